@@ -1,0 +1,40 @@
+"""The one check that every numeric argument goes through."""
+
+import math
+from numbers import Real
+
+from torch import Tensor
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    whole: bool = False,
+    infinite: bool = False,
+) -> float:
+    """Return `value` as a float, or raise an error that names it and says what is allowed."""
+    limits = {"above": above, "at least": at_least, "at most": at_most}
+    wanted = " and ".join(
+        f"{word} {limit:g}" for word, limit in limits.items() if limit is not None
+    )
+    kind = "whole number" if whole else "number" if infinite else "finite number"
+    message = f"{name} must be a {kind} {wanted}".rstrip() + f", got {value!r}."
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(message)
+    result = float(value)
+    if (
+        math.isnan(result)
+        or (math.isinf(result) and not infinite)
+        or (whole and math.isfinite(result) and not result.is_integer())
+        or (above is not None and result <= above)
+        or (at_least is not None and result < at_least)
+        or (at_most is not None and result > at_most)
+    ):
+        raise ValueError(message)
+    return result

@@ -1,0 +1,94 @@
+"""The trainable parameters, seen as one real vector."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+_SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """Flatten a tensor. A complex entry becomes its real part, then its imaginary part."""
+    if tensor.is_complex():
+        tensor = torch.view_as_real(tensor.resolve_conj())
+    return tensor.reshape(-1)
+
+
+class Layout:
+    """Maps parameters to a flat vector in the widest of their dtypes, and back."""
+
+    def __init__(self, parameters: Sequence[Tensor], labels: Sequence[str]) -> None:
+        _check(parameters, labels)
+        self.parameters = list(parameters)
+        self.labels = list(labels)
+        self.device = parameters[0].device
+        dtypes = {parameter.dtype.to_real() for parameter in parameters}
+        self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in parameters]
+        ends = list(accumulate(self.sizes))
+        self.spans = [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
+        self.size = ends[-1]
+        self.uniform = all(parameter.dtype == self.dtype for parameter in parameters)
+
+    def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Join tensors shaped like the parameters into a new vector."""
+        return torch.cat([as_real(tensor) for tensor in tensors])
+
+    def unflatten(self, vector: Tensor) -> tuple[Tensor, ...]:
+        """Split a vector into tensors shaped like the parameters, as views where possible."""
+        return tuple(map(self.shaped, vector.split_with_sizes(self.sizes), self.parameters))
+
+    def shaped(self, entries: Tensor, parameter: Tensor) -> Tensor:
+        """One parameter's stretch of the vector, in that parameter's shape and dtype."""
+        if not self.uniform:
+            if parameter.is_complex():
+                entries = torch.complex(entries[0::2], entries[1::2])
+            entries = entries.to(parameter.dtype)
+        return entries.view(parameter.shape)
+
+    def representable(self, vector: Tensor) -> Tensor:
+        """Round a vector to what the parameters can hold."""
+        return vector if self.uniform else self.flatten(self.unflatten(vector))
+
+    def read(self) -> Tensor:
+        return self.flatten([parameter.detach() for parameter in self.parameters])
+
+    def write(self, vector: Tensor) -> None:
+        """Write in place, unseen by autograd: a graph holds again once its point is back."""
+        for parameter, value in zip(self.parameters, self.unflatten(vector), strict=True):
+            parameter.data.copy_(value)
+
+    def name(self, mask: Tensor) -> str:
+        """The parameters in which a mask over the vector has a true entry."""
+        labelled = zip(self.labels, self.spans, strict=True)
+        return ", ".join(label for label, span in labelled if mask[span].any())
+
+
+def _check(parameters: Sequence[Tensor], labels: Sequence[str]) -> None:
+    if not parameters:
+        raise ValueError(
+            "No parameter is trainable: all are empty or have requires_grad=False. "
+            "Call requires_grad_() on those to fit."
+        )
+    owners: dict[int, str] = {}
+    for parameter, label in zip(parameters, labels, strict=True):
+        if parameter.dtype not in _SUPPORTED or parameter.layout != torch.strided:
+            raise TypeError(
+                f"{label} is {parameter.dtype} with layout {parameter.layout}. LMMM supports dense "
+                "float32, float64, complex64 and complex128 parameters. Keep them in float32, and "
+                "use torch.autocast in the closure for lower precision."
+            )
+        if parameter.device != parameters[0].device:
+            raise ValueError(
+                f"{label} is on {parameter.device} but {labels[0]} is on {parameters[0].device}. "
+                "LMMM supports one device per process: move the parameters to one."
+            )
+        owner = owners.setdefault(parameter.data_ptr(), label)
+        if owner != label:
+            raise ValueError(
+                f"{label} and {owner} are different tensors in the same memory. To tie weights, "
+                "use one Parameter in both places."
+            )

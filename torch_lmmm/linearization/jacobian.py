@@ -1,0 +1,142 @@
+"""The dense Jacobian of a small problem, and its QR factor."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..numerics import noise, norm, widest_dtype
+from .objective import Counts, Linearization
+from .residual import NAN_PRODUCT, ClosureError
+from .routes import Graph
+
+_BATCH_ENTRIES = 2**22  # Of intermediate results, in one batch of products.
+_FEW = 4  # So few products cost less one by one than batched.
+
+
+def triangular_factor(here: Linearization) -> Tensor:
+    """R of the QR factorisation of [J, F/unit], square and in the widest dtype."""
+    if here.triangle is None:
+        here.triangle = _factor(here)
+        if not here.triangle.isfinite().all():
+            raise ClosureError(NAN_PRODUCT)
+    return here.triangle
+
+
+def _factor(here: Linearization) -> Tensor:
+    dtype, width = widest_dtype(here.layout.device), here.layout.size + 1
+    counts = Counts()
+
+    def absorb(triangle: Tensor | None, graph: Graph, _: int) -> Tensor:
+        residual = graph.residual[:, None].to(dtype) / here.unit
+        rows = torch.cat([dense_jacobian(graph, counts).to(dtype), residual], 1)
+        return _reduce(rows if triangle is None else torch.cat([triangle, rows]))
+
+    def local() -> Tensor:
+        triangle = here.fold(absorb)
+        return here.point.new_zeros(width, width, dtype=dtype) if triangle is None else triangle
+
+    ranks = here.objective.ranks
+    if ranks.count == 1:
+        triangle = local()
+    else:
+        triangle = _reduce(
+            ranks.stack(lambda: local().reshape(-1), width**2, dtype).view(-1, width)
+        )
+    here.counts.jvps += counts.jvps
+    here.counts.vjps += counts.vjps
+    return triangle
+
+
+def _reduce(rows: Tensor) -> Tensor:
+    triangle = torch.linalg.qr(rows, mode="r").R
+    return torch.nn.functional.pad(triangle, (0, 0, 0, rows.shape[1] - len(triangle)))
+
+
+def dense_jacobian(graph: Graph, counts: Counts) -> Tensor:
+    """J by the cheapest of three ways: from the layers, by columns, or by rows."""
+    rows, columns = len(graph.residual), graph.layout.size
+    if not rows:
+        return graph.residual.new_zeros(0, columns)
+    if (jacobian := _from_layers(graph, counts)) is not None:
+        return jacobian
+    if columns <= rows:
+        counts.jvps += columns
+        jacobian = _on_identity(graph.jvp, graph.gradient, graph).T
+        if rows > _BATCH_ENTRIES**0.5 or not jacobian.isnan().any():
+            return jacobian
+    # Also the way out where forward products meet 0·∞, which the backward ones mask.
+    counts.vjps += rows
+    return _on_identity(graph.vjp, graph.residual, graph)
+
+
+def _on_identity(product: Callable[[Tensor], Tensor], like: Tensor, graph: Graph) -> Tensor:
+    """The products with every unit vector, as rows."""
+    size = len(like)
+    batch = max(1, _BATCH_ENTRIES // max(graph.trace.entries, size))
+    results = []
+    for start in range(0, size, batch):
+        units = like.new_zeros(min(batch, size - start), size)
+        units.diagonal(start).fill_(1)
+        results.append(_batched(product, units))
+    return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def _batched(product: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+    if len(vectors) > _FEW:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.func.vmap(product)(vectors)
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, ValueError):
+            pass  # Some backward has no batching rule. A real fault shows again below.
+    return torch.stack([product(vector) for vector in vectors])
+
+
+def _from_layers(graph: Graph, counts: Counts) -> Tensor | None:
+    """J from the layers' inputs and output gradients, where samples do not interact.
+
+    It takes one backward pass per output of a sample. One product checks the result.
+    """
+    layout, calls, rows = graph.layout, graph.trace.layers, len(graph.residual)
+    covered = {index for call in calls for index in (call.weight, call.bias)}
+    samples = calls[0].positions if calls else 0
+    if not calls or rows % samples or any(c.window or c.positions != samples for c in calls):
+        return None
+    outputs = rows // samples
+    others = [i for i in range(len(layout.parameters)) if i not in covered]
+    if outputs + sum(layout.sizes[i] for i in others) >= min(rows, layout.size) / 2:
+        return None
+    jacobian = graph.gradient.new_zeros(samples, outputs, layout.size)
+    for output in range(outputs):
+        selector = graph.residual.new_zeros(samples, outputs)
+        selector[:, output] = 1
+        graph.vjp_with_layers(selector.view(-1))
+        for call in calls:
+            if (gradients := call.gradient_rows()) is None:
+                continue
+            target = jacobian[:, output, layout.spans[call.weight]]
+            inputs = next(call.input_rows())
+            target.unflatten(1, (-1, inputs.shape[1])).addcmul_(
+                gradients[..., None], inputs[:, None]
+            )
+            if call.bias is not None:
+                jacobian[:, output, layout.spans[call.bias]] += gradients
+    jacobian = jacobian.view(rows, -1)
+    u = noise(graph.gradient, seed=10)
+    for index in others:
+        u[layout.spans[index]] = 0
+    counts.vjps += outputs
+    counts.jvps += 1
+    expected = graph.jvp(u)
+    if not norm(jacobian @ u - expected) <= 100 * graph.trace.eps * norm(expected):
+        return None
+    for span in (layout.spans[index] for index in others):
+        units = u.new_zeros(span.stop - span.start, layout.size)
+        units.diagonal(span.start).fill_(1)
+        counts.jvps += len(units)
+        jacobian[:, span] = _batched(graph.jvp, units).T
+    return jacobian

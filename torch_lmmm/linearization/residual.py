@@ -1,0 +1,74 @@
+"""What a closure may return, and what to tell the user when it returns something else."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..layout import as_real
+
+Closure = Callable[[], Any]
+
+WHAT_A_CLOSURE_IS = (
+    "A closure takes no argument and returns the residual (prediction minus target) as a tensor, "
+    "or a tuple, list or dict of tensors: opt.step(lambda: model(x) - y)."
+)
+NOT_A_LOSS = (
+    "Return the residual, such as model(x) - y: LMMM squares, sums and differentiates it. For a "
+    "single residual use shape (1,). In Lightning, set self.automatic_optimization = False and "
+    "call self.optimizers().step(closure=lambda: self(x) - y) in training_step."
+)
+NAN_PRODUCT = (
+    "A product with the Jacobian is NaN although the gradient is finite. The usual cause is the "
+    "sqrt, a power below 1 or the norm of an exact 0: add a small constant."
+)
+
+
+class ClosureError(ValueError):
+    """The closure cannot be optimised as it is written."""
+
+
+def as_closures(closure: Closure | Sequence[Closure] | None) -> list[Closure]:
+    """The row blocks that the user passed, as a list."""
+    closures: list[Any] = list(closure) if isinstance(closure, list | tuple) else [closure]
+    for entry in closures:
+        if not callable(entry):
+            got = "no closure" if entry is None else f"a {type(entry).__name__}"
+            raise TypeError(f"LMMM needs a residual closure but got {got}. {WHAT_A_CLOSURE_IS}")
+    return closures
+
+
+def flatten_residual(output: object, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """One real vector, at least as precise as `dtype`, from whatever the closure returned."""
+    if isinstance(output, Tensor) and output.ndim == 0:
+        raise ClosureError(
+            f"The closure returned a 0-d tensor, which looks like a loss. {NOT_A_LOSS}"
+        )
+    parts = [as_real(part).to(device) for part in _tensors(output)]
+    if not parts:
+        return torch.zeros(0, dtype=dtype, device=device)
+    residual = parts[0] if len(parts) == 1 else torch.cat(parts)
+    return residual.to(torch.promote_types(residual.dtype, dtype))
+
+
+def _tensors(output: object) -> Iterator[Tensor]:
+    if isinstance(output, Tensor):
+        yield output
+    elif isinstance(output, Mapping | list | tuple):
+        for part in output.values() if isinstance(output, Mapping) else output:
+            yield from _tensors(part)
+    else:
+        got = "None" if output is None else f"a {type(output).__name__}"
+        raise ClosureError(f"The closure returned {got}. {WHAT_A_CLOSURE_IS}")
+
+
+def not_finite_error(residual: Tensor) -> ClosureError:
+    count = int((~residual.isfinite()).sum())
+    if not count:
+        return ClosureError("The norm of the residual overflows. Rescale the residual.")
+    return ClosureError(
+        f"{count} of the residual's {residual.numel()} entries are NaN or infinite at the current "
+        "parameters. If the data have gaps, index with the mask, as in (W @ H - X)[mask]: "
+        "multiplying by it keeps NaN. Otherwise start where the model is defined."
+    )

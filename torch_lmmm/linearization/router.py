@@ -1,0 +1,162 @@
+"""Chooses how closures are differentiated, and audits each new kind of closure once."""
+
+import contextlib
+import math
+import os
+import traceback
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..layout import Layout
+from ..projections.feasible import FeasibleSet
+from . import audit
+from .journal import Journal
+from .residual import Closure, ClosureError, not_finite_error
+from .routes import AutogradGraph, FuncGraph, Graph
+from .watcher import Refused
+
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep for path in (torch.__file__, os.path.dirname(__file__))
+)
+_MAX_REMEMBERED = 1024
+
+
+class Router:
+    """Prefers `torch.func`, and falls back to autograd for good once that refuses a closure.
+
+    A closure is known by the sequence of torch functions that it calls. An unknown one is first
+    run under autograd and audited; `torch.func` is trusted with it once the two agree.
+    """
+
+    def __init__(self) -> None:
+        self._use_func = True
+        self._audited: set[int] = set()
+
+    def evaluate(self, closure: Closure, layout: Layout) -> Graph:
+        """Run a closure that has been linearized before, with no check."""
+        graph = self._try_func(closure, layout) if self._use_func else None
+        return graph or AutogradGraph(closure, layout)
+
+    @property
+    def route(self) -> str:
+        return (FuncGraph if self._use_func else AutogradGraph).route
+
+    def is_audited(self, graph: Graph) -> bool:
+        return _signature(graph) in self._audited
+
+    def linearize(
+        self, closure: Closure, feasible: FeasibleSet, point: Tensor, graph: Graph | None = None
+    ) -> Graph:
+        """Take a closure's gradient at `point`, which the parameters hold.
+
+        `graph` saves the forward pass, where a trial has already made it.
+        """
+        layout = feasible.layout
+        if graph is None:
+            graph = (self.evaluate if self._audited else AutogradGraph)(closure, layout)
+        if not self.is_audited(graph) and not isinstance(graph, AutogradGraph):
+            graph.trace.journal.undo()
+            graph = AutogradGraph(closure, layout)
+        try:
+            if not math.isfinite(graph.norm):
+                raise not_finite_error(graph.residual)
+            if isinstance(graph, AutogradGraph) and not self.is_audited(graph):
+                return self._audit(graph, closure, feasible, point)
+            _ = graph.gradient
+            return graph
+        except BaseException:
+            graph.trace.journal.undo()
+            raise
+
+    @contextlib.contextmanager
+    def replay(self, closure: Closure, layout: Layout, journal: Journal) -> Iterator[Graph]:
+        """Run a closure again with the random draw and the buffers that `journal` recorded."""
+        with contextlib.nullcontext() if journal.is_empty else journal.rewound():
+            graph = self.evaluate(closure, layout)
+            try:
+                yield graph
+            finally:
+                graph.trace.journal.undo()
+
+    def _audit(
+        self, graph: AutogradGraph, closure: Closure, feasible: FeasibleSet, point: Tensor
+    ) -> Graph:
+        layout, journal = graph.layout, graph.trace.journal
+        if not torch.equal(layout.read(), point):
+            raise ClosureError(
+                "The closure changes the parameters in place. Remove that (a clamp_, or an "
+                "Embedding's max_norm), and give their group a projection instead."
+            )
+
+        def residual_at(other: Tensor) -> Tensor:
+            with holding(layout, other, point), self.replay(closure, layout, journal) as again:
+                return again.residual
+
+        custom = audit.check_graph(graph)
+        _ = graph.gradient
+        if custom or journal.changes_buffers or graph.is_constant:
+            self._use_func = False
+        twin = self._twin(graph, closure) if self._use_func else None
+        if twin is None:
+            audit.check_repeatable(graph, residual_at(point))
+        audit.check_unused(graph, point, feasible, residual_at)
+        audit.check_adjoint(twin or graph, point, custom)
+        # A custom backward can look right at one point and be wrong at the next.
+        if not custom:
+            if len(self._audited) >= _MAX_REMEMBERED:
+                self._audited.clear()
+            self._audited.add(_signature(twin or graph))
+        return twin or graph
+
+    def _twin(self, graph: AutogradGraph, closure: Closure) -> Graph | None:
+        """The same evaluation under `torch.func`, if that gives the same residual and gradient."""
+        with graph.trace.journal.rewound():
+            twin = self._try_func(closure, graph.layout)
+        if twin is None:
+            return None
+        with contextlib.suppress(RuntimeError):
+            ours, theirs = twin.gradient.nan_to_num(0, 0, 0), graph.gradient.nan_to_num(0, 0, 0)
+            if audit.agree(twin.residual, graph.residual, graph) and audit.agree(
+                ours, theirs, graph
+            ):
+                twin.jvp(ours)
+                return twin
+        self._use_func = False
+        return None
+
+    def _try_func(self, closure: Closure, layout: Layout) -> Graph | None:
+        try:
+            return FuncGraph(closure, layout)
+        except Exception as error:
+            if not _is_refusal(error):
+                raise
+        self._use_func = False
+        return None
+
+
+@contextlib.contextmanager
+def holding(layout: Layout, point: Tensor, home: Tensor) -> Iterator[None]:
+    """Within this context the parameters hold `point`; afterwards, `home`."""
+    try:
+        layout.write(point)
+        yield
+    finally:
+        layout.write(home)
+
+
+def _signature(graph: Graph) -> int:
+    return hash((graph.route, *map(id, graph.layout.parameters), *graph.trace.operations))
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether torch raised an error, and not the user. Autograd then meets any real fault again."""
+    if isinstance(error, ClosureError | torch.OutOfMemoryError):
+        return False
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return (
+        isinstance(error, Refused)
+        or frame.f_code.co_filename.startswith(_LIBRARIES)
+        or any(word in str(error) for word in ("functorch", "data pointer", "storage"))
+    )

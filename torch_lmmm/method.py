@@ -1,0 +1,214 @@
+"""The method as a whole: it linearizes, runs the outer iteration, and commits all or nothing."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .convergence import certified_stationarity, objection
+from .linearization.environment import twice_differentiable
+from .linearization.objective import Linearization, Objective, Trial
+from .linearization.ranks import Ranks
+from .linearization.residual import Closure
+from .linearization.router import Router
+from .options import Options
+from .outer_loop import Outcome, OuterIteration
+from .projections.feasible import FeasibleSet
+from .records import StepRecord
+from .solvers.model import QuadraticModel
+from .solvers.selection import check_direct_size, choose_solver, scaled_model
+from .state import State
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The closures and the parameter groups as they are now."""
+
+    closures: Sequence[Closure]
+    feasible: FeasibleSet
+    trainable: list[int]
+
+
+@dataclass(frozen=True)
+class Stepped:
+    """What came of a request for a step. There is no record if the point was good enough."""
+
+    loss_before: float
+    stationarity: float
+    record: StepRecord | None = None
+    trial: Trial | None = None
+    objection: str | None = None  # If no step was accepted: why the point is no solution.
+
+
+class Method:
+    def __init__(self, options: Options, process_group: Any) -> None:
+        self.options = options
+        self.process_group = process_group
+        self.state = State()
+        self.last_step: StepRecord | None = None
+        self._router = Router()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The router knows closures by the parameters' identities, which a copy does not share.
+        return vars(self) | {"_router": Router()}
+
+    def ranks(self, problem: Problem) -> Ranks:
+        return Ranks(self.process_group, problem.feasible.layout.device)
+
+    @contextlib.contextmanager
+    def linearized(self, problem: Problem, known: Trial | None = None) -> Iterator[Linearization]:
+        """Project the parameters and linearize there. On an error, everything is put back.
+
+        `known` is the trial that the last step accepted, if nothing can have changed since.
+        """
+        layout, ranks = problem.feasible.layout, self.ranks(problem)
+        with twice_differentiable(layout.device) as as_called:
+            closures = [as_called(closure) for closure in problem.closures]
+            objective = Objective(closures, problem.feasible, self._router, ranks)
+            original = known.point if known else layout.read()
+            here = None
+            try:
+                point = original
+                if known is None:
+                    point = ranks.from_first(lambda: _enter(problem.feasible, original), original)
+                    layout.write(point)
+                here = Linearization(objective, point, known.graph if known else None)
+                yield here
+            except BaseException:
+                layout.write(original)
+                if here is not None:
+                    here.undo()
+                raise
+
+    @contextlib.contextmanager
+    def inspected(self, problem: Problem) -> Iterator[Linearization]:
+        """Like `linearized`, but everything is put back in any case."""
+        layout = problem.feasible.layout
+        original = layout.read()
+        with self.linearized(problem) as here:
+            yield here
+            here.undo()
+            layout.write(original)
+
+    def step(
+        self, problem: Problem, known: Trial | None = None, tol: float | None = None
+    ) -> Stepped:
+        """Take one step, unless the gradient mapping is already within `tol`."""
+        started = time.perf_counter()
+        if self.options.solver_name == "direct":
+            check_direct_size(problem.feasible.layout.size)
+        with self.linearized(problem, known) as here:
+            state = self._working_state(here, problem)
+            model = scaled_model(here, self.options, state)
+            stationarity = _stationarity(model, state, tol)
+            if tol is not None and stationarity <= tol:
+                here.undo()
+                return Stepped(_loss(here.norm), stationarity)
+            outcome, doubt, state = self._iterate(model, state, stationarity)
+            trial = outcome.trial
+            state.steps, state.age = state.steps + 1, state.age + 1
+            state.norm = trial.norm if trial else here.norm
+            record = self._record(here, outcome, state, stationarity, started)
+            if trial:
+                here.layout.write(trial.point)
+            here.settle()
+            self.state, self.last_step = state, record
+        return Stepped(_loss(here.norm), stationarity, record, trial, doubt)
+
+    def measure(self, problem: Problem, known: Trial | None, tol: float | None) -> Stepped:
+        """The loss and the stationarity at the parameters, with no step and no side effect."""
+        with self.linearized(problem, known) as here:
+            state = self._working_state(here, problem)
+            if state.curvature is None or state.solver == "direct":
+                model = QuadraticModel(here, None)
+                state.curvature = model.gradient_curvature()
+            else:
+                model = scaled_model(here, self.options, state)
+            stationarity = _stationarity(model, state, tol)
+            here.undo()
+        return Stepped(_loss(here.norm), stationarity)
+
+    def _working_state(self, here: Linearization, problem: Problem) -> State:
+        state = self.state.copy(here.point)
+        if state.trainable != problem.trainable:
+            state = State(trainable=problem.trainable, steps=state.steps)
+        solver = choose_solver(here, self.options, state.solver)
+        if solver != state.solver:
+            state = state.restarted()
+            state.solver = solver
+        if state.norm is None or abs(here.norm - state.norm) > 4 * here.eps * here.norm:
+            # The data or the parameters have changed, so what was stagnant may move again.
+            state.floor_gain, state.stagnant, state.settled = math.inf, 0, False
+        return state
+
+    def _iterate(
+        self, model: QuadraticModel, state: State, stationarity: float
+    ) -> tuple[Outcome, str | None, State]:
+        """Run the outer iteration. If it fails short of a solution, try once more from scratch."""
+        here = model.here
+        if stationarity or (here.norm and here.gradient.any()):
+            outcome = OuterIteration(model, self.options, state).run()
+        else:
+            outcome = Outcome(message="No step was accepted: the gradient is zero.")
+        doubt = None if outcome.trial else objection(here, state)
+        if doubt and stationarity and state.age and not (state.settled or self.options.published):
+            fresh = state.restarted()
+            again = OuterIteration(
+                scaled_model(here, self.options, fresh), self.options, fresh
+            ).run()
+            again.rejections += outcome.rejections
+            again.inner_iterations += outcome.inner_iterations
+            outcome, state = again, fresh
+            state.settled = True
+        elif outcome.trial and state.floor_gain == math.inf:
+            state.settled = False
+        return outcome, None if outcome.trial else doubt, state
+
+    def _record(
+        self,
+        here: Linearization,
+        outcome: Outcome,
+        state: State,
+        stationarity: float,
+        started: float,
+    ) -> StepRecord:
+        return StepRecord(
+            loss=_loss(outcome.trial.norm if outcome.trial else here.norm),
+            accepted=outcome.trial is not None,
+            stationarity=stationarity,
+            damping=outcome.damping,
+            rejections=outcome.rejections,
+            inner_iterations=outcome.inner_iterations,
+            evaluations=here.counts.evaluations,
+            jvps=here.counts.jvps,
+            vjps=here.counts.vjps,
+            solver=state.solver or "",
+            differentiation=self._router.route,
+            seconds=time.perf_counter() - started,
+            message=outcome.message,
+        )
+
+
+def _enter(feasible: FeasibleSet, point: Tensor) -> Tensor:
+    if not math.isfinite(float(point.abs().max())):
+        raise ValueError(
+            f"{feasible.layout.name(~torch.isfinite(point))} holds NaN or infinity. "
+            "Initialise it with finite values."
+        )
+    return feasible.enter(point)
+
+
+def _stationarity(model: QuadraticModel, state: State, tol: float | None) -> float:
+    curvature = state.curvature or 1.0
+    if tol is None:
+        return model.stationarity(curvature)
+    return certified_stationarity(model, curvature, tol)
+
+
+def _loss(norm: float) -> float:
+    return 0.5 * norm * norm

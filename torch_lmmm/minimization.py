@@ -1,0 +1,116 @@
+"""A run to convergence: its limits, its progress bar and its verdict."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tqdm import tqdm
+
+from .arguments import number
+from .linearization.objective import Trial
+from .method import Method, Problem, Stepped
+from .records import Result, Status, StepRecord
+
+_DEFAULT_MAX_STEPS = 1000
+
+
+@dataclass
+class Minimization:
+    """Checks the arguments of `minimize`, and holds what its steps hand on to each other."""
+
+    method: Method
+    describe: Callable[[], Problem]
+    max_steps: float | None
+    max_time: float | None
+    tol: float | None
+    callback: Callable[[StepRecord], object] | None
+    undisturbed: bool  # Whether no code of the user's runs between two steps.
+
+    def __post_init__(self) -> None:
+        if self.max_steps is None:
+            self.max_steps = _DEFAULT_MAX_STEPS if self.max_time is None else math.inf
+        self._steps = number("max_steps", self.max_steps, at_least=0, whole=True, infinite=True)
+        self._seconds = math.inf
+        if self.max_time is not None:
+            self._seconds = number("max_time", self.max_time, at_least=0, infinite=True)
+        if self.tol is not None:
+            self.tol = number("tol", self.tol, at_least=0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one record, got {self.callback!r}.")
+        self._started = time.perf_counter()
+        self.problem = self.describe()
+        self._ranks = self.method.ranks(self.problem)
+        self._known: Trial | None = None
+        self._history: list[StepRecord] = []
+
+    def advance(self) -> Stepped:
+        """Take the next step. `LMMM.step` calls this, so that step hooks see every step."""
+        self._refresh()
+        known, self._known = self._known, None
+        self._latest = self.method.step(self.problem, known, self.tol)
+        self._known = self._latest.trial if self.undisturbed else None
+        return self._latest
+
+    def _refresh(self) -> None:
+        if not self.undisturbed:
+            self.problem = self.describe()
+
+    def run(self, step: Callable[[], object], progress: bool) -> Result:
+        total = int(self._steps) if self._steps < math.inf else None
+        with tqdm(total=total, unit="step", disable=not progress or self._ranks.rank > 0) as bar:
+            while (limit := self._limit_reached()) is None:
+                step()
+                if (record := self._latest.record) is None:
+                    return self._within_tolerance(self._latest)
+                self._history.append(record)
+                if progress:
+                    bar.set_postfix_str(f"loss={record.loss:.6g}", refresh=False)
+                    bar.update()
+                stop = self._callback_stops(record)
+                if not record.accepted:
+                    return self._at_standstill(self._latest, record)
+                if stop:
+                    limit = Status.STOPPED, "The callback asked to stop."
+                    break
+        self._refresh()
+        final = self.method.measure(self.problem, self._known, self.tol)
+        if limit[0] != Status.STOPPED and self.tol is not None and final.stationarity <= self.tol:
+            return self._within_tolerance(final)
+        return self._result(final, *limit)
+
+    def _callback_stops(self, record: StepRecord) -> bool:
+        return self._ranks.any(lambda: self.callback is not None and self.callback(record))
+
+    def _limit_reached(self) -> tuple[Status, str] | None:
+        # One exchange, so that ranks whose clocks or arguments differ still decide alike.
+        def limits() -> list[float]:
+            late = time.perf_counter() - self._started >= self._seconds
+            return [len(self._history) >= self._steps, late, self.undisturbed]
+
+        steps, late, undisturbed = zip(*self._ranks.gather(limits, 3), strict=True)
+        self.undisturbed = all(undisturbed)
+        if any(steps):
+            return Status.MAX_STEPS, f"Reached max_steps={self._steps:.0f}."
+        if any(late):
+            return Status.MAX_TIME, f"Reached max_time={self._seconds:g} s."
+        return None
+
+    def _within_tolerance(self, at: Stepped) -> Result:
+        message = f"The gradient mapping's norm is {at.stationarity:.3g}, within tol={self.tol:g}."
+        return self._result(at, Status.CONVERGED, message)
+
+    def _at_standstill(self, at: Stepped, record: StepRecord) -> Result:
+        if at.objection:
+            return self._result(at, Status.STALLED, f"{record.message} Yet {at.objection}.")
+        if self.tol is not None:
+            message = (
+                f"Rounding stops the gradient mapping's norm at {at.stationarity:.3g}, above "
+                f"tol={self.tol:g}. Use float64, a larger tol, or tol=None."
+            )
+            return self._result(at, Status.STALLED, message)
+        message = "The loss is stationary, as far as this dtype can tell."
+        return self._result(at, Status.CONVERGED, message)
+
+    def _result(self, at: Stepped, status: Status, message: str) -> Result:
+        return Result(at.loss_before, status, message, at.stationarity, tuple(self._history))

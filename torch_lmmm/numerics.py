@@ -1,0 +1,66 @@
+"""Arithmetic that holds at any representable scale, and noise that spares the user's stream."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+_NOISE_PERIOD = 65_537  # Prime, so that no row length lines up with it.
+_SEED_STRIDE = 40_503  # The period over the golden ratio keeps nearby seeds far apart.
+
+
+def norm(vector: Tensor) -> float:
+    """The Euclidean norm of a real vector, even where its square over- or underflows."""
+    # In float32 a dot product is some thirty times more accurate than `Tensor.norm`.
+    square = float(vector.dot(vector))
+    limits = torch.finfo(vector.dtype)
+    if limits.tiny / limits.eps**2 < square < math.inf or vector.numel() == 0:
+        return math.sqrt(square)
+    largest = float(vector.abs().max())
+    if not 0 < largest < math.inf:
+        return largest
+    scaled = vector / largest
+    return largest * math.sqrt(float(scaled.dot(scaled)))
+
+
+def norms(tensor: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """Euclidean norms along `dim`, which is kept, safe from over- and underflow."""
+    size = tensor.abs()
+    largest = size.amax(dim, keepdim=True).clamp(min=torch.finfo(size.dtype).tiny)
+    return largest * (size / largest).square().sum(dim, keepdim=True).sqrt()
+
+
+def power_of_two(value: float, dtype: torch.dtype) -> float:
+    """A power of two near `value`, by which `dtype` can divide without rounding."""
+    if not 0 < value < math.inf:
+        return 1.0
+    tiny = torch.finfo(dtype).tiny
+    return min(max(math.ldexp(0.5, math.frexp(value)[1]), tiny), 1 / tiny)
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64, on every device that has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def noise(like: Tensor, seed: int, offset: int = 0) -> Tensor:
+    """Entries `offset` onward of a fixed sequence with mean 0, variance 1 and nothing near 0.
+
+    An entry depends on its position alone, so a residual meets the same probe however its rows
+    are dealt out to blocks and ranks.
+    """
+    table = _noise_table(like.dtype, like.device)
+    start = (offset + seed * _SEED_STRIDE) % _NOISE_PERIOD
+    stop = start + like.numel()
+    if stop > _NOISE_PERIOD:
+        table = table.repeat(-(-stop // _NOISE_PERIOD))
+    return table[start:stop].clone().view(like.shape)
+
+
+@functools.lru_cache(maxsize=8)
+def _noise_table(dtype: torch.dtype, device: torch.device) -> Tensor:
+    generator = torch.Generator(device="cpu").manual_seed(0)
+    draw = torch.rand(_NOISE_PERIOD, generator=generator, dtype=torch.float64, device="cpu") - 0.5
+    table = draw + draw.sign()
+    return (table / table.square().mean().sqrt()).to(device, dtype)

@@ -1,0 +1,91 @@
+"""The optimizer's options, checked once."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any
+
+from .arguments import number
+
+SOLVERS = ("auto", "apg", "pg", "cg", "direct")
+
+# Section 7.2 of the paper.
+PUBLISHED = {
+    "initial_damping_factor": 1.0,
+    "damping_increase": 2.0,
+    "damping_decrease": 0.9,
+    "min_damping_factor": 1e-10,
+    "max_inner_iterations": 100,
+    "inner_tolerance": 1.0,
+}
+
+_RANGES: dict[str, dict[str, Any]] = {
+    "initial_damping_factor": {"above": 0},
+    "damping_increase": {"above": 1},
+    "damping_decrease": {"above": 0, "at_most": 1},
+    "min_damping_factor": {"at_least": 0},
+    "max_inner_iterations": {"at_least": 1, "whole": True, "infinite": True},
+    "inner_tolerance": {"above": 0},
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a choice to the solver. `published` switches off all that the paper lacks."""
+
+    solver: Any = "auto"
+    published: bool = False
+    initial_damping_factor: float | None = None
+    damping_increase: float | None = None
+    damping_decrease: float | None = None
+    min_damping_factor: float | None = None
+    max_inner_iterations: float | None = None
+    inner_tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, limits in _RANGES.items():
+            value = getattr(self, name)
+            if value is not None:
+                object.__setattr__(self, name, number(name, value, **limits))
+        names = ("apg", "pg") if self.published else SOLVERS
+        is_custom = callable(getattr(self.solver, "solve", None))
+        if isinstance(self.solver, type) or not (is_custom or self.solver in names):
+            raise ValueError(
+                f"solver must be one of {', '.join(map(repr, names))} or an instance with a "
+                f"solve(subproblem) method, got {self.solver!r}."
+            )
+        if (self.min_damping_factor or 0) > (self.initial_damping_factor or math.inf):
+            raise ValueError(
+                f"min_damping_factor={self.min_damping_factor} must not exceed "
+                f"initial_damping_factor={self.initial_damping_factor}."
+            )
+
+    @property
+    def solver_name(self) -> str:
+        return self.solver if isinstance(self.solver, str) else "custom"
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data: a solver object appears as "custom"."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | {"solver": self.solver_name}
+
+
+def make_options(solver: Any, published: bool, given: Mapping[str, Any]) -> Options:
+    for name, value in given.items():
+        if name not in _RANGES:
+            raise TypeError(unknown_key("option", name, value, [*_RANGES, "projection", "solver"]))
+    chosen = {name: value for name, value in given.items() if value is not None}
+    return Options(solver, published, **((PUBLISHED if published else {}) | chosen))
+
+
+def unknown_key(kind: str, name: object, value: object, known: list[str]) -> str:
+    if name == "lr":
+        remedy = "LMMM has no learning rate; remove it."
+    elif name == "weight_decay":
+        remedy = "Return sqrt(weight_decay) * w beside the residual, or use an L2Ball."
+    elif close := get_close_matches(str(name), known, 1):
+        remedy = f"Did you mean {close[0]!r}?"
+    else:
+        remedy = f"Use one of: {', '.join(known)}."
+    return f"Unknown {kind} {name}={value!r}. {remedy}"

@@ -1,0 +1,1 @@
+"""Convex sets, and the feasible set that the parameter groups make of them."""

@@ -1,0 +1,91 @@
+"""What every built-in set has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Projection = Callable[[Tensor], Tensor]
+
+
+class ConvexSet(ABC):
+    """A closed convex set. Calling it returns the Euclidean projection as a new tensor."""
+
+    _takes_complex = False
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        self._check(tensor)
+        tensor = tensor.detach()
+        return self._project(tensor) if tensor.numel() else tensor.clone()
+
+    def _check(self, tensor: Tensor) -> None:
+        """Raise if the set has no meaning for a tensor of this shape and dtype."""
+        if not (tensor.is_floating_point() or (tensor.is_complex() and self._takes_complex)):
+            raise TypeError(f"{self!r} needs a real floating-point tensor, got {tensor.dtype}.")
+
+    @abstractmethod
+    def _project(self, tensor: Tensor) -> Tensor:
+        """Project a checked tensor that is not empty."""
+
+    def _splits_by_row(self, tensor: Tensor) -> bool:
+        """Whether the set constrains each `tensor[i]` on its own."""
+        return False
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}=<tensor of shape {tuple(value.shape)}>"
+            if isinstance(value, Tensor) and value.numel() > 4
+            else f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if not name.startswith("_")
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class SliceSet(ConvexSet):
+    """A set that applies to the whole tensor, or to each slice along `dim`."""
+
+    def __init__(self, dim: int | None) -> None:
+        if dim is not None and (isinstance(dim, bool) or not isinstance(dim, int)):
+            raise TypeError(f"dim must be an int or None, got {dim!r}.")
+        self.dim = dim
+
+    def _check(self, tensor: Tensor) -> None:
+        super()._check(tensor)
+        if self.dim is not None and not -tensor.ndim <= self.dim < tensor.ndim:
+            raise ValueError(
+                f"{self!r} cannot apply to shape {tuple(tensor.shape)}, which has no dim "
+                f"{self.dim}. Change dim, or move the tensor to another group."
+            )
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        return self._from_slices(self._project_slices(self._to_slices(tensor)), tensor)
+
+    def _to_slices(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(-1) if self.dim is None else tensor.movedim(self.dim, -1)
+
+    def _from_slices(self, slices: Tensor, like: Tensor) -> Tensor:
+        return slices.view(like.shape) if self.dim is None else slices.movedim(-1, self.dim)
+
+    @abstractmethod
+    def _project_slices(self, slices: Tensor) -> Tensor:
+        """Project along the last dimension."""
+
+    def _splits_by_row(self, tensor: Tensor) -> bool:
+        return self.dim is not None and self.dim % tensor.ndim != 0
+
+
+def constant(name: str, value: object) -> Tensor:
+    """A set's data as a tensor. Python numbers keep all their digits."""
+    try:
+        result = (
+            value.detach()
+            if isinstance(value, Tensor)
+            else torch.tensor(value, dtype=torch.float64, device="cpu")
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or a tensor, got {value!r}.") from error
+    if result.is_complex() or result.isnan().any():
+        raise ValueError(f"{name} must be real and free of NaN, got {value!r}.")
+    return result

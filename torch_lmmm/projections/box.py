@@ -1,0 +1,76 @@
+"""Bounds on each entry."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .base import ConvexSet, constant
+
+
+class Box(ConvexSet):
+    """lower ≤ x ≤ upper. Bounds are numbers or tensors that broadcast; equal ones fix an entry."""
+
+    def __init__(
+        self, lower: float | Tensor | None = None, upper: float | Tensor | None = None
+    ) -> None:
+        low = constant("lower", -math.inf if lower is None else lower)
+        high = constant("upper", math.inf if upper is None else upper)
+        self.lower = low if low.ndim or isinstance(lower, Tensor) else float(low)
+        self.upper = high if high.ndim or isinstance(upper, Tensor) else float(high)
+        if not _broadcast(low.shape, high.shape):
+            raise ValueError(
+                f"lower has shape {tuple(low.shape)} and upper has shape {tuple(high.shape)}. "
+                "Give them shapes that broadcast together."
+            )
+        # Compare as the coarser bound would, so that 0.1 equals tensor(0.1).
+        coarse = min(low.dtype, high.dtype, key=lambda d: (not d.is_floating_point, d.itemsize))
+        low, high = torch.broadcast_tensors(low.to("cpu", coarse), high.to("cpu", coarse))
+        empty = (low > high) | (low == math.inf) | (high == -math.inf)
+        if empty.any():
+            raise ValueError(
+                f"The box is empty: no number lies between lower={float(low[empty][0])} and "
+                f"upper={float(high[empty][0])}. Make lower <= upper."
+            )
+
+    def _check(self, tensor: Tensor) -> None:
+        super()._check(tensor)
+        for name, bound in (("lower", self.lower), ("upper", self.upper)):
+            if isinstance(bound, Tensor) and not _fits(bound.shape, tensor.shape):
+                raise ValueError(
+                    f"{name} has shape {tuple(bound.shape)}, which does not broadcast to the "
+                    f"tensor's shape {tuple(tensor.shape)}. Reshape it, or use separate groups."
+                )
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        return tensor.clamp(*self._bounds(tensor))
+
+    def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Both bounds in the shape, dtype and device of a tensor."""
+        lower, upper = (
+            torch.as_tensor(bound, dtype=like.dtype, device=like.device).expand(like.shape)
+            for bound in (self.lower, self.upper)
+        )
+        return lower, upper
+
+    def _splits_by_row(self, tensor: Tensor) -> bool:
+        return True
+
+
+class NonNegative(Box):
+    """x ≥ 0."""
+
+    def __init__(self) -> None:
+        super().__init__(lower=0.0)
+
+    def __repr__(self) -> str:
+        return "NonNegative()"
+
+
+def _broadcast(first: torch.Size, second: torch.Size) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
+def _fits(shape: torch.Size, target: torch.Size) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

@@ -1,0 +1,23 @@
+"""One set over several tensors."""
+
+from torch import Tensor
+
+from .base import ConvexSet, Projection
+
+
+class Joint(ConvexSet):
+    """As a group's projection: one set over the group's trainable tensors, flattened and joined."""
+
+    _takes_complex = True
+
+    def __init__(self, set: Projection) -> None:
+        if not callable(set) or isinstance(set, type):
+            raise TypeError(f"Joint needs a set or a projection function, got {set!r}.")
+        self.set = set
+
+    def _check(self, tensor: Tensor) -> None:
+        if isinstance(self.set, ConvexSet):
+            self.set._check(tensor.reshape(-1))
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        return self.set(tensor.flatten().clone()).view(tensor.shape)

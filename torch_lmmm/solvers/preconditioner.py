@@ -1,0 +1,205 @@
+"""A block-diagonal stand-in K for the model's Hessian, and feasible steps in its metric."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..linearization.layers import Layer
+from ..linearization.objective import Linearization
+from ..state import State
+from .kronecker import Factors, factors_of, refresh_factors
+from .model import QuadraticModel
+
+# Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
+# few samples excite, where the model holds least and what is learned generalises worst.
+INPUT_FLOOR = 0.5
+ACTIVATION_WEIGHT = 1.0
+ADMM_ITERATIONS = 6
+_RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
+PENALTY = 1.0
+
+
+class Preconditioner:
+    """Kronecker blocks for the layers, and a diagonal for all other parameters."""
+
+    def __init__(self, model: QuadraticModel, layers: list[Layer], state: State) -> None:
+        refresh_factors(model, layers, state)
+        self._model = model
+        self._state = state
+        self._blocks = [_LayerBlock(model, layer, factors_of(layer, state)) for layer in layers]
+        covered = {member for layer in layers for member in layer.members}
+        spans = model.here.layout.spans
+        self._others = [span for index, span in enumerate(spans) if index not in covered]
+        self._constraints = [c for c in model.feasible.constraints if c.members[0] not in covered]
+        self._diagonal = self._smoothed(state.factors["diagonal"]) if self._others else None
+        self._damping = 0.0
+
+    def _smoothed(self, squares: Tensor) -> Tensor:
+        diagonal = squares.nan_to_num(0, 0, 0)
+        for span in self._others:
+            diagonal[span] += diagonal[span].mean()
+        # Only in a uniform metric is a set's Euclidean projection the right one.
+        for constraint in self._constraints:
+            diagonal[constraint.span] = diagonal[constraint.span].mean()
+        return diagonal
+
+    def set_damping(self, damping: float) -> None:
+        self._damping = damping
+        for block in self._blocks:
+            block.set_damping(damping)
+
+    def metric(self, u: Tensor) -> Tensor:
+        """Du, for the damping term ½λ uᵀDu. It adds each layer's change of output to ‖u‖²."""
+        result = u.clone() if self._others else torch.empty_like(u)
+        for block in self._blocks:
+            block.scatter(block.metric(block.gather(u)), result)
+        return result
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """K⁻¹r."""
+        result = self._solve_diagonal(gradient)
+        for block in self._blocks:
+            block.scatter(block.solve(block.gather(gradient)), result)
+        return result
+
+    def descend(self, step: Tensor, gradient: Tensor | None) -> Tensor:
+        """A feasible z that roughly minimises r·(z − u) + ½(z − u)ᵀK(z − u).
+
+        Without a gradient r, that is the projection of u in the metric K.
+        """
+        result = step.clone() if gradient is None else step - self._solve_diagonal(gradient)
+        if self._others and self._model.bounds is not None:
+            result.clamp_(*self._model.bounds)
+        for constraint in self._constraints:
+            result[constraint.span] = self._model.project_onto(constraint, result[constraint.span])
+        for block in self._blocks:
+            if block.project is None and gradient is None:
+                continue
+            target = block.gather(step)
+            if gradient is not None:
+                target = target - block.solve(block.gather(gradient))
+            if block.project is not None:
+                target = self._project(block, block.project, target, remember=gradient is not None)
+            block.scatter(target, result)
+        return result
+
+    def _project(
+        self,
+        block: "_LayerBlock",
+        project: Callable[[Tensor], Tensor],
+        target: Tensor,
+        remember: bool,
+    ) -> Tensor:
+        """Project in the metric K by ADMM, from K's solves and Euclidean projections."""
+        key, unit = f"{block.layer.weight}.multipliers", self._model.here.unit
+        known = self._state.factors.get(key) if remember else None
+        feasible = project(target)
+        if known is None or known.shape != target.shape:
+            dual = torch.zeros_like(target)
+        else:
+            dual = known / (block.penalty * unit)
+        for _ in range(ADMM_ITERATIONS):
+            compromise = target + block.blend(feasible - dual - target)
+            shifted = torch.lerp(feasible, compromise, _RELAXATION).add_(dual)
+            feasible = project(shifted)
+            dual = shifted.sub_(feasible)
+        if remember:
+            self._state.factors = self._state.factors | {key: dual * (block.penalty * unit)}
+        return feasible
+
+    def _solve_diagonal(self, gradient: Tensor) -> Tensor:
+        if self._diagonal is None:
+            return torch.zeros_like(gradient)
+        return gradient / (self._diagonal + self._damping)
+
+
+class _LayerBlock:
+    """A layer's stretch of the vector as one matrix, with K = G ⊗ A + λD acting on it."""
+
+    def __init__(self, model: QuadraticModel, layer: Layer, factors: Factors) -> None:
+        self.layer = layer
+        self._model = model
+        self._factors = factors
+        self._spans = [model.here.layout.spans[member] for member in layer.members]
+        self._constraints = {
+            position: constraint
+            for position, member in enumerate(layer.members)
+            for constraint in model.feasible.constraints
+            if member in constraint.members
+        }
+        self._bounds = None
+        if model.bounds is not None and not model.feasible.bounded.isdisjoint(layer.members):
+            self._bounds = [self.gather(bound) for bound in model.bounds]
+        self.project = self._project if self._bounds or self._constraints else None
+        values = factors.input_values
+        spare = layer.columns - (len(values) - 1)
+        mean = (values[:-1].sum() + spare * values[-1]) / layer.columns
+        self._curvatures = factors.output_values[:, None] * (values + INPUT_FLOOR * mean)
+        self._metric_values = (1 + ACTIVATION_WEIGHT * values)[None]
+
+    def gather(self, vector: Tensor) -> Tensor:
+        parts = [vector[span].view(self.layer.rows, -1) for span in self._spans]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def scatter(self, matrix: Tensor, vector: Tensor) -> None:
+        for span, part in zip(self._spans, self._split(matrix), strict=True):
+            vector[span].view(part.shape).copy_(part)
+
+    def _split(self, matrix: Tensor) -> list[Tensor]:
+        return [matrix] if self.layer.bias is None else [matrix[:, :-1], matrix[:, -1:]]
+
+    def set_damping(self, damping: float) -> None:
+        values = self._curvatures + damping * self._metric_values
+        self._inverse = self._spectrum(values.reciprocal())
+        if self.project is None:
+            return
+        # ADMM is fastest with a penalty in the middle of the spectrum. It may differ from row to
+        # row only where neither G nor the set ties the rows together.
+        logs = values[:, :-1].log()
+        by_row = self._factors.output_vectors is None and all(
+            constraint.splits_by_row for constraint in self._constraints.values()
+        )
+        self.penalty = PENALTY * (logs.mean(1, keepdim=True) if by_row else logs.mean()).exp()
+        self._blend = self._spectrum(self.penalty / (values + self.penalty))
+
+    def solve(self, matrix: Tensor) -> Tensor:
+        return self._apply(self._inverse, matrix)
+
+    def blend(self, matrix: Tensor) -> Tensor:
+        """ρ(K + ρ)⁻¹, for the penalty ρ."""
+        return self._apply(self._blend, matrix)
+
+    def metric(self, matrix: Tensor) -> Tensor:
+        return self._apply_inputs(self._spectrum(self._metric_values), matrix)
+
+    def _spectrum(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Split eigenvalues into the tail's, and what the kept eigenvectors add to that."""
+        if not self._factors.has_tail:
+            return values[:, :-1], None
+        return values[:, :-1] - values[:, -1:], values[:, -1:]
+
+    def _apply(self, spectrum: tuple[Tensor, Tensor | None], matrix: Tensor) -> Tensor:
+        vectors = self._factors.output_vectors
+        if vectors is None:
+            return self._apply_inputs(spectrum, matrix)
+        return vectors @ self._apply_inputs(spectrum, vectors.T @ matrix)
+
+    def _apply_inputs(self, spectrum: tuple[Tensor, Tensor | None], matrix: Tensor) -> Tensor:
+        (values, tail), vectors = spectrum, self._factors.input_vectors
+        result = (matrix @ vectors).mul_(values) @ vectors.T
+        return result if tail is None else result.addcmul_(matrix, tail)
+
+    def _project(self, matrix: Tensor) -> Tensor:
+        matrix = matrix.clamp(*self._bounds) if self._bounds else matrix.clone()
+        for position, constraint in self._constraints.items():
+            part = self._split(matrix)[position]
+            part.copy_(self._model.project_onto(constraint, part.reshape(-1)).view(part.shape))
+        return matrix
+
+
+def preconditioned_layers(here: Linearization) -> list[Layer]:
+    """The layers that share no set with a parameter outside them."""
+    constraints = here.objective.feasible.constraints
+    joined = {member for c in constraints if len(c.members) > 1 for member in c.members}
+    return [layer for layer in here.layers if joined.isdisjoint(layer.members)]

@@ -1,0 +1,106 @@
+"""Projected gradient: plain (the paper's Algorithm 1) and accelerated with restart (Algorithm 3).
+
+The model is quadratic, so its gradient at the extrapolated point is the same combination of
+earlier gradients. An iteration therefore costs one Ju and one Jᵀv.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .base import Solver
+from .model import Step
+
+# α_in and β_in of Section 7.2.
+_CURVATURE_INCREASE = 2.0
+_CURVATURE_DECREASE = 0.9
+# Rounding has won if this many iterations in a row gain nothing that the total can register.
+_PATIENCE = 20
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    step: Tensor
+    gradient: Tensor
+
+    def beyond(self, previous: "_Iterate", momentum: float) -> "_Iterate":
+        if not momentum:
+            return self
+        return _Iterate(
+            torch.lerp(self.step, previous.step, -momentum),
+            torch.lerp(self.gradient, previous.gradient, -momentum),
+        )
+
+
+class ProjectedGradient(Solver):
+    meets_condition_1 = True
+    accelerated = False
+    tolerance = 0.3
+
+    def solve(self, damping: float) -> Step:
+        model = self.model
+        eta = self.state.curvature or 1.0
+        if self.accelerated or not self.options.published:
+            eta = max(eta, damping)
+        current = previous = _Iterate(torch.zeros_like(model.gradient), model.gradient)
+        previous_theta, gain, first_mapping, iterations, idle = 1.0, 0.0, 0.0, 0, 0
+        while iterations < self.max_iterations and idle < _PATIENCE and eta < math.inf:
+            theta = math.sqrt(damping / eta) if self.accelerated else 1.0
+            momentum = theta * (1 - previous_theta) / (previous_theta * (1 + theta))
+            base = current.beyond(previous, momentum)
+            step = model.project(base.step.add(base.gradient, alpha=-1 / eta))
+            move = step - base.step
+            curvature = model.curvature(move)
+            # The gradient at the new step need not be known to find the change of the model.
+            advance, lead = step - current.step, base.step - current.step
+            terms = [
+                move.dot(move),
+                curvature.value,
+                base.gradient.dot(move),
+                lead.dot(base.gradient + current.gradient),
+                advance.dot(advance),
+            ]
+            length_square, image_square, slope, lead_change, advanced = torch.stack(terms).tolist()
+            bend = image_square + damping * length_square
+            if not math.isfinite(bend):
+                break
+            if bend > eta * length_square:
+                eta *= _CURVATURE_INCREASE
+                continue
+            change = slope + 0.5 * (bend + lead_change)
+            if change > 0 or not advanced:
+                if not momentum:
+                    break  # A plain gradient step cannot rise, but for rounding.
+                previous, previous_theta = current, 1.0
+                continue
+            iterations += 1
+            gain -= change
+            idle = idle + 1 if -change <= model.here.eps**2 * gain else 0
+            mapping = eta * math.sqrt(length_square)
+            first_mapping = first_mapping or mapping
+            if self.accelerated or not self.options.published:
+                eta = max(_CURVATURE_DECREASE * eta, damping)
+            if iterations >= self.max_iterations or mapping <= self._goal(
+                damping, first_mapping, gain
+            ):
+                current = _Iterate(step, current.gradient)  # The last gradient is never used.
+                break
+            gradient = (base.gradient + curvature.product()).add_(move, alpha=damping)
+            previous, current, previous_theta = current, _Iterate(step, gradient), theta
+        if eta < math.inf:
+            self.state.curvature = eta
+        return Step(current.step, gain, float(current.step.dot(current.step)), iterations)
+
+    def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
+        """The norm of the model's gradient mapping at which the inner loop ends."""
+        here = self.model.here
+        if self.options.published:
+            return self.tolerance * damping * here.norm / here.unit
+        # The share of the loss that remains falls like ‖F‖, which gives quadratic convergence.
+        return self.tolerance * first_mapping * max(1 - gain / self.model.loss, here.eps)
+
+
+class AcceleratedProjectedGradient(ProjectedGradient):
+    accelerated = True

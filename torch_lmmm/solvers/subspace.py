@@ -1,0 +1,123 @@
+"""Preconditioned conjugate gradients for networks, in a form that any convex set fits.
+
+Each iteration takes a feasible step in the preconditioner's metric, and then minimises the exact
+model over all such steps so far, and the previous outer step. Without constraints that is their
+span, as in conjugate gradients; with constraints it is their convex hull, which stays feasible.
+A rejected trial is solved again in the same subspace, with no new product.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..options import Options
+from ..state import State
+from .conjugate_gradient import ConjugateGradient, Progress
+from .hull import best_weights
+from .model import QuadraticModel, Step
+from .preconditioner import Preconditioner, preconditioned_layers
+
+MAX_DIRECTIONS = 8
+MIN_DIRECTIONS = 4
+MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
+ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
+
+
+class Subspace(ConjugateGradient):
+    first_damping = 0.1
+    damping_decrease = 0.6
+
+    def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
+        super().__init__(model, options, state)
+        self._preconditioner = Preconditioner(model, preconditioned_layers(model.here), state)
+        model.metric = self._preconditioner.metric
+        self._convex = model.bounds is not None or not model.feasible.is_box
+        self._count = 0
+        self._directions, self._products, self._metrics = model.gradient.new_empty(
+            3, MAX_DIRECTIONS, len(model.gradient)
+        )
+        self._last_product: Callable[[], Tensor] | None = None
+        # Inner products with g, H and D.
+        self._slopes = torch.zeros(MAX_DIRECTIONS, dtype=torch.float64, device="cpu")
+        self._hessian, self._metric = self._slopes.new_zeros(2, MAX_DIRECTIONS, MAX_DIRECTIONS)
+        self._built_for = math.inf
+
+    def solve(self, damping: float) -> Step:
+        if self._count and self._built_for <= damping <= 100 * self._built_for:
+            return self._combine(damping, iterations=0)[0]
+        self._count, self._built_for, self._last_product = 0, damping, None
+        model, preconditioner = self.model, self._preconditioner
+        preconditioner.set_damping(damping)
+        if self.state.previous_step is not None and self.max_iterations > 1:
+            previous = model.from_parameters(self.state.previous_step) * MOMENTUM_REACH
+            self._add(preconditioner.descend(previous, None))
+        step, weights = self._combine(damping, self._count)
+        done = False
+        while not done and self._count < min(MAX_DIRECTIONS, self.max_iterations):
+            gradient = self._gradient(weights, damping)
+            gain = step.gain
+            if not self._add(
+                preconditioner.descend(step.direction, gradient)
+                if self._convex
+                else preconditioner.solve(gradient)
+            ):
+                return step
+            step, weights = self._combine(damping, self._count)
+            done = self._count >= MIN_DIRECTIONS and self.has_levelled_off(
+                self._count, step.gain - gain, step.gain
+            )
+        if model.feasible.is_box and self._needs_more(step, done):
+            progress = Progress(step.direction, self._gradient(weights, damping), step.gain)
+            progress.iterations = self._count
+            self._built_for = math.inf
+            return self.refine(progress, damping, preconditioner.solve)
+        return step
+
+    def _needs_more(self, step: Step, done: bool) -> bool:
+        share = step.gain / self.model.loss
+        return (share < ENDGAME and (self._convex or not done)) or (share > 0.9 and not done)
+
+    def _add(self, direction: Tensor) -> bool:
+        """Take a direction into the subspace, unless something about it is not finite."""
+        count, curvature = self._count, self.model.curvature(direction)
+        self._finish_product()
+        self._directions[count], self._metrics[count] = direction, self.model.metric(direction)
+        terms = [
+            self.model.gradient.dot(direction).view(1),
+            self._products[:count] @ direction,
+            curvature.value.view(1),
+            self._metrics[: count + 1] @ direction,
+        ]
+        numbers = torch.cat(terms).tolist()
+        if not math.isfinite(sum(numbers)):
+            return False
+        hessian_row, metric_row = self._slopes.new_tensor(numbers[1:]).view(2, -1)
+        self._slopes[count] = numbers[0]
+        self._hessian[count, : count + 1] = self._hessian[: count + 1, count] = hessian_row
+        self._metric[count, : count + 1] = self._metric[: count + 1, count] = metric_row
+        self._count, self._last_product = count + 1, curvature.product
+        return True
+
+    def _finish_product(self) -> None:
+        """Jᵀ(Ju) is put off, because the last direction never needs it."""
+        if self._last_product is not None:
+            self._products[self._count - 1], self._last_product = self._last_product(), None
+
+    def _gradient(self, weights: Tensor, damping: float) -> Tensor:
+        self._finish_product()
+        gradient = self.model.gradient.addmv(self._products[: self._count].T, weights)
+        return gradient.addmv_(self._metrics[: self._count].T, weights, alpha=damping)
+
+    def _combine(self, damping: float, iterations: int) -> tuple[Step, Tensor]:
+        count = self._count
+        slopes, metric = self._slopes[:count], self._metric[:count, :count]
+        matrix = self._hessian[:count, :count] + damping * metric
+        weights = slopes
+        if count:
+            weights = best_weights(slopes, matrix, self._convex, self.model.here.eps)
+        gain = -float(weights.dot(slopes + 0.5 * matrix @ weights))
+        length_square = float(weights.dot(metric @ weights))
+        weights = weights.to(self._directions)
+        return Step(weights @ self._directions[:count], gain, length_square, iterations), weights
