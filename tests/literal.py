@@ -6,7 +6,7 @@ import torch
 
 
 def literal_iterates(residual, project, x, accelerated=True, inner_limit=100):
-    """Yield (x, λ, rejections, inner iterations) after each success, with Section 7.2's constants."""
+    """Yield (x, λ, rejections, inner iterations) after each success, as in Section 7.2."""
     factor, eta, rejections, inner = 1.0, 1.0, 0, 0
     inner_loop = _algorithm_3 if accelerated else _algorithm_1
     while True:

@@ -1,20 +1,34 @@
 """Least-squares training under hard constraints, by a Levenberg–Marquardt method."""
 
+from . import losses
 from .optimizer import LMMM
-from .projections.balls import L1Ball, L2Ball
+from .projections.affine import Affine, Halfspace
+from .projections.balls import L1Ball, L2Ball, Simplex
 from .projections.box import Box, NonNegative
+from .projections.intersection import Intersection
 from .projections.joint import Joint
+from .projections.matrices import PSD, NuclearBall, SpectralBall
+from .projections.monotone import Monotone
 from .records import Result, StepRecord
 from .solvers.custom import Subproblem
 
 __all__ = [
     "LMMM",
+    "PSD",
+    "Affine",
     "Box",
+    "Halfspace",
+    "Intersection",
     "Joint",
     "L1Ball",
     "L2Ball",
+    "Monotone",
     "NonNegative",
+    "NuclearBall",
     "Result",
+    "Simplex",
+    "SpectralBall",
     "StepRecord",
     "Subproblem",
+    "losses",
 ]

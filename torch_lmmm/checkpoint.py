@@ -61,7 +61,7 @@ def unpack(
 def _check_vectors(state: State, parameters: list[Tensor]) -> None:
     sizes = [p.numel() * (1 + p.is_complex()) for p in {id(p): p for p in parameters}.values()]
     size = sum(size for index, size in enumerate(sizes) if index in state.trainable)
-    for name in ("scale", "previous_step"):
+    for name in ("scale", "sizes", "previous_step"):
         vector = getattr(state, name)
         if vector is not None and not (isinstance(vector, Tensor) and vector.shape == (size,)):
             raise ValueError(

@@ -62,7 +62,7 @@ def objection(here: Linearization, state: State) -> str | None:
     model = QuadraticModel(here, pooled(columns, here, by_tensor=is_network))
     move = model.project(-model.gradient)
     slope, bend = torch.stack([-model.gradient.dot(move), model.curvature(move).value]).tolist()
-    length = min(1.0, slope / bend) if bend > 0 else 1.0
+    length = min(max(slope / bend, 0.0), 1.0) if bend > 0 else 1.0
     gain = length * (slope - 0.5 * length * bend)
     # The estimate of the noise misses large constants within the closure, hence the allowance.
     noise_level = here.rounding_noise

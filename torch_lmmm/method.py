@@ -32,6 +32,7 @@ class Problem:
     closures: Sequence[Closure]
     feasible: FeasibleSet
     trainable: list[int]
+    undisturbed: bool = False  # Whether no code of the user's runs before the next step.
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,9 @@ class Method:
         layout, ranks = problem.feasible.layout, self.ranks(problem)
         with twice_differentiable(layout.device) as as_called:
             closures = [as_called(closure) for closure in problem.closures]
-            objective = Objective(closures, problem.feasible, self._router, ranks)
+            objective = Objective(
+                closures, problem.feasible, self._router, ranks, problem.undisturbed
+            )
             original = known.point if known else layout.read()
             here = None
             try:
@@ -77,7 +80,7 @@ class Method:
                 if known is None:
                     point = ranks.from_first(lambda: _enter(problem.feasible, original), original)
                     layout.write(point)
-                here = Linearization(objective, point, known.graph if known else None)
+                here = Linearization(objective, point, known)
                 yield here
             except BaseException:
                 layout.write(original)
@@ -109,6 +112,8 @@ class Method:
             if tol is not None and stationarity <= tol:
                 here.undo()
                 return Stepped(_loss(here.norm), stationarity)
+            if tol and state.scale is None and not self.options.published:
+                model.enough = 0.5 * tol / here.unit
             outcome, doubt, state = self._iterate(model, state, stationarity)
             trial = outcome.trial
             state.steps, state.age = state.steps + 1, state.age + 1
@@ -158,15 +163,13 @@ class Method:
         doubt = None if outcome.trial else objection(here, state)
         if doubt and stationarity and state.age and not (state.settled or self.options.published):
             fresh = state.restarted()
+            fresh.settled = True
             again = OuterIteration(
                 scaled_model(here, self.options, fresh), self.options, fresh
             ).run()
             again.rejections += outcome.rejections
             again.inner_iterations += outcome.inner_iterations
             outcome, state = again, fresh
-            state.settled = True
-        elif outcome.trial and state.floor_gain == math.inf:
-            state.settled = False
         return outcome, None if outcome.trial else doubt, state
 
     def _record(

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tqdm import tqdm
 
@@ -39,7 +39,7 @@ class Minimization:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one record, got {self.callback!r}.")
         self._started = time.perf_counter()
-        self.problem = self.describe()
+        self.problem = replace(self.describe(), undisturbed=self.undisturbed)
         self._ranks = self.method.ranks(self.problem)
         self._known: Trial | None = None
         self._history: list[StepRecord] = []

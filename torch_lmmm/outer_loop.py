@@ -60,7 +60,7 @@ class OuterIteration:
             outcome.rejections += 1
             if outcome.rejections >= limit or damping >= self._max_damping:
                 return self._give_up(f"{outcome.rejections} trials failed the acceptance test")
-            damping = self._limited(after_rejection(attempt, outcome.rejections, options))
+            damping = self._limited(after_rejection(attempt, outcome.rejections, self._solver))
             step = self._solve(damping)
 
     def _first_step(self) -> tuple[float, Step]:
@@ -103,7 +103,7 @@ class OuterIteration:
             promised = -slope - 0.5 * eta * length_square
             if step.gain >= promised or not promised > 0:
                 break
-            fallback = model.evaluate(move, damping)
+            fallback = self._solver.evaluate(move, damping)
             step = step if step.gain >= fallback.gain else fallback
             if step.gain >= promised or not length_square:
                 break
@@ -121,10 +121,11 @@ class OuterIteration:
             state.stagnant += 1
         if not self._options.published and attempt.excess > 0:
             attempt = replace(attempt, excess=0.0)
-        damping = after_success(attempt, self._solver.damping_decrease, self._options)
+        damping = after_success(attempt, self._solver)
         factor = max(damping / self._here.norm, self._options.min_damping_factor or 0.0)
         state.damping_factor = factor if 0 < factor < math.inf else None
         state.previous_step = trial.point - self._here.point
+        state.gain_share = -trial.change / self._model.loss
         self._outcome.trial = trial
         return self._outcome
 

@@ -18,13 +18,16 @@ class State:
     damping_factor: float | None = None  # M, in λ = M‖F‖.
     curvature: float | None = None  # η, an estimate of ‖J‖² in the scaled variables.
     scale: Tensor | None = None
+    sizes: Tensor | None = None  # The parameters' recent magnitudes, for the direct solver's scale.
+    largest_norm: float = 0.0  # Of F, likewise.
     previous_step: Tensor | None = None
+    gain_share: float = 1.0  # The share of the loss that the previous step removed.
     factors: dict[str, Tensor] = field(default_factory=dict)  # The preconditioner's.
     age: int = 0  # Steps since the scale and the factors were first taken.
     norm: float | None = None  # ‖F‖ after the last step.
     floor_gain: float = math.inf  # The least predicted gain since it sank below rounding noise.
     stagnant: int = 0  # Steps for which that gain has not fallen.
-    settled: bool = False  # Whether a step at this loss has already failed.
+    settled: bool = False  # Whether the state has been started afresh after a standstill.
 
     def copy(self, like: Tensor) -> "State":
         """A copy to work on, whose tensors have the dtype and device of `like`."""

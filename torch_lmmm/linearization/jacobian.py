@@ -16,7 +16,10 @@ _FEW = 4  # So few products cost less one by one than batched.
 
 
 def triangular_factor(here: Linearization) -> Tensor:
-    """R of the QR factorisation of [J, F/unit], square and in the widest dtype."""
+    """R of the QR factorisation of [J, F/unit], square and in the widest dtype.
+
+    With fewer rows than columns, [J, F/unit] itself serves as well, above rows of zeros.
+    """
     if here.triangle is None:
         here.triangle = _factor(here)
         if not here.triangle.isfinite().all():
@@ -50,7 +53,7 @@ def _factor(here: Linearization) -> Tensor:
 
 
 def _reduce(rows: Tensor) -> Tensor:
-    triangle = torch.linalg.qr(rows, mode="r").R
+    triangle = rows if len(rows) < rows.shape[1] else torch.linalg.qr(rows, mode="r").R
     return torch.nn.functional.pad(triangle, (0, 0, 0, rows.shape[1] - len(triangle)))
 
 

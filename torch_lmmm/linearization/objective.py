@@ -36,6 +36,7 @@ class Objective:
     feasible: FeasibleSet
     router: Router
     ranks: Ranks
+    undisturbed: bool = False  # Whether the next step may start from this one's accepted trial.
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Trial:
     point: Tensor
     norm: float
     change: float
-    graph: Graph | None  # Kept where the next step could start from it.
+    graphs: tuple[Graph, Graph] | None  # Its own and its origin's, if a step can start from them.
 
 
 @dataclass
@@ -72,7 +73,8 @@ class Linearization:
     graph exists at a time. Values are in multiples of `unit`, a power of two near ‖F‖.
     """
 
-    def __init__(self, objective: Objective, point: Tensor, graph: Graph | None = None) -> None:
+    def __init__(self, objective: Objective, point: Tensor, known: Trial | None = None) -> None:
+        graph = objective.router.resume(*known.graphs) if known and known.graphs else None
         self.objective = objective
         self.layout = objective.feasible.layout
         self.point = point
@@ -119,7 +121,10 @@ class Linearization:
         eps, varies = self.layout.eps, False
         table = [0.0] * (3 * len(self.layout.parameters))
         for closure in objective.closures:
-            graph = objective.router.linearize(closure, objective.feasible, self.point, given)
+            graph = objective.router.linearize(
+                closure, objective.feasible, self.point, given, single and objective.undisturbed
+            )
+            graph.trace.journal.redo()  # A checkpointed backward pass runs the forward again.
             size = graph.norm if single else _precise_norm(graph.residual)
             self._blocks.append(_Block(closure, graph.trace.journal, len(graph.residual), size))
             gradients.add(graph.gradient, graph.unit)
@@ -138,7 +143,8 @@ class Linearization:
         size = torch.where(self.point == 0, 1.0, 4 * self.point.abs())
         nudge = self.layout.eps * size * singular
         project = self.objective.feasible.project
-        self._graph = None
+        if self._graph is not None:
+            self._blocks[0].norm, self._graph = _precise_norm(self._graph.residual), None
         for direction in nudge, -nudge:
             ahead = project(self.point + direction)
             blocked = ahead == self.point
@@ -191,7 +197,7 @@ class Linearization:
         return self.objective.ranks.sum(local, size, self.layout.dtype)
 
     def _replay(self, block: _Block) -> contextlib.AbstractContextManager[Graph]:
-        return self.objective.router.replay(block.closure, self.layout, block.journal)
+        return self.objective.router.replay(block.closure, self.layout, block.journal, self._graph)
 
     @contextlib.contextmanager
     def _reopened(self, block: _Block) -> Iterator[Graph]:
@@ -209,11 +215,11 @@ class Linearization:
     def curvature(self, u: Tensor) -> Curvature:
         self.counts.jvps += 1
         if (whole := self.graph) is not None:
-            image = whole.jvp(u)
+            image = whole.repeated_jvp(u)
 
             def product() -> Tensor:
                 self.counts.vjps += 1
-                return whole.vjp(image)
+                return whole.repeated_vjp(image)
 
             return Curvature(image.dot(image).to(u.dtype), product)
 
@@ -242,7 +248,8 @@ class Linearization:
         """Jᵀv for a noise vector v. An entry's expected square is that of its column's norm."""
         self.counts.vjps += 1
         return self.total(
-            lambda graph, offset: graph.vjp(noise(graph.residual, seed, offset)), self.layout.size
+            lambda graph, offset: graph.repeated_vjp(noise(graph.residual, seed, offset)),
+            self.layout.size,
         )
 
     @cached_property
@@ -265,7 +272,7 @@ class Linearization:
 
     def try_point(self, point: Tensor) -> Trial:
         """Evaluate the residual elsewhere, with this step's random draw and buffers."""
-        kept: list[Graph] = []
+        kept: list[tuple[Graph, Graph]] = []
 
         def compare() -> list[float]:
             with holding(self.layout, point, self.point):
@@ -276,7 +283,7 @@ class Linearization:
         norms, changes = zip(*self.objective.ranks.gather(compare, 2), strict=True)
         return Trial(point, math.hypot(*norms), sum(changes), kept[0] if kept else None)
 
-    def _compare(self, block: _Block, kept: list[Graph]) -> tuple[float, float]:
+    def _compare(self, block: _Block, kept: list[tuple[Graph, Graph]]) -> tuple[float, float]:
         """A block's new norm, and the change of its loss."""
         with self._replay(block) as graph:
             if self._graph is None or len(graph.residual) != block.rows:
@@ -284,7 +291,7 @@ class Linearization:
                 new, old = size / self.unit, block.norm / self.unit
                 return size, 0.5 * (new - old) * (new + old)
             if graph.trace.journal.is_empty and block.journal.is_empty:
-                kept.append(graph)
+                kept.append((graph, self._graph))
             # ½‖F′‖² − ½‖F‖² from F′ − F, as the two sums themselves would cancel.
             before, difference = self._graph.residual, graph.residual - self._graph.residual
             if not 1e-6 < self.unit < 1e6:

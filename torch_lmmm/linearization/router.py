@@ -14,7 +14,7 @@ from ..projections.feasible import FeasibleSet
 from . import audit
 from .journal import Journal
 from .residual import Closure, ClosureError, not_finite_error
-from .routes import AutogradGraph, FuncGraph, Graph
+from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph
 from .watcher import Refused
 
 _LIBRARIES = tuple(
@@ -33,37 +33,53 @@ class Router:
     def __init__(self) -> None:
         self._use_func = True
         self._audited: set[int] = set()
-
-    def evaluate(self, closure: Closure, layout: Layout) -> Graph:
-        """Run a closure that has been linearized before, with no check."""
-        graph = self._try_func(closure, layout) if self._use_func else None
-        return graph or AutogradGraph(closure, layout)
+        self._last_was_small = False
+        self._can_move = True
 
     @property
     def route(self) -> str:
         return (FuncGraph if self._use_func else AutogradGraph).route
 
+    def evaluate(self, closure: Closure, layout: Layout, movable: bool = False) -> Graph:
+        """Run a closure that has been linearized before, with no check."""
+        graph = self._try_func(closure, layout, movable) if self._use_func else None
+        return graph or AutogradGraph(closure, layout)
+
     def is_audited(self, graph: Graph) -> bool:
         return _signature(graph) in self._audited
 
+    def resume(self, trial: Graph, origin: Graph) -> Graph | None:
+        """A graph for an accepted trial, which saves the next step its forward pass."""
+        if not (isinstance(origin, MovableGraph) and origin.can_move):
+            return trial
+        self._can_move = origin.follow(trial)
+        return origin if self._can_move else None
+
     def linearize(
-        self, closure: Closure, feasible: FeasibleSet, point: Tensor, graph: Graph | None = None
+        self,
+        closure: Closure,
+        feasible: FeasibleSet,
+        point: Tensor,
+        graph: Graph | None,
+        movable: bool,
     ) -> Graph:
         """Take a closure's gradient at `point`, which the parameters hold.
 
-        `graph` saves the forward pass, where a trial has already made it.
+        `graph` comes from `resume`. `movable` says that the next step may want to resume this one.
         """
         layout = feasible.layout
-        if graph is None:
-            graph = (self.evaluate if self._audited else AutogradGraph)(closure, layout)
-        if not self.is_audited(graph) and not isinstance(graph, AutogradGraph):
-            graph.trace.journal.undo()
+        if graph is None and self._audited:
+            graph = self.evaluate(closure, layout, movable)
+        if graph is None or not (isinstance(graph, AutogradGraph) or self.is_audited(graph)):
+            if graph is not None:
+                graph.trace.journal.undo()
             graph = AutogradGraph(closure, layout)
+        self._last_was_small = graph.is_small
         try:
             if not math.isfinite(graph.norm):
                 raise not_finite_error(graph.residual)
             if isinstance(graph, AutogradGraph) and not self.is_audited(graph):
-                return self._audit(graph, closure, feasible, point)
+                return self._audit(graph, closure, feasible, point, movable)
             _ = graph.gradient
             return graph
         except BaseException:
@@ -71,17 +87,28 @@ class Router:
             raise
 
     @contextlib.contextmanager
-    def replay(self, closure: Closure, layout: Layout, journal: Journal) -> Iterator[Graph]:
-        """Run a closure again with the random draw and the buffers that `journal` recorded."""
+    def replay(
+        self, closure: Closure, layout: Layout, journal: Journal, origin: Graph | None = None
+    ) -> Iterator[Graph]:
+        """Run a closure again with the random draw and the buffers that `journal` recorded.
+
+        If `origin` can move to the new point, the cheapest route will do.
+        """
+        plain = isinstance(origin, MovableGraph) and origin.can_move
         with contextlib.nullcontext() if journal.is_empty else journal.rewound():
-            graph = self.evaluate(closure, layout)
+            graph = (AutogradGraph if plain else self.evaluate)(closure, layout)
             try:
                 yield graph
             finally:
                 graph.trace.journal.undo()
 
     def _audit(
-        self, graph: AutogradGraph, closure: Closure, feasible: FeasibleSet, point: Tensor
+        self,
+        graph: AutogradGraph,
+        closure: Closure,
+        feasible: FeasibleSet,
+        point: Tensor,
+        movable: bool,
     ) -> Graph:
         layout, journal = graph.layout, graph.trace.journal
         if not torch.equal(layout.read(), point):
@@ -98,7 +125,7 @@ class Router:
         _ = graph.gradient
         if custom or journal.changes_buffers or graph.is_constant:
             self._use_func = False
-        twin = self._twin(graph, closure) if self._use_func else None
+        twin = self._twin(graph, closure, movable) if self._use_func else None
         if twin is None:
             audit.check_repeatable(graph, residual_at(point))
         audit.check_unused(graph, point, feasible, residual_at)
@@ -110,10 +137,10 @@ class Router:
             self._audited.add(_signature(twin or graph))
         return twin or graph
 
-    def _twin(self, graph: AutogradGraph, closure: Closure) -> Graph | None:
+    def _twin(self, graph: AutogradGraph, closure: Closure, movable: bool) -> Graph | None:
         """The same evaluation under `torch.func`, if that gives the same residual and gradient."""
         with graph.trace.journal.rewound():
-            twin = self._try_func(closure, graph.layout)
+            twin = self._try_func(closure, graph.layout, movable)
         if twin is None:
             return None
         with contextlib.suppress(RuntimeError):
@@ -121,14 +148,14 @@ class Router:
             if audit.agree(twin.residual, graph.residual, graph) and audit.agree(
                 ours, theirs, graph
             ):
-                twin.jvp(ours)
                 return twin
         self._use_func = False
         return None
 
-    def _try_func(self, closure: Closure, layout: Layout) -> Graph | None:
+    def _try_func(self, closure: Closure, layout: Layout, movable: bool) -> Graph | None:
+        movable = movable and self._can_move and self._last_was_small
         try:
-            return FuncGraph(closure, layout)
+            return (MovableGraph if movable else FuncGraph)(closure, layout)
         except Exception as error:
             if not _is_refusal(error):
                 raise

@@ -15,9 +15,11 @@ from ..layout import Layout
 from ..numerics import norm, power_of_two
 from .journal import Journal
 from .residual import Closure, ClosureError, flatten_residual
-from .watcher import Refused, Trace, Watcher
+from .tape import Tape, TapedProduct
+from .watcher import Refused, Trace, Watcher, storage_address
 
 Push = Callable[[Sequence[Tensor]], Tensor]
+_SMALL_ENTRIES = 10_000  # Per operation.
 
 
 class Graph(ABC):
@@ -62,8 +64,11 @@ class Graph(ABC):
 
     @cached_property
     def _linearized(self) -> tuple[Tensor, Push]:
+        return self._linearize(self.residual / self.unit)
+
+    def _linearize(self, v: Tensor) -> tuple[Tensor, Push]:
         with torch.enable_grad():
-            parts, push = self._pull_with_transpose(self.residual / self.unit)
+            parts, push = self._pull_with_transpose(v)
         return self.layout.flatten([part.detach() for part in parts]), push
 
     @property
@@ -76,6 +81,18 @@ class Graph(ABC):
 
     def vjp(self, v: Tensor) -> Tensor:
         return self.layout.flatten(self._pull(v))
+
+    def repeated_jvp(self, u: Tensor) -> Tensor:
+        """Ju, for callers that will ask many times."""
+        return self.jvp(u)
+
+    def repeated_vjp(self, v: Tensor) -> Tensor:
+        return self.vjp(v)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether overhead outweighs arithmetic."""
+        return self.trace.entries <= _SMALL_ENTRIES * len(self.trace.operations)
 
     def vjp_with_layers(self, v: Tensor) -> Tensor:
         """Jᵀv, while each layer call keeps the gradient at its output."""
@@ -108,6 +125,17 @@ class FuncGraph(Graph):
             raise Refused("the residual depends on a tensor that was not swapped")
         if self.trace.journal.changes_buffers:
             raise Refused("the closure changes a buffer")
+        if storage_address(self.residual) in map(storage_address, parameters):
+            self.residual = self.residual.clone()  # Or the next trial would overwrite it.
+        # On this route alone, the backward pass is known to be free of the user's Python.
+        self._products = (TapedProduct(), TapedProduct()) if self.is_small else None
+
+    def repeated_jvp(self, u: Tensor) -> Tensor:
+        _ = self.gradient  # It must not end up on the tape.
+        return self._products[0].call(self.jvp, u) if self._products else self.jvp(u)
+
+    def repeated_vjp(self, v: Tensor) -> Tensor:
+        return self._products[1].call(self.vjp, v) if self._products else self.vjp(v)
 
     def _pull(self, v: Tensor) -> Sequence[Tensor]:
         return self._pullback(v)
@@ -115,6 +143,46 @@ class FuncGraph(Graph):
     def _pull_with_transpose(self, v: Tensor) -> tuple[Sequence[Tensor], Push]:
         parts, transpose, *_ = torch.func.vjp(self._pullback, v)
         return parts, lambda u: transpose(u)[0]
+
+
+class MovableGraph(FuncGraph):
+    """A graph that can follow the parameters to a new point, by replaying itself in place."""
+
+    def _evaluate(self, closure: Closure) -> None:
+        self._forward, self._backward = Tape(), Tape()
+        with self._forward:
+            super()._evaluate(closure)
+
+    @cached_property
+    def _linearized(self) -> tuple[Tensor, Push]:
+        self._cotangent = self.residual / self.unit
+        with self._backward:
+            return self._linearize(self._cotangent)
+
+    @property
+    def can_move(self) -> bool:
+        return self._forward.usable and self._backward.usable and self.trace.journal.is_empty
+
+    def follow(self, witness: Graph) -> bool:
+        """Move to the point that the parameters hold. False, and unusable, if that went wrong.
+
+        `witness` is the closure itself, run there. Unless it made the same calls and got the same
+        residual to the last bit, something has changed that the tapes do not know of.
+        """
+        if witness.trace.operations != self.trace.operations:
+            return False
+        try:
+            self._forward.replay()
+            if not torch.equal(self.residual, witness.residual):
+                return False
+            self.norm, self.unit = witness.norm, witness.unit
+            torch.div(self.residual, self.unit, out=self._cotangent)
+            self._backward.replay()
+        except RuntimeError:  # A shape that depends on the parameters.
+            return False
+        for product in self._products or ():
+            product.is_stale = True
+        return True
 
 
 class AutogradGraph(Graph):

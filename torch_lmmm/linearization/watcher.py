@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import maybe_current_level
 from torch.nn.modules.module import register_module_buffer_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
@@ -18,6 +19,7 @@ from .layers import LAYER_FUNCTIONS, LayerCall, layer_call
 from .residual import NOT_A_LOSS, ClosureError
 
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
+_PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
 _RECURRENT = {"lstm", "gru", "rnn_tanh", "rnn_relu"}
 _NORMALISATIONS = {"batch_norm", "instance_norm", "native_batch_norm"}
 _ASSIGNMENTS = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ifloordiv__", "__imod__"}
@@ -54,6 +56,7 @@ class Watcher(TorchFunctionMode):
         self._stand_ins = dict(zip(map(id, parameters), stand_ins, strict=False))
         self._indices = {id(tensor): i for i, tensor in enumerate(stand_ins or parameters)}
         self._temporaries: set[int] = set()
+        self._level = maybe_current_level()
 
     def run(self, closure: Callable[[], Any]) -> Any:
         with self._watching_buffers(), self:
@@ -78,9 +81,9 @@ class Watcher(TorchFunctionMode):
             output = func(*args, **kwargs)
         if isinstance(output, Tensor):
             self._note(output, args)
-            if func in LAYER_FUNCTIONS and (
-                call := layer_call(args, kwargs, output, self._indices)
-            ):
+            # Tensors within the closure's own torch.func calls do not outlive those calls.
+            is_layer = func in LAYER_FUNCTIONS and maybe_current_level() == self._level
+            if is_layer and (call := layer_call(args, kwargs, output, self._indices)):
                 self._trace.layers.append(call)
         return output
 
@@ -93,8 +96,9 @@ class Watcher(TorchFunctionMode):
                 "averaging LMMM never triggers. Call the plain model (wrapper.module), and pass "
                 "process_group=torch.distributed.group.WORLD to LMMM."
             )
-        if func is torch.autograd.grad and self._stand_ins:
-            raise Refused("the closure calls torch.autograd.grad")
+        # A detached result is often kept, and would be a dead wrapper that cannot be saved.
+        if self._stand_ins and (func in _PLAIN_AUTOGRAD or not torch.is_grad_enabled()):
+            raise Refused("the closure detaches a tensor, hooks one, or takes a gradient")
 
     def _swap(self, value: Any) -> Any:
         if type(value) in (tuple, list):
@@ -124,7 +128,7 @@ class Watcher(TorchFunctionMode):
                 # torch.func itself refuses writes to captured tensors, bar those of normalisation.
                 if refuse and not target.requires_grad:
                     raise Refused("the closure updates running statistics")
-            elif not target.requires_grad and _address(target) not in self._temporaries:
+            elif not target.requires_grad and storage_address(target) not in self._temporaries:
                 self._trace.journal.watch_tensor(target)
 
     def _note(self, output: Tensor, args: tuple[Any, ...]) -> None:
@@ -133,8 +137,8 @@ class Watcher(TorchFunctionMode):
             trace.eps = max(trace.eps, _EPS.get(output.dtype, 0.0))
             trace.entries += output.numel()
         if not self._stand_ins:
-            address = _address(output)
-            if not (args and isinstance(args[0], Tensor) and _address(args[0]) == address):
+            address = storage_address(output)
+            if not (args and isinstance(args[0], Tensor) and storage_address(args[0]) == address):
                 self._temporaries.add(address)
 
     @contextlib.contextmanager
@@ -158,7 +162,8 @@ def _writes_in_place(name: str) -> bool:
     return name.endswith("_") and name not in _LEAVE_VALUES
 
 
-def _address(tensor: Tensor) -> int:
+def storage_address(tensor: Tensor) -> int:
+    """Where a tensor's storage begins, or 0 if it has none."""
     try:
         return tensor.untyped_storage().data_ptr()
     except RuntimeError:  # Sparse tensors, and those within the closure's own torch.func calls.

@@ -1,11 +1,17 @@
 """Norm balls, and the simplex on which the ℓ1 ball's projection rests."""
 
+from abc import abstractmethod
+
 import torch
 from torch import Tensor
 
 from ..arguments import number
 from ..numerics import norms
 from .base import SliceSet
+
+# An entry joins a face if it pulls with this share of the strongest pull. Admitting all that pull
+# would soon make the free entries outnumber the residuals.
+_ENTRY_SHARE = 0.25
 
 
 class L2Ball(SliceSet):
@@ -22,7 +28,19 @@ class L2Ball(SliceSet):
         return torch.where(lengths > self.radius, slices / lengths * self.radius, slices)
 
 
-class L1Ball(SliceSet):
+class Polytope(SliceSet):
+    """A set whose faces hold some entries at 0, and a signed sum of the others constant."""
+
+    @abstractmethod
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Which entries may move, and their signs in the sum: all 0 where the sum may change."""
+
+    def _mean(self, values: Tensor, signs: Tensor) -> Tensor:
+        count = signs.abs().sum(self.dim, keepdim=True).clamp_(min=1)
+        return (values * signs).sum(self.dim, keepdim=True) / count
+
+
+class L1Ball(Polytope):
     """‖x‖₁ ≤ radius, for the whole tensor or for each slice along `dim`."""
 
     _takes_complex = True
@@ -35,6 +53,33 @@ class L1Ball(SliceSet):
         sizes = slices.abs()
         outside = sizes.sum(-1, keepdim=True) > self.radius
         return torch.where(outside, slices.sgn() * onto_simplex(sizes, self.radius), slices)
+
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        signs = point.sign()
+        multiplier = -self._mean(gradient, signs)
+        edge = self.radius * (1 - 100 * torch.finfo(point.dtype).eps)
+        active = (point.abs().sum(self.dim, keepdim=True) >= edge) & (multiplier >= 0)
+        pull = (gradient.abs() - multiplier) * (point == 0)
+        entering = pull > _ENTRY_SHARE * pull.amax(
+            () if self.dim is None else self.dim, keepdim=True
+        ).clamp(min=0)
+        signs = torch.where(entering, -gradient.sign(), signs)
+        return (signs != 0) | ~active, signs * active
+
+
+class Simplex(Polytope):
+    """Entries ≥ 0 that sum to `total`, for the whole tensor or for each slice along `dim`."""
+
+    def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
+        self.total = number("total", total, at_least=0)
+        super().__init__(dim)
+
+    def _project_slices(self, slices: Tensor) -> Tensor:
+        return onto_simplex(slices, self.total)
+
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        free = (point > 0) | (gradient < self._mean(gradient, point.sign()))
+        return free, free.to(point.dtype)
 
 
 def onto_simplex(slices: Tensor, total: float) -> Tensor:

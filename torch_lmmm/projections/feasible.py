@@ -121,6 +121,10 @@ class FeasibleSet:
         """Whether every constraint, if there is one, is a bound."""
         return not self.constraints
 
+    @property
+    def is_free(self) -> bool:
+        return self.bounds is None and not self.constraints
+
     def project(self, point: Tensor) -> Tensor:
         if self.bounds is not None:
             point = point.clamp(*self.bounds)

@@ -1,17 +1,24 @@
-"""Conjugate gradients on the face of the feasible set, with a projection between rounds."""
+"""Conjugate gradients on a face of the feasible set, with a projection between rounds."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .base import Solver
+from .face import Face
 from .model import Step
 
-_OVERSHOOT = 0.3  # A round ends once this share of its path lies outside the set.
+_OVERSHOOT = 0.3  # A round ends once this share of its path lies beyond the face.
+_CHECK_PERIOD = 3  # Iterations between two looks at that share.
 _SEARCH_STEPS = 4
+_SLOW = 0.1  # Steps resemble each other only while they remove less than this share of the loss.
+_NEARLY_ALL = 0.6  # From this length up, going all the way is as good, and meets the boundary.
+
+Precondition = Callable[[Tensor], Tensor]
 
 
 @dataclass
@@ -25,88 +32,94 @@ class Progress:
 
 
 class ConjugateGradient(Solver):
+    tolerance = 0.25
+
     def solve(self, damping: float) -> Step:
-        model = self.model
+        model, state = self.model, self.state
         progress = Progress(torch.zeros_like(model.gradient), model.gradient)
-        if self.state.previous_step is not None:
-            self._advance(progress, model.from_parameters(self.state.previous_step), damping)
-        return self.refine(progress, damping, lambda gradient: gradient)
+        if state.previous_step is not None and state.gain_share < _SLOW:
+            self._advance(progress, model.from_parameters(state.previous_step), damping)
+        return self.refine(progress, damping)
 
     def refine(
-        self, progress: Progress, damping: float, precondition: Callable[[Tensor], Tensor]
+        self, progress: Progress, damping: float, precondition: Precondition | None = None
     ) -> Step:
         done = False
         while not done and progress.iterations < self.max_iterations:
-            gain = progress.gain
-            done = self._round(progress, damping, precondition) or progress.gain <= gain
+            start, before = progress.step, progress.gain
+            face = Face(self.model, start, progress.gradient)
+            step, gain, done = self._run_on(face, progress, damping, precondition)
+            if self.model.feasible.is_box and torch.equal(face.clamp(step), step):
+                progress.step, progress.gain = step, gain
+                break
+            for trial in range(_SEARCH_STEPS):
+                target = face.clamp(torch.lerp(start, step, 0.25**trial))
+                if self._advance(progress, target - start, damping):
+                    break
+            # If the projection undid much of the round, the face was the wrong one.
+            kept = gain - progress.gain <= 0.5 * min(progress.gain, self.remainder(gain))
+            done = (done and kept) or progress.gain <= before
         step = progress.step
-        length_square = float(step.dot(self.model.metric(step)))
-        return Step(step, progress.gain, length_square, progress.iterations)
+        return Step(step, progress.gain, float(step.dot(self.metric(step))), progress.iterations)
 
-    def _round(
-        self, progress: Progress, damping: float, precondition: Callable[[Tensor], Tensor]
-    ) -> bool:
-        """Run on the entries that no bound holds, then return to the set. True if that is all."""
-        model, start, bounds = self.model, progress.step, self.model.bounds
-        free = None
-        if bounds is not None:
-            held = torch.where(progress.gradient > 0, start <= bounds[0], start >= bounds[1])
-            free = (~held).to(start.dtype)
-        step, gradient, gain = start, progress.gradient, progress.gain
-        direction: Tensor | None = None
-        last_size = start.new_ones(())
-        done = outside = False
-        while not done and progress.iterations < self.max_iterations:
-            search = (
-                precondition(gradient) if free is None else free * precondition(free * gradient)
-            )
+    def _run_on(
+        self, face: Face, progress: Progress, damping: float, precondition: Precondition | None
+    ) -> tuple[Tensor, float, bool]:
+        """The step and gain that plain conjugate gradients reach, and whether they levelled off."""
+        start, gain, first = progress.step, progress.gain, progress.iterations
+        step, gradient = start, face.along(progress.gradient)
+        direction, last_size = None, 1.0
+        enough = self.model.enough**2 if precondition is None else 0.0
+        while True:
+            search = gradient if precondition is None else face.along(precondition(gradient))
             size = search.dot(gradient)
-            direction = -search if direction is None else direction * (size / last_size) - search
-            curvature, metric = model.curvature(direction), model.metric(direction)
-            length = size / curvature.value.add(direction.dot(metric), alpha=damping)
-            ahead = torch.addcmul(step, length, direction)
-            terms = [length, size]
-            if bounds is not None:
-                excess, path = ahead - ahead.clamp(*bounds), ahead - start
+            if direction is not None:
+                search = torch.addcmul(search, direction, size, value=1 / last_size)
+            direction = search
+            curvature, metric = self.model.curvature(direction), self.metric(direction)
+            terms = [size, curvature.value, direction.dot(metric)]
+            if face.bounds is not None and (progress.iterations - first) % _CHECK_PERIOD == 1:
+                excess, path = step - face.clamp(step), step - start
                 terms += [excess.dot(excess), path.dot(path)]
-            alpha, slope, *squares = torch.stack(terms).tolist()
+            last_size, image_square, length_square, *squares = torch.stack(terms).tolist()
             progress.iterations += 1
-            if not 0 < alpha * slope < math.inf:
-                done = True
-                break
-            step, last_size, gain = ahead, size, gain + 0.5 * alpha * slope
-            outside = bool(squares and squares[0])
-            done = self.has_levelled_off(progress.iterations, 0.5 * alpha * slope, gain)
-            if outside and (done or squares[0] > _OVERSHOOT**2 * squares[1]):
-                break
-            if not done:
-                gradient = gradient.add(curvature.product().add(metric, alpha=damping), alpha=alpha)
-        if not outside:
-            progress.step, progress.gradient, progress.gain = step, gradient, gain
-            return True
-        before = progress.gain
-        for halvings in range(_SEARCH_STEPS):
-            if self._advance(progress, (step - start) * 0.25**halvings, damping):
-                break
-        # If the projection undid much of the round, the face was the wrong one.
-        return done and gain - progress.gain <= 0.5 * min(progress.gain - before, model.loss - gain)
+            bend = image_square + damping * length_square
+            if not (self._least < last_size < math.inf and self._least < bend < math.inf):
+                return step, gain, True
+            length = last_size / bend
+            step, gain = step.add(direction, alpha=-length), gain + 0.5 * length * last_size
+            if (
+                progress.iterations >= self.max_iterations
+                or last_size <= enough
+                or self.has_levelled_off(progress.iterations, 0.5 * length * last_size, gain)
+            ):
+                return step, gain, True
+            if squares and squares[0] > _OVERSHOOT**2 * squares[1]:
+                return step, gain, False
+            product = curvature.product().add_(metric, alpha=damping)
+            gradient = gradient.add(face.along(product), alpha=-length)
 
     def _advance(self, progress: Progress, move: Tensor, damping: float) -> bool:
         """Go toward the projection of step + move, as far as it pays. True if it paid."""
-        model = self.model
-        target = model.project(progress.step + move)
+        target = self.model.project(progress.step + move)
         move = target - progress.step
-        curvature, metric = model.curvature(move), model.metric(move)
+        curvature, metric = self.model.curvature(move), self.metric(move)
         terms = [progress.gradient.dot(move), curvature.value.add(move.dot(metric), alpha=damping)]
         slope, bend = torch.stack(terms).tolist()
         progress.iterations += 1
-        if not (slope < 0 < bend < math.inf):
+        if not (slope < 0 and self._least < bend < math.inf):
             return False
         length = -slope / bend
-        if model.bounds is not None and length > 0.75:
-            length = 1.0  # Nearly as good, and it lands on the bounds.
+        if length > _NEARLY_ALL and not self.model.feasible.is_free:
+            length = 1.0
         progress.step = target if length == 1 else progress.step.add(move, alpha=length)
-        product = curvature.product().add(metric, alpha=damping)
+        product = curvature.product().add_(metric, alpha=damping)
         progress.gradient = progress.gradient.add(product, alpha=length)
         progress.gain -= length * (slope + 0.5 * length * bend)
         return True
+
+    @cached_property
+    def _least(self) -> float:
+        """The smallest square whose reciprocal is safe to multiply by."""
+        limits = torch.finfo(self.model.gradient.dtype)
+        return limits.tiny / limits.eps

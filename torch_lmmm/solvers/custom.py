@@ -64,4 +64,4 @@ class Custom(Solver):
         point = point.detach().to(start)
         if not point.isfinite().all():
             raise ValueError("The solver returned NaN or infinity. It must return a finite point.")
-        return model.evaluate(model.project(model.from_parameters(point - start)), damping, 1)
+        return self.evaluate(model.project(model.from_parameters(point - start)), damping, 1)

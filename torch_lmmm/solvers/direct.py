@@ -17,6 +17,8 @@ class Direct(Solver):
     """Works on R of [J, F] = QR, which serves every trial at this point."""
 
     first_damping = 1e-2
+    damping_decrease = 0.1
+    damping_margin = 1.1
 
     def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
         super().__init__(model, options, state)

@@ -1,7 +1,6 @@
 """The subproblem as the solvers see it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..linearization.objective import Curvature, Linearization
-from ..linearization.residual import NAN_PRODUCT, ClosureError
 from ..numerics import norm
 from ..projections.feasible import Constraint
 
@@ -36,8 +34,8 @@ class QuadraticModel:
         self.scale = scale
         self.feasible = here.objective.feasible
         self.loss = here.loss
+        self.enough = 0.0  # A norm of the model's gradient below which no solver need go.
         self.gradient = self._over_scale(here.gradient)
-        self.metric: Callable[[Tensor], Tensor] = lambda u: u
 
     def _over_scale(self, vector: Tensor) -> Tensor:
         return vector if self.scale is None else vector / self.scale
@@ -62,6 +60,11 @@ class QuadraticModel:
             return None
         lower, upper = (self.from_parameters(b - self.here.point) for b in self.feasible.bounds)
         return lower, upper
+
+    @cached_property
+    def origin(self) -> Tensor:
+        """The step that makes every parameter 0."""
+        return self.from_parameters(-self.here.point)
 
     def project(self, u: Tensor) -> Tensor:
         """The nearest feasible step."""
@@ -102,30 +105,25 @@ class QuadraticModel:
         self.feasible.check_finite()
         return self.here.layout.representable(point)
 
-    def evaluate(self, u: Tensor, damping: float, iterations: int = 0) -> Step:
-        """The model's value for a feasible step, at the cost of one product."""
-        terms = [self.gradient.dot(u), self.curvature(u).value, u.dot(self.metric(u))]
-        slope, curvature, length_square = torch.stack(terms).tolist()
-        if math.isnan(curvature) and math.isfinite(length_square):
-            raise ClosureError(NAN_PRODUCT)
-        gain = -slope - 0.5 * (curvature + damping * length_square)
-        return Step(u, gain, length_square, iterations)
-
     def gradient_curvature(self) -> float:
-        """The curvature of ½‖Ju‖² along the gradient."""
-        size = norm(self.gradient)
+        """The curvature of ½‖Ju‖² along the gradient, less the entries that bounds hold."""
+        direction = self._box_mapping(math.inf)
+        size = norm(direction)
         if not 0 < size < math.inf:
             return 1.0
-        value = float(self.curvature(self.gradient / size).value)
+        value = float(self.curvature(direction / size).value)
         return value if 0 < value < math.inf else 1.0
+
+    def _box_mapping(self, curvature: float) -> Tensor:
+        if self.bounds is None:
+            return self.gradient
+        # Clamping g itself loses no digits, however large η is.
+        eta = min(curvature, torch.finfo(self.gradient.dtype).max)
+        return self.gradient.clamp(-eta * self.bounds[1], -eta * self.bounds[0])
 
     def gradient_mapping(self, curvature: float) -> Tensor:
         """η(x − proj(x − g/η)) in the scaled variables. Without constraints it is g."""
-        mapping = self.gradient
-        if self.bounds is not None:
-            # Clamping g itself loses no digits, however large η is.
-            eta = min(curvature, torch.finfo(mapping.dtype).max)
-            mapping = mapping.clamp(-eta * self.bounds[1], -eta * self.bounds[0])
+        mapping = self._box_mapping(curvature)
         if self.feasible.constraints:
             mapping = mapping.clone()
         for constraint in self.feasible.constraints:

@@ -1,7 +1,5 @@
 """A block-diagonal stand-in K for the model's Hessian, and feasible steps in its metric."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from .model import QuadraticModel
 
 # Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
 # few samples excite, where the model holds least and what is learned generalises worst.
-INPUT_FLOOR = 0.5
+INPUT_FLOOR = 0.3
 ACTIVATION_WEIGHT = 1.0
 ADMM_ITERATIONS = 6
 _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
@@ -74,27 +72,26 @@ class Preconditioner:
         for constraint in self._constraints:
             result[constraint.span] = self._model.project_onto(constraint, result[constraint.span])
         for block in self._blocks:
-            if block.project is None and gradient is None:
+            if not block.is_constrained and gradient is None:
                 continue
             target = block.gather(step)
             if gradient is not None:
                 target = target - block.solve(block.gather(gradient))
-            if block.project is not None:
-                target = self._project(block, block.project, target, remember=gradient is not None)
+            if block.is_constrained:
+                target = self._project(block, target, remember=gradient is not None)
             block.scatter(target, result)
         return result
 
     def _project(
         self,
         block: "_LayerBlock",
-        project: Callable[[Tensor], Tensor],
         target: Tensor,
         remember: bool,
     ) -> Tensor:
         """Project in the metric K by ADMM, from K's solves and Euclidean projections."""
         key, unit = f"{block.layer.weight}.multipliers", self._model.here.unit
         known = self._state.factors.get(key) if remember else None
-        feasible = project(target)
+        feasible = block.project(target)
         if known is None or known.shape != target.shape:
             dual = torch.zeros_like(target)
         else:
@@ -102,7 +99,7 @@ class Preconditioner:
         for _ in range(ADMM_ITERATIONS):
             compromise = target + block.blend(feasible - dual - target)
             shifted = torch.lerp(feasible, compromise, _RELAXATION).add_(dual)
-            feasible = project(shifted)
+            feasible = block.project(shifted)
             dual = shifted.sub_(feasible)
         if remember:
             self._state.factors = self._state.factors | {key: dual * (block.penalty * unit)}
@@ -131,10 +128,11 @@ class _LayerBlock:
         self._bounds = None
         if model.bounds is not None and not model.feasible.bounded.isdisjoint(layer.members):
             self._bounds = [self.gather(bound) for bound in model.bounds]
-        self.project = self._project if self._bounds or self._constraints else None
+        self.is_constrained = bool(self._bounds or self._constraints)
         values = factors.input_values
         spare = layer.columns - (len(values) - 1)
-        mean = (values[:-1].sum() + spare * values[-1]) / layer.columns
+        # The largest eigenvalue, mostly that of the mean input, would swamp the others.
+        mean = (values[:-2].sum() + spare * values[-1]) / layer.columns
         self._curvatures = factors.output_values[:, None] * (values + INPUT_FLOOR * mean)
         self._metric_values = (1 + ACTIVATION_WEIGHT * values)[None]
 
@@ -152,7 +150,7 @@ class _LayerBlock:
     def set_damping(self, damping: float) -> None:
         values = self._curvatures + damping * self._metric_values
         self._inverse = self._spectrum(values.reciprocal())
-        if self.project is None:
+        if not self.is_constrained:
             return
         # ADMM is fastest with a penalty in the middle of the spectrum. It may differ from row to
         # row only where neither G nor the set ties the rows together.
@@ -190,7 +188,7 @@ class _LayerBlock:
         result = (matrix @ vectors).mul_(values) @ vectors.T
         return result if tail is None else result.addcmul_(matrix, tail)
 
-    def _project(self, matrix: Tensor) -> Tensor:
+    def project(self, matrix: Tensor) -> Tensor:
         matrix = matrix.clamp(*self._bounds) if self._bounds else matrix.clone()
         for position, constraint in self._constraints.items():
             part = self._split(matrix)[position]

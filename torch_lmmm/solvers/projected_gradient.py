@@ -6,10 +6,12 @@ earlier gradients. An iteration therefore costs one Ju and one Jᵀv.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..numerics import norm
 from .base import Solver
 from .model import Step
 
@@ -54,23 +56,23 @@ class ProjectedGradient(Solver):
             move = step - base.step
             curvature = model.curvature(move)
             # The gradient at the new step need not be known to find the change of the model.
-            advance, lead = step - current.step, base.step - current.step
-            terms = [
-                move.dot(move),
-                curvature.value,
-                base.gradient.dot(move),
-                lead.dot(base.gradient + current.gradient),
-                advance.dot(advance),
-            ]
-            length_square, image_square, slope, lead_change, advanced = torch.stack(terms).tolist()
+            lead = base.step - current.step
+            vectors = torch.stack([move, lead, base.gradient, current.gradient])
+            numbers = torch.cat([(vectors[:2] @ vectors.T).view(-1), curvature.value.view(1)])
+            length_square, overlap, slope, _, _, _, new_slope, old_slope, image_square = (
+                numbers.tolist()
+            )
             bend = image_square + damping * length_square
             if not math.isfinite(bend):
                 break
             if bend > eta * length_square:
                 eta *= _CURVATURE_INCREASE
                 continue
-            change = slope + 0.5 * (bend + lead_change)
-            if change > 0 or not advanced:
+            change = slope + 0.5 * (bend + new_slope + old_slope)
+            if abs(change) <= self._blur:
+                # The projection's optimality gives a bound on the change that nothing cancels in.
+                change = 0.5 * (bend - new_slope + old_slope) - eta * (length_square + overlap)
+            if change > 0 or not (length_square or momentum):
                 if not momentum:
                     break  # A plain gradient step cannot rise, but for rounding.
                 previous, previous_theta = current, 1.0
@@ -92,6 +94,15 @@ class ProjectedGradient(Solver):
         if eta < math.inf:
             self.state.curvature = eta
         return Step(current.step, gain, float(current.step.dot(current.step)), iterations)
+
+    @cached_property
+    def _blur(self) -> float:
+        """The error in g·u from rounding a point onto the boundary of a set that is not a box."""
+        model = self.model
+        reach = model.from_parameters(model.here.point)
+        spans = [constraint.span for constraint in model.feasible.constraints]
+        sizes = (norm(model.gradient[span]) * norm(reach[span]) for span in spans)
+        return 10 * model.here.layout.eps * sum(sizes)
 
     def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
         """The norm of the model's gradient mapping at which the inner loop ends."""

@@ -6,11 +6,16 @@ import torch
 from torch import Tensor
 
 from ..linearization.objective import Linearization
-from ..numerics import norm, norms, power_of_two
+from ..numerics import norm, norms
+from ..state import State
 
 _PROBES = 3
-_LEEWAY = 16.0  # Columns within this factor of the typical one count as being in the same units.
-_ORDINARY = 2.0**10  # A typical column norm within this factor of 1 needs no correction.
+# As powers of two: columns this far from the typical one are in other units, and are brought
+# within this leeway of it.
+_GROSS = 8.0
+_LEEWAY = 2.0
+_SIZE_MEMORY = 0.9  # Sizes fall slowly, so that a parameter can cross zero.
+_STRAY_SHARE = 0.02  # So few weak columns occur by chance.
 
 
 def estimate_column_norms(here: Linearization) -> Tensor:
@@ -33,8 +38,8 @@ def pooled(columns: Tensor, here: Linearization, by_tensor: bool) -> Tensor:
     return torch.where(columns > torch.finfo(columns.dtype).tiny, columns, _typical(columns))
 
 
-def coarse_scale(columns: Tensor, here: Linearization) -> Tensor | None:
-    """Powers of two that correct only gross differences of unit, or None if there are none.
+def coarse_scale(columns: Tensor, here: Linearization, needed: bool) -> Tensor | None:
+    """Powers of two that correct gross differences of unit, or None if none is found or `needed`.
 
     Finer scaling would harm networks and factorisations: their weak columns are the parameters
     for which the model fails first.
@@ -45,17 +50,37 @@ def coarse_scale(columns: Tensor, here: Linearization) -> Tensor | None:
     if spans:
         shared = torch.cat([columns[span] for span in spans])
         typical = norm(shared) / len(shared) ** 0.5
+        spans += [constraint.span for constraint in here.objective.feasible.constraints]
     exponents = columns.log2() - math.log2(typical)
-    exponents = torch.nn.functional.softshrink(exponents, math.log2(_LEEWAY)).trunc()
     for span in spans:
         exponents[span] = 0
-    joined = [c.span for c in here.objective.feasible.constraints if len(c.members) > 1]
-    for span in joined if spans else []:
-        exponents[span] = 0
-    ordinary = 1 / _ORDINARY < typical < _ORDINARY
-    if ordinary and not exponents.any():
-        return None
-    return exponents.exp2() * (1.0 if ordinary else power_of_two(typical, columns.dtype))
+    if not needed and abs(math.log2(typical)) < 2 * _GROSS:
+        weak_share = (exponents < -_GROSS).sum() / len(exponents)
+        if not ((exponents.max() > _GROSS) | (weak_share > _STRAY_SHARE)):
+            return None
+    exponents = torch.nn.functional.softshrink(exponents, _LEEWAY).round()
+    return (exponents + round(math.log2(typical))).exp2().clamp(max=torch.finfo(columns.dtype).max)
+
+
+def relative_scale(columns: Tensor, here: Linearization, state: State) -> Tensor:
+    """A scale under which the damping weighs each parameter's change against its own size.
+
+    Column norms, the usual choice, let a parameter run off just where its column fades, as the
+    rate of an exponential does. They serve only in a second attempt after a standstill.
+    """
+    if state.settled:
+        return pooled(columns, here, by_tensor=False)
+    limits = torch.finfo(columns.dtype)
+    state.largest_norm = max(state.largest_norm, here.norm)
+    # A move that would rewrite the whole residual is large, however large the parameter is.
+    reach = (state.largest_norm / columns).nan_to_num(limits.max)
+    sizes = here.point.abs()
+    if state.sizes is not None:
+        sizes = sizes.maximum(_SIZE_MEMORY * state.sizes)
+    state.sizes = torch.where((sizes == 0) & (columns > 0), reach, sizes)
+    sizes = torch.where(state.sizes > 0, state.sizes.minimum(reach), reach)
+    strongest = (columns * sizes).max()
+    return torch.where(strongest > 0, strongest / sizes, 1.0).clamp(limits.tiny, limits.max)
 
 
 def _typical(columns: Tensor) -> float:

@@ -1,6 +1,5 @@
 """Picks the solver for a problem, and sets it up at a point."""
 
-import torch
 from torch import Tensor
 
 from ..linearization.jacobian import triangular_factor
@@ -11,16 +10,18 @@ from ..state import State
 from .base import Solver
 from .conjugate_gradient import ConjugateGradient
 from .custom import Custom
+from .dense_faces import DenseFaces
 from .direct import Direct
+from .face import is_polyhedral
 from .model import QuadraticModel
 from .preconditioner import preconditioned_layers
 from .projected_gradient import AcceleratedProjectedGradient, ProjectedGradient
-from .scaling import coarse_scale, estimate_column_norms, pooled
+from .scaling import coarse_scale, estimate_column_norms, relative_scale
 from .subspace import Subspace
 
 MAX_DIRECT_PARAMETERS = 5_000
 MAX_DIRECT_ENTRIES = 2**27  # Of the Jacobian: 1 GiB in float64.
-SCALE_MEMORY = 0.5
+_SMALL = 256  # So many parameters are cheap to factorise, whatever the closure does.
 
 
 def check_direct_size(
@@ -48,9 +49,15 @@ def choose_solver(here: Linearization, options: Options, previous: str | None) -
         check_direct_size(here.layout.size, here.block_rows)
     if name != "auto":
         return name
+    # The previous choice is favoured: a short last batch must not switch it and discard the state.
     if not feasible.is_box:
-        return "subspace" if preconditioned_layers(here) else "apg"
-    # A short last batch must not switch the solver, and with it discard the state.
+        size, most = (
+            here.layout.size,
+            {"active-set": 2**20, "projected-cg": 0}.get(previous or "", 2**18),
+        )
+        if is_polyhedral(feasible) and size <= _SMALL and here.rows * size <= most:
+            return "active-set"
+        return "projected-cg" if is_polyhedral(feasible) or preconditioned_layers(here) else "apg"
     leniency = {"direct": 4.0, "cg": 0.0}.get(previous or "", 1.0)
     return "direct" if _dense_cost(here) <= leniency else "cg"
 
@@ -58,7 +65,7 @@ def choose_solver(here: Linearization, options: Options, previous: str | None) -
 def _dense_cost(here: Linearization) -> float:
     """The cost of the direct solver, where 1 is the most that still pays."""
     size, rows = here.layout.size, here.rows
-    widest = 1_500 if here.layers else 256
+    widest = 1_500 if here.layers else _SMALL
     if size > widest:
         return float("inf")
     return max(here.block_rows * size / (MAX_DIRECT_ENTRIES / 4), rows * size**2 / 2**32)
@@ -69,10 +76,13 @@ def scaled_model(here: Linearization, options: Options, state: State) -> Quadrat
     if options.published or state.solver == "custom":
         state.scale = None
     elif state.solver == "direct" and not any(layer.hidden for layer in here.layers):
-        state.scale = _column_scale(column_norms(here, state), here, state.scale)
+        state.scale = relative_scale(column_norms(here, state), here, state)
     elif state.curvature is None or not _is_uniform_on_sets(state.scale, here):
-        state.scale = coarse_scale(column_norms(here, state), here)
+        state.scale = coarse_scale(column_norms(here, state), here, needed=state.settled)
         state.curvature = state.damping_factor = None
+    elif state.scale is not None and not here.layers:
+        # Columns that differ grossly tend to change grossly too.
+        state.scale = coarse_scale(column_norms(here, state), here, needed=True)
     model = QuadraticModel(here, state.scale)
     if state.curvature is None:
         state.curvature = 1.0 if options.published else model.gradient_curvature()
@@ -85,14 +95,6 @@ def column_norms(here: Linearization, state: State) -> Tensor:
     return estimate_column_norms(here)
 
 
-def _column_scale(columns: Tensor, here: Linearization, previous: Tensor | None) -> Tensor:
-    """Column norms that fall slowly, so that a parameter cannot run off along a fading column."""
-    if previous is None:
-        return pooled(columns, here, by_tensor=False)
-    columns = torch.where(columns > 0, columns, previous)
-    return torch.maximum(pooled(columns, here, by_tensor=False), SCALE_MEMORY * previous)
-
-
 def _is_uniform_on_sets(scale: Tensor | None, here: Linearization) -> bool:
     """False if a set was installed after the scale was chosen, and does not suit it."""
     spans = [constraint.span for constraint in here.objective.feasible.constraints]
@@ -100,11 +102,13 @@ def _is_uniform_on_sets(scale: Tensor | None, here: Linearization) -> bool:
 
 
 def make_solver(model: QuadraticModel, options: Options, state: State) -> Solver:
+    cg = Subspace if preconditioned_layers(model.here) else ConjugateGradient
     kinds: dict[str | None, type[Solver]] = {
         "apg": AcceleratedProjectedGradient,
         "pg": ProjectedGradient,
-        "cg": Subspace if preconditioned_layers(model.here) else ConjugateGradient,
-        "subspace": Subspace,
+        "cg": cg,
+        "projected-cg": cg,
+        "active-set": DenseFaces,
         "direct": Direct,
         "custom": Custom,
     }

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..options import Options
 from ..state import State
 from .conjugate_gradient import ConjugateGradient, Progress
+from .face import is_polyhedral
 from .hull import best_weights
 from .model import QuadraticModel, Step
 from .preconditioner import Preconditioner, preconditioned_layers
@@ -26,14 +27,13 @@ ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not
 
 
 class Subspace(ConjugateGradient):
-    first_damping = 0.1
+    first_damping = 0.01
     damping_decrease = 0.6
 
     def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
         super().__init__(model, options, state)
         self._preconditioner = Preconditioner(model, preconditioned_layers(model.here), state)
-        model.metric = self._preconditioner.metric
-        self._convex = model.bounds is not None or not model.feasible.is_box
+        self._convex = not model.feasible.is_free
         self._count = 0
         self._directions, self._products, self._metrics = model.gradient.new_empty(
             3, MAX_DIRECTIONS, len(model.gradient)
@@ -43,6 +43,9 @@ class Subspace(ConjugateGradient):
         self._slopes = torch.zeros(MAX_DIRECTIONS, dtype=torch.float64, device="cpu")
         self._hessian, self._metric = self._slopes.new_zeros(2, MAX_DIRECTIONS, MAX_DIRECTIONS)
         self._built_for = math.inf
+
+    def metric(self, u: Tensor) -> Tensor:
+        return self._preconditioner.metric(u)
 
     def solve(self, damping: float) -> Step:
         if self._count and self._built_for <= damping <= 100 * self._built_for:
@@ -68,7 +71,7 @@ class Subspace(ConjugateGradient):
             done = self._count >= MIN_DIRECTIONS and self.has_levelled_off(
                 self._count, step.gain - gain, step.gain
             )
-        if model.feasible.is_box and self._needs_more(step, done):
+        if is_polyhedral(model.feasible) and self._needs_more(step, done):
             progress = Progress(step.direction, self._gradient(weights, damping), step.gain)
             progress.iterations = self._count
             self._built_for = math.inf
@@ -83,7 +86,7 @@ class Subspace(ConjugateGradient):
         """Take a direction into the subspace, unless something about it is not finite."""
         count, curvature = self._count, self.model.curvature(direction)
         self._finish_product()
-        self._directions[count], self._metrics[count] = direction, self.model.metric(direction)
+        self._directions[count], self._metrics[count] = direction, self.metric(direction)
         terms = [
             self.model.gradient.dot(direction).view(1),
             self._products[:count] @ direction,

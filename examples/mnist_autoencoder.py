@@ -1,0 +1,136 @@
+"""Train the autoencoder of the paper's Section 7.1.3 on MNIST, with or without constraints."""
+
+import copy
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from cli import make_parser, parse, positive_int, save, show_digits
+from mnist_data import load_images, split
+from torch_lmmm import LMMM, Box, L2Ball, NonNegative
+
+# Each constraint's set, the layers whose weights it holds, and a learning rate that suits Adam.
+CONSTRAINTS = {
+    "none": (None, slice(0), 0.01),
+    "nonneg": (NonNegative(), slice(4, None, 2), 0.01),
+    "box": (Box(-0.5, 0.5), slice(0, None, 2), 0.003),
+    "maxnorm": (L2Ball(2.0, dim=1), slice(0, None, 2), 0.003),
+}
+
+
+def make_autoencoder() -> nn.Sequential:
+    sizes = [784, 64, 16, 64, 784]
+    pairs = [(nn.Linear(a, b), nn.Sigmoid()) for a, b in zip(sizes, sizes[1:], strict=False)]
+    return nn.Sequential(*(module for pair in pairs for module in pair))
+
+
+def make_lmmm(model: nn.Sequential, constraint: str) -> LMMM:
+    projection, layers, _ = CONSTRAINTS[constraint]
+    held = [layer.weight for layer in model[layers]]
+    free = [p for p in model.parameters() if all(p is not weight for weight in held)]
+    return LMMM([{"params": held, "projection": projection}, {"params": free}])
+
+
+def adam_step(model: nn.Sequential, constraint: str, rate: float) -> Callable[[Tensor], None]:
+    """A step of Adam on a batch, with the same projection after it."""
+    projection, layers, _ = CONSTRAINTS[constraint]
+    weights = [layer.weight for layer in model[layers]]
+    optimizer = torch.optim.Adam(model.parameters(), rate, fused=True)
+
+    def step(x: Tensor) -> None:
+        optimizer.zero_grad()
+        (0.5 * (model(x) - x).square().sum()).backward()
+        optimizer.step()
+        for weight in weights if projection else ():
+            weight.data.copy_(projection(weight))
+
+    return step
+
+
+@torch.no_grad()
+def loss_per_1000(model: nn.Module, images: Tensor) -> float:
+    return 500 * float((model(images) - images).square().sum(1).mean())
+
+
+def train(
+    name: str,
+    model: nn.Module,
+    step: Callable[[Tensor], object],
+    data: tuple[Tensor, Tensor],
+    batch_size: int,
+    seconds: float,
+) -> list[tuple[float, float, float]]:
+    """Step for a time. Return (seconds, training loss, held-out loss); measuring is not timed."""
+    images, held_out = data
+    curve, spent = [], 0.0
+    with tqdm(total=seconds, desc=name, bar_format="{l_bar}{bar}| {n:.0f} s{postfix}") as bar:
+        while spent < seconds:
+            for rows in torch.randperm(len(images)).split(batch_size):
+                started = time.perf_counter()
+                step(images[rows] if batch_size < len(images) else images)
+                spent += time.perf_counter() - started
+                if spent >= seconds * min(1, len(curve) / 50):
+                    losses = loss_per_1000(model, images[:5000]), loss_per_1000(model, held_out)
+                    curve.append((spent, *losses))
+                    bar.set_postfix_str(f"loss={losses[0]:.0f}", refresh=False)
+                    bar.update(min(spent, seconds) - bar.n)
+                if spent >= seconds:
+                    break
+    print(f"{name}: loss per 1000 images {curve[-1][1]:.0f}, held out {curve[-1][2]:.0f}")
+    return curve
+
+
+def draw(model: nn.Sequential, data: tuple[Tensor, Tensor], curves: dict, out: Path) -> None:
+    figure = Figure(figsize=(7, 4.5))
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        seconds, training, held_out = zip(*curve, strict=True)
+        (line,) = axes.plot(seconds, training, label=name)
+        axes.plot(seconds, held_out, ":", color=line.get_color(), label=f"{name}, held out")
+    axes.set(xlabel="seconds", ylabel="½‖F‖² per 1000 images", yscale="log")
+    axes.legend()
+    save(figure, out / "mnist_loss.png")
+
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    for axes, images, name in zip(figure.subplots(2), data, ("training", "held-out"), strict=True):
+        shown = torch.cat([images[:16], model(images[:16])])
+        show_digits(axes, shown, f"{name} images and their reconstructions", len(shown) // 2)
+    save(figure, out / "mnist_reconstructions.png")
+
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    encoder, decoder = figure.subplots(2)
+    show_digits(encoder, model[0].weight, "first layer: what each hidden unit reads")
+    show_digits(decoder, model[-2].weight.T, "last layer: what each hidden unit draws")
+    save(figure, out / "mnist_features.png")
+
+
+def main() -> None:
+    parser = make_parser(__doc__, max_time=15)
+    parser.add_argument("--constraint", choices=CONSTRAINTS, default="none")
+    parser.add_argument("--compare", action="store_true", help="give Adam the same time")
+    parser.add_argument("--data", type=Path, default=Path("data"), metavar="DIR")
+    parser.add_argument("--samples", type=positive_int, default=1000)
+    args = parse(parser)
+
+    data = tuple(part.to(args.device) for part in split(load_images(args.data), args.samples))
+    model = make_autoencoder().to(args.device)
+    rival = copy.deepcopy(model)
+    optimizer = make_lmmm(model, args.constraint)
+
+    def step(x: Tensor) -> None:
+        optimizer.step(lambda: model(x) - x)
+
+    curves = {"LMMM": train("LMMM", model, step, data, args.samples, args.max_time)}
+    if args.compare:
+        adam = adam_step(rival, args.constraint, CONSTRAINTS[args.constraint][2])
+        curves["Adam"] = train("Adam", rival, adam, data, 100, args.max_time)
+    draw(model, data, curves, args.out)
+
+
+if __name__ == "__main__":
+    main()

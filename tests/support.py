@@ -1,0 +1,61 @@
+"""Small problems and helpers that the tests share."""
+
+import contextlib
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from torch_lmmm import LMMM
+
+ROOT = Path(__file__).parent.parent
+SOLVERS = ["auto", "direct", "cg", "apg", "pg"]
+
+
+def leaf(*values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype, requires_grad=True)
+
+
+def double(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def flat(parameters):
+    return torch.cat([parameter.detach().flatten() for parameter in parameters])
+
+
+def rosenbrock(x):
+    return torch.stack([x[0] - 1, 10 * (x[1] - x[0] ** 2)])
+
+
+def network(*sizes, dtype=torch.float64):
+    layers = [nn.Linear(a, b, dtype=dtype) for a, b in zip(sizes, sizes[1:], strict=False)]
+    return nn.Sequential(*[module for layer in layers for module in (layer, nn.Tanh())][:-1])
+
+
+def regression(*sizes, samples=40, dtype=torch.float64):
+    """A tanh network, and inputs with smooth targets."""
+    x = torch.randn(samples, sizes[0], dtype=dtype)
+    y = (x @ torch.randn(sizes[0], sizes[-1], dtype=dtype) / sizes[0] ** 0.5).sin()
+    return network(*sizes, dtype=dtype), x, y
+
+
+def dense_jacobian(closure, parameters):
+    """Row by row, with nothing but first-order autograd."""
+    with torch.enable_grad():
+        rows = [
+            torch.autograd.grad(entry, parameters, retain_graph=True, materialize_grads=True)
+            for entry in closure().flatten()
+        ]
+    return torch.stack([flat(row) for row in rows])
+
+
+@contextlib.contextmanager
+def linearized(parameters, closure, **options):
+    optimizer = LMMM(parameters, **options)
+    with optimizer._method.linearized(optimizer._describe(closure)) as here:
+        yield here
+
+
+def products(result):
+    return sum(record.jvps + record.vjps for record in result.history)

@@ -1,0 +1,133 @@
+"""Saving and resuming."""
+
+import copy
+import io
+
+import pytest
+import torch
+
+from support import ROOT, flat, leaf, network, regression
+from torch_lmmm import LMMM, Box, L2Ball
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    return torch.load(io.BytesIO(file.getvalue()))
+
+
+def same(first, second):
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+    return torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda p: LMMM(p),
+        lambda p: LMMM(p, solver="cg"),
+        lambda p: LMMM(p, solver="cg", projection=Box(-0.3, 0.3)),
+        lambda p: LMMM(p, projection=L2Ball(1, dim=-1)),
+        lambda p: LMMM(p, projection=lambda t: t.clamp(min=-0.2)),
+        lambda p: LMMM(p, solver="apg"),
+        lambda p: LMMM.paper(p),
+    ],
+)
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_resumed_run_is_the_same_bit_for_bit(make, dtype, batched):
+    model, x, y = regression(3, 6, 2, dtype=dtype)
+    optimizer = make(model.named_parameters())
+
+    def step(optimizer, model, number):
+        rows = slice(number % 3, None, 3) if batched else slice(None)
+        return optimizer.step(lambda: model(x[rows]) - y[rows])
+
+    for number in range(10):
+        step(optimizer, model, number)
+    twin_model = copy.deepcopy(model)
+    twin = make(twin_model.named_parameters())
+    twin.load_state_dict(through_a_file(optimizer.state_dict()))
+    for number in range(10, 18):
+        assert step(optimizer, model, number) == step(twin, twin_model, number)
+        assert torch.equal(flat(model.parameters()), flat(twin_model.parameters()))
+    assert same(optimizer.state_dict(), twin.state_dict())
+
+
+def trained():
+    model, x, y = regression(3, 4, 2)
+    optimizer = LMMM(model.parameters(), solver="cg", projection=Box(-1, 1))
+    optimizer.minimize(lambda: model(x) - y, max_steps=2)
+    return optimizer, lambda: model(x) - y
+
+
+def test_a_state_dict_is_a_snapshot():
+    optimizer, closure = trained()
+    saved = optimizer.state_dict()
+    frozen = copy.deepcopy(saved)
+    optimizer.step(closure)
+    assert same(saved, frozen)
+    assert not same(saved, optimizer.state_dict())
+    assert isinstance(optimizer.param_groups[0]["projection"], Box)
+
+
+def test_options_come_from_the_checkpoint_as_in_torch_optim():
+    x = leaf(1)
+    optimizer = LMMM([x])
+    optimizer.load_state_dict(LMMM.paper([x], initial_damping_factor=3).state_dict())
+    optimizer.step(lambda: x + 1)
+    assert (optimizer.last_step.solver, optimizer.last_step.damping) == ("apg", 6)
+
+
+def edited(state_dict, **changes):
+    return state_dict | {"lmmm": state_dict["lmmm"] | changes}
+
+
+class Idle:
+    def solve(self, subproblem):
+        return subproblem.point
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda own: torch.optim.Adam([leaf(1)]).state_dict(), "not saved by LMMM"),
+        (lambda own: LMMM(network(3, 5, 2).parameters()).state_dict(), r"shapes \[\[\[5, 3\]"),
+        (lambda own: LMMM(network(3, 4, 2).parameters(), solver=Idle()).state_dict(), "solver"),
+        (lambda own: edited(own, format_version=99), "version 99"),
+        (lambda own: edited(own, state={}), "damaged"),
+        (lambda own: edited(own, state=own["lmmm"]["state"] | {"scale": torch.ones(2)}), "scale"),
+        (lambda own: own | {"param_groups": []}, "parameter groups"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
+    optimizer, closure = trained()
+    before = optimizer.state_dict()
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(spoil(before))
+    assert same(optimizer.state_dict(), before)
+    assert isinstance(optimizer.param_groups[0]["projection"], Box)
+    optimizer.step(closure)
+    assert optimizer.last_step.accepted
+
+
+def test_state_dict_hooks_see_and_can_change_the_whole_dict():
+    optimizer, _ = trained()
+    optimizer.register_state_dict_post_hook(lambda _, state_dict: {"wrapped": state_dict})
+    optimizer.register_load_state_dict_pre_hook(lambda _, state_dict: state_dict["wrapped"])
+    saved = optimizer.state_dict()
+    optimizer.load_state_dict(saved)
+    assert saved["wrapped"]["lmmm"]["format_version"] == 1
+
+
+def test_the_checkpoint_of_format_1_loads_whole():
+    saved = torch.load(ROOT / "tests/fixtures/checkpoint_v1.pt")
+    model = network(3, 4, 2)
+    model.load_state_dict(saved["model"])
+    optimizer = LMMM(model.parameters(), projection=Box(-1, 1))
+    optimizer.load_state_dict(saved["optimizer"])
+    assert same(optimizer.state_dict(), saved["optimizer"])
+    before = optimizer.step(lambda: model(saved["x"]) - saved["y"])
+    assert before.item() == pytest.approx(saved["loss"])
+    assert optimizer.last_step.loss < saved["loss"]
+    assert optimizer.last_step.solver == "cg"

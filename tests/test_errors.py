@@ -1,0 +1,232 @@
+"""Bad input gets a message that names the cause, and loses nothing."""
+
+import itertools
+import math
+import random
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.autograd.function import once_differentiable
+from torch.utils.checkpoint import checkpoint
+
+from support import double, flat, leaf, regression
+from torch_lmmm import LMMM, Box, L1Ball, L2Ball, NonNegative
+
+GAPS = double(1, math.nan)
+
+
+class OnceOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return 2 * x
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx, gradient):
+        return 2 * gradient
+
+
+class ThroughNumPy(OnceOnly):
+    @staticmethod
+    def backward(ctx, gradient):
+        return torch.from_numpy(2 * gradient.detach().numpy())
+
+
+def with_backward(x):
+    loss = x.square().sum()
+    loss.backward()
+    return loss
+
+
+def clamps_in_place(x):
+    with torch.no_grad():
+        x.clamp_(max=0.5)
+    return x - 3
+
+
+def clips_gradient(x):
+    y = 100 * x
+    y.register_hook(lambda gradient: gradient.clamp(-0.1, 0.1))
+    return y
+
+
+@pytest.mark.parametrize(
+    ("residual", "message"),
+    [
+        (lambda x: None, r"returned None.*lambda: model\(x\) - y"),
+        (lambda x: x.detach().numpy(), "returned a ndarray"),
+        (lambda x: (x, 1.0), "returned a float"),
+        (lambda x: x.square().sum(), r"0-d.*Return the residual.*shape \(1,\)"),
+        (with_backward, r"calls backward\(\).*Return the residual"),
+        (lambda x: x.detach() - 1, "depends on none"),
+        (torch.no_grad()(lambda x: x - 1), "depends on none"),
+        (lambda x: leaf(1) * 2, "depends on none"),
+        (lambda x: x[:0], "no entries"),
+        (
+            lambda x: ~GAPS.isnan() * (x - GAPS),
+            "1 of the residual's 2 entries.*index with the mask",
+        ),
+        (lambda x: x / 0, "2 of the residual's 2 entries"),
+        (lambda x: (x * GAPS - 3)[:1], "derivative with respect to 'x' is NaN"),
+        (lambda x: OnceOnly.apply(x), "backward of OnceOnly"),
+        (lambda x: OnceOnly.apply(x) + x**2, "backward of OnceOnly"),
+        (lambda x: ThroughNumPy.apply(x) + x**2, "backward of ThroughNumPy"),
+        (clips_gradient, "hook"),
+        (lambda x: checkpoint(torch.sin, x, use_reentrant=True), "use_reentrant=False"),
+        (lambda x: x - random.random(), "two different residuals"),
+        (lambda x: x - np.random.rand(), "two different residuals"),
+        (clamps_in_place, "changes the parameters in place"),
+    ],
+)
+def test_a_closure_that_cannot_work(residual, message):
+    x = leaf(-1, 2)
+    optimizer = LMMM([("x", x)], projection=NonNegative())
+    with pytest.raises(ValueError, match=message):
+        optimizer.step(lambda: residual(x))
+    assert (x.tolist(), x.grad, optimizer.last_step) == ([-1, 2], None, None)
+    assert optimizer.minimize(lambda: x - 3).success
+    assert x.tolist() == pytest.approx([3, 3])
+
+
+@pytest.mark.parametrize("arguments", [(), (None,), (torch.ones(2),), ([print, 3],)])
+def test_no_closure(arguments):
+    with pytest.raises(TypeError, match=r"needs a residual closure.*lambda: model\(x\) - y"):
+        LMMM([leaf(1)]).step(*arguments)
+
+
+@pytest.mark.parametrize("hide", [torch.Tensor.detach, torch.Tensor.item, lambda b: b.data])
+def test_a_parameter_that_autograd_cannot_see_is_named(hide):
+    a, b, unused = leaf(1), leaf(1), leaf(1)
+    optimizer = LMMM([("a", a), ("b", b), ("unused", unused)])
+    optimizer.step(lambda: a + b - 5)
+    with pytest.raises(ValueError, match="depends on 'b' only in a way that autograd cannot see"):
+        optimizer.step(lambda: a + hide(b) - 5)
+
+
+def test_a_result_from_outside_the_closure_is_refused():
+    model, x, y = regression(3, 4, 1)
+    optimizer, features = LMMM(model.parameters()), model[:2](x)
+    for closure in (lambda: features - y, lambda: model[2](features) - y):
+        with pytest.raises(ValueError, match=r"outside the closure \(by Tanh"):
+            optimizer.step(closure)
+
+
+def test_an_operation_without_a_second_derivative_is_named():
+    bag = nn.EmbeddingBag(5, 3)
+    with pytest.raises(ValueError, match="embedding_bag"):
+        LMMM(bag.parameters()).step(lambda: bag(torch.tensor([[1, 2]])) - 1)
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+@pytest.mark.parametrize("stateful", [False, True])
+@pytest.mark.parametrize("failing_call", range(9))
+def test_an_exception_at_any_call_propagates_and_changes_nothing(error, stateful, failing_call):
+    def run(fail_at):
+        torch.manual_seed(0)
+        model, x, y = regression(3, 6, 2)
+        if stateful:
+            model.insert(1, nn.BatchNorm1d(6, dtype=torch.float64)).insert(2, nn.Dropout(0.1))
+        optimizer = LMMM(model.parameters(), solver="cg", initial_damping_factor=1e-6)
+        calls, steps, failures = itertools.count(), 0, 0
+
+        def closure():
+            residual = model(x) - y
+            if next(calls) == fail_at:
+                raise error
+            return residual
+
+        while steps < 5:
+            try:
+                optimizer.step(closure)
+                steps += 1
+            except error:
+                failures += 1
+        return failures, flat(model.state_dict().values())
+
+    failures, values = run(failing_call)
+    assert failures == 1
+    assert torch.equal(values, run(None)[1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"lr": 0.1}, "lr=0.1.*no learning rate"),
+        ({"weight_decay": 0.1}, "weight_decay=0.1.*L2Ball"),
+        ({"projecton": None}, "projecton=None.*'projection'"),
+        ({"solver": "newton"}, "solver.*'newton'"),
+        ({"projection": NonNegative}, "projection of group 0"),
+        ({"projection": Box(torch.zeros(3))}, r"group 0: lower has shape \(3,\).*\(2,\)"),
+        ({"projection": L1Ball(1, dim=1)}, "group 0.*no dim 1"),
+        ({"process_group": "world"}, "process_group.*'world'"),
+        ({"initial_damping_factor": math.nan}, "initial_damping_factor.*nan"),
+        ({"damping_increase": 1}, "damping_increase.*above 1.*got 1"),
+        ({"damping_decrease": 2}, "damping_decrease.*got 2"),
+        ({"max_inner_iterations": 0}, "max_inner_iterations.*got 0"),
+        ({"inner_tolerance": "tight"}, "inner_tolerance.*'tight'"),
+    ],
+)
+@pytest.mark.parametrize("make", [LMMM, LMMM.paper])
+def test_a_bad_option(make, arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make([leaf(1, 2)], **arguments)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ({"lr": 0.1}, "group 1: lr=0.1"),
+        ({"projektion": None}, "projektion.*'projection'"),
+        ({"projection": 3}, "group 1.*got 3"),
+    ],
+)
+def test_a_bad_group_is_not_added(extra, message):
+    optimizer = LMMM([leaf(1)])
+    with pytest.raises((TypeError, ValueError), match=message):
+        optimizer.add_param_group({"params": [leaf(2)], **extra})
+    assert len(optimizer.param_groups) == 1
+
+
+@pytest.mark.parametrize(
+    ("projection", "message"),
+    [
+        (lambda t: t[:1], "shape"),
+        (lambda t: None, "None"),
+        (lambda t: t * math.nan, "NaN"),
+        (lambda t: torch.where(t > 2.5, math.nan, t), "NaN"),
+        (lambda t: t / 2, "not idempotent"),
+    ],
+)
+def test_a_function_that_is_no_projection(projection, message):
+    a, b = leaf(1), leaf(1, 2)
+    optimizer = LMMM([{"params": [a]}, {"params": [b], "projection": projection}])
+    with pytest.raises(ValueError, match=f"projection of group 1.*{message}"):
+        optimizer.step(lambda: a * b - 50)
+    assert flat([a, b]).tolist() == [1, 1, 2]
+
+
+@pytest.mark.parametrize("solver", ["cg", "direct"])
+def test_a_solver_for_boxes_refuses_other_sets(solver):
+    x = leaf(1)
+    with pytest.raises(ValueError, match="only Box.*L2Ball.*'auto'"):
+        LMMM([x], projection=L2Ball(1), solver=solver).step(lambda: x)
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        (lambda x: leaf(1, dtype=torch.float16), "float16.*supports.*float32"),
+        (lambda x: leaf(1, dtype=torch.bfloat16), "bfloat16.*autocast"),
+        (lambda x: torch.ones(1, device="meta", requires_grad=True), "meta.*one device"),
+        (lambda x: leaf(math.nan), "tensor 1 of group 0 holds NaN"),
+        (lambda x: x.detach().requires_grad_(), "same memory"),
+        (lambda x: x.requires_grad_(False).clone(), "No parameter is trainable"),
+    ],
+)
+def test_unsupported_parameters(second, message):
+    x = leaf(1)
+    with pytest.raises((TypeError, ValueError), match=message):
+        LMMM([x, second(x)]).step(lambda: x - 2)
+    assert x.item() == 1

@@ -1,0 +1,133 @@
+"""What every step guarantees, whichever solver made it."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from support import SOLVERS, dense_jacobian, double, leaf, regression, rosenbrock
+from torch_lmmm import LMMM, Box, L1Ball, L2Ball, Monotone, NonNegative, Simplex
+
+BOXES = [None, NonNegative(), Box(-0.2, 0.3)]
+OTHER_SETS = [L1Ball(1), L2Ball(0.7, dim=-1), Simplex(), Monotone(), lambda x: x.clamp(max=0.1)]
+SETUPS = [(solver, box) for solver in SOLVERS for box in BOXES] + [
+    (solver, other) for solver in ("auto", "apg", "pg") for other in OTHER_SETS
+]
+
+
+@settings(max_examples=80)
+@given(
+    st.sampled_from(SETUPS),
+    st.integers(0, 10_000),
+    st.sampled_from([torch.float32, torch.float64]),
+    st.booleans(),
+)
+def test_iterates_are_feasible_and_the_loss_never_rises(setup, seed, dtype, with_layers):
+    solver, projection = setup
+    torch.manual_seed(seed)
+    model, x, y = regression(3, 4, 2, samples=15, dtype=dtype)
+
+    def closure():
+        if with_layers:
+            return model(x) - y
+        return (x @ model[0].weight.T + model[0].bias).tanh() @ model[2].weight.T - y
+
+    optimizer = LMMM(model.parameters(), projection=projection, solver=solver)
+    slack = 50 * torch.finfo(dtype).eps
+    for _ in range(8):
+        before = float(optimizer.step(closure))
+        after = 0.5 * float(closure().detach().square().sum())
+        assert after <= before * (1 + slack)
+        assert optimizer.last_step.loss == pytest.approx(after, rel=slack)
+        for parameter in model.parameters() if projection else ():
+            assert (projection(parameter.detach()) - parameter).abs().max() <= slack
+
+
+@pytest.mark.parametrize("solver", ["cg", "apg", "pg"])
+def test_each_step_passes_the_majorization_test(solver):
+    x = leaf(-1.2, 1)
+    optimizer = LMMM([x], solver=solver, initial_damping_factor=1e-3)
+    rejections = 0
+    for _ in range(10):
+        start, value = x.detach().clone(), rosenbrock(x).detach()
+        jacobian = dense_jacobian(lambda: rosenbrock(x), [x])
+        optimizer.step(lambda: rosenbrock(x))
+        move, record = x.detach() - start, optimizer.last_step
+        model = 0.5 * ((value + jacobian @ move).square().sum() + record.damping * move.dot(move))
+        assert record.loss <= model + 1e-12
+        rejections += record.rejections
+    assert rejections
+
+
+class Exact:
+    def solve(self, subproblem):
+        identity = torch.eye(len(subproblem.point), dtype=torch.float64)
+        jacobian = torch.stack([subproblem.jvp(unit) for unit in identity], 1)
+        torch.testing.assert_close(subproblem.vjp(subproblem.residual), subproblem.gradient)
+        torch.testing.assert_close(
+            subproblem.gauss_newton(identity[0]), jacobian.T @ jacobian[:, 0]
+        )
+        matrix = jacobian.T @ jacobian + subproblem.damping * identity
+        return subproblem.point - torch.linalg.solve(matrix, subproblem.gradient)
+
+
+class Returns:
+    def __init__(self, answer):
+        self.solve = answer
+
+
+def test_a_users_solver_takes_the_damped_step():
+    x, matrix = leaf(0, 0), double([1, 2], [3, 4], [5, 7])
+    optimizer = LMMM([x], solver=Exact(), initial_damping_factor=0.5)
+    optimizer.step(lambda: matrix @ x - 100)
+    damping = 0.5 * 100 * 3**0.5
+    expected = torch.linalg.solve(
+        matrix.T @ matrix + damping * torch.eye(2).double(), 100 * matrix.sum(0)
+    )
+    torch.testing.assert_close(x.detach(), expected)
+    assert optimizer.last_step.solver == "custom"
+
+
+@pytest.mark.parametrize(
+    "answer", [lambda sub: sub.point, lambda sub: sub.point + 100 * sub.gradient]
+)
+def test_a_useless_solver_still_gains_what_condition_1_asks(answer):
+    x = leaf(0.5, 0.5)
+    optimizer = LMMM([x], projection=Box(0, 1), solver=Returns(answer))
+    assert optimizer.minimize(lambda: x - double(0.2, 2)).success
+    torch.testing.assert_close(x.detach(), double(0.2, 1))
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        (lambda sub: None, "None"),
+        (lambda sub: sub.point[:1], "shape"),
+        (lambda sub: sub.point / 0, "NaN"),
+    ],
+)
+def test_a_broken_solver_is_named(answer, message):
+    x = leaf(1, 2)
+    with pytest.raises(ValueError, match=f"solver returned.*{message}"):
+        LMMM([x], solver=Returns(answer)).step(lambda: x)
+    assert x.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("make", [LMMM, LMMM.paper])
+def test_retries_are_bounded_when_every_trial_fails(make):
+    x = leaf(0.0)
+    optimizer = make([x])
+    optimizer.step(lambda: torch.where(x == 0, x - 1, torch.nan))
+    record = optimizer.last_step
+    assert not record.accepted
+    assert "No step was accepted" in record.message
+    assert 0 < record.rejections <= 200
+    assert x.item() == 0
+
+
+def test_the_acceptance_test_is_sound_on_a_large_float32_residual():
+    x, y = leaf(0, dtype=torch.float32), torch.rand(784_000)
+    result = LMMM([x], solver="cg").minimize(lambda: x - y)
+    assert result.success
+    assert not any(record.rejections for record in result.history)
+    assert x.item() == pytest.approx(y.double().mean().item(), rel=1e-6)

@@ -1,0 +1,117 @@
+"""The projection onto an intersection of sets."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..layout import as_real
+from ..numerics import norm, widest_dtype
+from .base import ConvexSet, Projection
+from .box import Box
+from .joint import Joint
+
+_MAX_SWEEPS = 20_000
+
+
+class Intersection(ConvexSet):
+    """The points that lie in every one of the sets.
+
+    The projection is the true one, and not just some common point. It is found by iteration, in
+    the dual, so it costs many projections onto each set.
+    """
+
+    _takes_complex = True
+
+    def __init__(self, *sets: Projection) -> None:
+        if not sets:
+            raise ValueError("Intersection needs at least one set.")
+        for member in sets:
+            if isinstance(member, Joint):
+                raise TypeError("Write Joint(Intersection(...)), with Joint on the outside.")
+            if not callable(member) or isinstance(member, type):
+                raise TypeError(f"Intersection takes sets or projection functions, got {member!r}.")
+        self.sets = tuple(
+            part
+            for member in sets
+            for part in (member.sets if isinstance(member, Intersection) else [member])
+        )
+
+    def _check(self, tensor: Tensor) -> None:
+        for member in self.sets:
+            if isinstance(member, ConvexSet):
+                member._check(tensor)
+
+    def _splits_by_row(self, tensor: Tensor) -> bool:
+        return all(isinstance(s, ConvexSet) and s._splits_by_row(tensor) for s in self.sets)
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        if not tensor.isfinite().all():
+            return torch.full_like(tensor, torch.nan)
+        # The result lies exactly in the last set; bounds are what users check exactly.
+        *others, last = sorted(self.sets, key=lambda member: isinstance(member, Box))
+        if not others:
+            return last(tensor.clone())
+        eps = torch.finfo(tensor.dtype).eps
+        if all(isinstance(member, ConvexSet) for member in self.sets):
+            wide = torch.promote_types(tensor.dtype, widest_dtype(tensor.device))
+            return self._dual_ascent(tensor.to(wide), others, last, eps).to(tensor.dtype)
+        return self._dual_ascent(tensor, others, last, eps)
+
+    def _dual_ascent(
+        self, target: Tensor, others: list[Projection], last: Projection, eps: float
+    ) -> Tensor:
+        """Dykstra's method with momentum and restart (Chambolle and Pock, 2015).
+
+        Each of the other sets has a multiplier. Given these, the point is the projection onto the
+        last set of the target less their sum.
+        """
+        rate = len(others)
+        duals = ahead = target.new_zeros(rate, *target.shape)
+        rounding, size = torch.finfo(target.dtype).eps, norm(as_real(target))
+        theta, checkpoint = 1.0, math.inf
+        for sweep in range(1, _MAX_SWEEPS):
+            point = last(target - ahead.sum(0))
+            shifted = point + rate * ahead
+            nearest = torch.stack([s(x.clone()) for s, x in zip(others, shifted, strict=True)])
+            gaps = point - nearest
+            gap, pull = norm(as_real(gaps)), norm(as_real(ahead))
+            blur = 4 * rounding * (size + rate * pull)
+            if gap <= max(0.25 * eps * norm(as_real(point)), blur):
+                return point
+            if sweep % 200 == 0:
+                if gap > 0.999 * checkpoint:
+                    if gap <= 100 * max(blur, eps * norm(as_real(point))):
+                        return point
+                    if self._are_apart(point, others, last, gap):
+                        raise ValueError(
+                            f"{self!r} is empty: its sets do not meet, for a tensor of shape "
+                            f"{tuple(target.shape)}. Loosen one of them."
+                        )
+                checkpoint = gap
+            updated = ahead + gaps / rate
+            if as_real(gaps).dot(as_real(updated - duals)) < 0:
+                theta = 1.0
+            next_theta = 0.5 + math.sqrt(0.25 + theta**2)
+            ahead = updated + (theta - 1) / next_theta * (updated - duals)
+            duals, theta = updated, next_theta
+        raise ValueError(
+            f"The projection onto {self!r} did not settle: the sets are still {gap:.3g} apart. The "
+            "intersection is empty, or the sets only touch. Loosen one of them."
+        )
+
+    @staticmethod
+    def _are_apart(point: Tensor, others: list[Projection], last: Projection, gap: float) -> bool:
+        """Whether averaged projections come to rest at a point that some set is still far from."""
+        for _ in range(500):
+            nearest = torch.stack([member(point.clone()) for member in others])
+            distance = norm(as_real(nearest - point))
+            if distance < 1e-3 * gap:
+                return False
+            point, before = last(nearest.mean(0)), point
+            if norm(as_real(point - before)) <= 1e-4 * distance:
+                return True
+        return False
+
+    def __repr__(self) -> str:
+        return f"Intersection({', '.join(map(repr, self.sets))})"

@@ -1,0 +1,72 @@
+"""Sets of matrices. Leading dimensions are a batch, as in `torch.linalg`."""
+
+import torch
+from torch import Tensor
+
+from ..arguments import number
+from .balls import onto_simplex
+from .base import ConvexSet
+
+
+class _MatrixSet(ConvexSet):
+    _takes_complex = True
+
+    def _check(self, tensor: Tensor) -> None:
+        super()._check(tensor)
+        if tensor.ndim < 2:
+            raise ValueError(
+                f"{self!r} needs a matrix, got shape {tuple(tensor.shape)}. "
+                "Put biases in another group."
+            )
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        # LAPACK raises on NaN and infinity, which a wild trial step may hold.
+        finite = tensor.isfinite().all(dim=(-2, -1), keepdim=True)
+        projected = self._project_finite(torch.where(finite, tensor, 0))
+        return torch.where(finite, projected, torch.nan)
+
+    def _project_finite(self, tensor: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class _SingularValueBall(_MatrixSet):
+    def __init__(self, radius: float) -> None:
+        self.radius = number("radius", radius, at_least=0, infinite=True)
+
+    def _project_finite(self, tensor: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(tensor, full_matrices=False)
+        size, shrunk = self._measure_and_shrink(values)
+        outside = (size > self.radius)[..., None, None]
+        return torch.where(outside, left * shrunk[..., None, :] @ right, tensor)
+
+    def _measure_and_shrink(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+
+class SpectralBall(_SingularValueBall):
+    """The largest singular value is at most `radius`, which bounds a layer's Lipschitz constant."""
+
+    def _measure_and_shrink(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return values[..., 0], values.clamp(max=self.radius)
+
+
+class NuclearBall(_SingularValueBall):
+    """The singular values sum to at most `radius`, which favours low rank."""
+
+    def _measure_and_shrink(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return values.sum(-1), onto_simplex(values, self.radius)
+
+
+class PSD(_MatrixSet):
+    """Symmetric (or Hermitian) matrices with no negative eigenvalue."""
+
+    def _check(self, tensor: Tensor) -> None:
+        super()._check(tensor)
+        if tensor.shape[-1] != tensor.shape[-2]:
+            raise ValueError(f"PSD() needs a square matrix, got shape {tuple(tensor.shape)}.")
+
+    def _project_finite(self, tensor: Tensor) -> Tensor:
+        symmetric = 0.5 * tensor + 0.5 * tensor.mH
+        values, vectors = torch.linalg.eigh(symmetric)
+        clipped = vectors * values.clamp(min=0)[..., None, :] @ vectors.mH
+        return torch.where(values[..., :1, None] < 0, 0.5 * clipped + 0.5 * clipped.mH, symmetric)

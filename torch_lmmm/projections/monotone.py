@@ -1,0 +1,53 @@
+"""Isotonic order."""
+
+import torch
+from torch import Tensor
+
+from ..numerics import widest_dtype
+from .base import SliceSet
+
+
+class Monotone(SliceSet):
+    """Entries that never fall along `dim`, or never rise if `increasing` is false."""
+
+    def __init__(self, dim: int = -1, increasing: bool = True) -> None:
+        if not isinstance(increasing, bool):
+            raise TypeError(f"increasing must be True or False, got {increasing!r}.")
+        super().__init__(dim)
+        self.increasing = increasing
+
+    def _project_slices(self, slices: Tensor) -> Tensor:
+        return _isotonic(slices) if self.increasing else -_isotonic(-slices)
+
+
+def _isotonic(slices: Tensor) -> Tensor:
+    """Pool adjacent violators by divide and conquer, over all slices at once.
+
+    Two ordered halves join through one pool around their seam. Its level is the mean of the left
+    entries above it and the right entries below it, and the rest keep their values.
+    """
+    length = slices.shape[-1]
+    # Padding with the largest entry changes nothing before it.
+    padded = 1 << (length - 1).bit_length()
+    padding = slices.amax(-1, keepdim=True).expand(*slices.shape[:-1], padded - length)
+    values = torch.cat([slices, padding], -1).to(widest_dtype(slices.device))
+    for power in range(padded.bit_length() - 1):
+        left, right = values.reshape(-1, 2, 2**power).unbind(1)
+        level = _pool_level(left, right)
+        values = torch.stack([left.minimum(level), right.maximum(level)], 1)
+    return values.view(*slices.shape[:-1], padded)[..., :length].to(slices.dtype)
+
+
+def _pool_level(left: Tensor, right: Tensor) -> Tensor:
+    """The t at which Σ(left − t)₊ = Σ(t − right)₊, for rows in ascending order."""
+    seam = right[:, :1]
+    knots, order = (torch.cat([left, right], 1) - seam).sort(dim=1, stable=True)
+    from_left = order < left.shape[1]
+    # For t just above a knot, the pool holds the later left entries and the earlier right ones.
+    lefts, rights = knots * from_left, knots * ~from_left
+    later = torch.nn.functional.pad(lefts.flip(1).cumsum(1).flip(1)[:, 1:], (0, 1))
+    sums = later + rights.cumsum(1)
+    counts = left.shape[1] - from_left.cumsum(1) + (~from_left).cumsum(1)
+    last = ((sums >= counts * knots).sum(1, keepdim=True) - 1).clamp(min=0)
+    level = seam + sums.gather(1, last) / counts.gather(1, last).clamp(min=1)
+    return torch.where(left[:, -1:] > seam, level, seam)
