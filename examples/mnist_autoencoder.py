@@ -1,11 +1,17 @@
-"""Train the autoencoder of the paper's Section 7.1.3 on MNIST, with or without constraints."""
+"""Train the autoencoder of the paper's Section 7.1.3 on MNIST, with or without constraints.
+
+To share each batch among processes: torchrun --nproc-per-node 2 mnist_autoencoder.py
+"""
 
 import copy
+import os
+import pickle
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
+import torch.distributed as dist
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
@@ -29,11 +35,13 @@ def make_autoencoder() -> nn.Sequential:
     return nn.Sequential(*(module for pair in pairs for module in pair))
 
 
-def make_lmmm(model: nn.Sequential, constraint: str) -> LMMM:
+def make_lmmm(
+    model: nn.Sequential, constraint: str, ranks: dist.ProcessGroup | None = None
+) -> LMMM:
     projection, layers, _ = CONSTRAINTS[constraint]
     held = [layer.weight for layer in model[layers]]
     free = [p for p in model.parameters() if all(p is not weight for weight in held)]
-    return LMMM([{"params": held, "projection": projection}, {"params": free}])
+    return LMMM([{"params": held, "projection": projection}, {"params": free}], process_group=ranks)
 
 
 def adam_step(model: nn.Sequential, constraint: str, rate: float) -> Callable[[Tensor], None]:
@@ -57,6 +65,40 @@ def loss_per_1000(model: nn.Module, images: Tensor) -> float:
     return 500 * float((model(images) - images).square().sum(1).mean())
 
 
+def on_slowest_rank(seconds: float, like: Tensor) -> float:
+    """Ranks must agree on the time, or one would leave the loop while the others wait for it."""
+    if not dist.is_initialized():
+        return seconds
+    shared = like.new_tensor(seconds)
+    dist.all_reduce(shared, dist.ReduceOp.MAX)
+    return float(shared)
+
+
+def save_checkpoint(state: dict, path: Path) -> None:
+    """Write beside the last checkpoint and then rename, so that a kill cannot damage it."""
+    partial = path.with_suffix(".partial")
+    with partial.open("wb") as file:
+        torch.save(state, file)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def load_checkpoint(path: Path, model: nn.Module, optimizer: LMMM, settings: dict) -> int:
+    """Returns the number of steps taken so far."""
+    try:
+        state = torch.load(path, map_location="cpu")
+        saved_settings = state["settings"]
+    except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
+        raise SystemExit(f"Cannot resume from {path} ({error}). Start without --resume.") from None
+    if saved_settings != settings:
+        raise SystemExit(f"{path} is from a run with {saved_settings}, not {settings}. Pass those.")
+    model.load_state_dict(state["model"])
+    optimizer.load_state_dict(state["optimizer"])
+    torch.set_rng_state(state["random"])
+    return state["steps"]
+
+
 def train(
     name: str,
     model: nn.Module,
@@ -68,12 +110,13 @@ def train(
     """Step for a time. Return (seconds, training loss, held-out loss); measuring is not timed."""
     images, held_out = data
     curve, spent = [], 0.0
-    with tqdm(total=seconds, desc=name, bar_format="{l_bar}{bar}| {n:.0f} s{postfix}") as bar:
+    layout, is_quiet = "{l_bar}{bar}| {n:.0f} s{postfix}", dist.is_initialized() and dist.get_rank()
+    with tqdm(total=seconds, desc=name, bar_format=layout, disable=bool(is_quiet)) as bar:
         while spent < seconds:
             for rows in torch.randperm(len(images)).split(batch_size):
                 started = time.perf_counter()
                 step(images[rows] if batch_size < len(images) else images)
-                spent += time.perf_counter() - started
+                spent += on_slowest_rank(time.perf_counter() - started, images)
                 if spent >= seconds * min(1, len(curve) / 50):
                     losses = loss_per_1000(model, images[:5000]), loss_per_1000(model, held_out)
                     curve.append((spent, *losses))
@@ -81,7 +124,6 @@ def train(
                     bar.update(min(spent, seconds) - bar.n)
                 if spent >= seconds:
                     break
-    print(f"{name}: loss per 1000 images {curve[-1][1]:.0f}, held out {curve[-1][2]:.0f}")
     return curve
 
 
@@ -115,20 +157,58 @@ def main() -> None:
     parser.add_argument("--compare", action="store_true", help="give Adam the same time")
     parser.add_argument("--data", type=Path, default=Path("data"), metavar="DIR")
     parser.add_argument("--samples", type=positive_int, default=1000)
+    parser.add_argument("--batch-size", type=positive_int, help="default: all samples")
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
     args = parse(parser)
 
-    data = tuple(part.to(args.device) for part in split(load_images(args.data), args.samples))
+    if dist.is_torchelastic_launched():
+        dist.init_process_group("gloo" if args.device == "cpu" else None)
+        if args.device == "cuda":
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    for turn in range(ranks):  # One at a time, as the first may have to download.
+        if turn == rank:
+            images = load_images(args.data)
+        on_slowest_rank(0.0, torch.zeros(1, device=args.device))
+    data = tuple(part.to(args.device) for part in split(images, args.samples))
     model = make_autoencoder().to(args.device)
+    optimizer = make_lmmm(model, args.constraint, dist.group.WORLD)
+
+    path, steps = args.out / "mnist_checkpoint.pt", 0
+    settings = {name: getattr(args, name) for name in ("constraint", "samples", "seed")}
+    if args.resume:
+        steps = load_checkpoint(path, model, optimizer, settings)
+        print(f"resumed after {steps} steps")
     rival = copy.deepcopy(model)
-    optimizer = make_lmmm(model, args.constraint)
 
-    def step(x: Tensor) -> None:
+    def checkpoint() -> None:
+        if rank == 0:
+            state = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+            extra = {"random": torch.get_rng_state(), "settings": settings, "steps": steps}
+            save_checkpoint(state | extra, path)
+
+    def step(batch: Tensor) -> None:
+        nonlocal steps
+        x = batch.tensor_split(ranks)[rank]
         optimizer.step(lambda: model(x) - x)
+        steps += 1
+        if steps % 50 == 0:
+            checkpoint()
 
-    curves = {"LMMM": train("LMMM", model, step, data, args.samples, args.max_time)}
+    batch_size = args.batch_size or args.samples
+    curves = {"LMMM": train("LMMM", model, step, data, batch_size, args.max_time)}
+    checkpoint()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    if rank:
+        return
     if args.compare:
         adam = adam_step(rival, args.constraint, CONSTRAINTS[args.constraint][2])
         curves["Adam"] = train("Adam", rival, adam, data, 100, args.max_time)
+    for name, curve in curves.items():
+        print(f"{name}: loss per 1000 images {curve[-1][1]:.0f}, held out {curve[-1][2]:.0f}")
+    if not args.batch_size:
+        print("For a lower held-out loss, add --samples 4000 --batch-size 500.")
     draw(model, data, curves, args.out)
 
 

@@ -1,5 +1,7 @@
 """What users run today on small problems: SciPy's L-BFGS-B, and torch-levenberg-marquardt."""
 
+import contextlib
+import io
 import time
 
 import numpy as np
@@ -55,7 +57,8 @@ def torch_lm(
     curve, spent = [], 0.0
     while spent < seconds:
         started = time.perf_counter()
-        module.training_step(x, y)
+        with contextlib.redirect_stdout(io.StringIO()):  # It prints each failed factorisation.
+            module.training_step(x, y)
         spent += time.perf_counter() - started
         with torch.no_grad():
             curve.append((spent, 0.5 * float((model(x) - y).square().sum())))

@@ -14,7 +14,7 @@ from torch_lmmm import L1Ball, NonNegative
 class Instance:
     parameters: list[Tensor]
     closure: Callable[[], Tensor]
-    projection: Callable[[Tensor], Tensor]
+    projection: Callable[[Tensor], Tensor] | None
 
 
 class Draws:

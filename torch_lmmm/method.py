@@ -16,6 +16,7 @@ from .linearization.objective import Linearization, Objective, Trial
 from .linearization.ranks import Ranks
 from .linearization.residual import Closure
 from .linearization.router import Router
+from .minibatch import adapt_least_damping
 from .options import Options
 from .outer_loop import Outcome, OuterIteration
 from .projections.feasible import FeasibleSet
@@ -146,7 +147,12 @@ class Method:
         if solver != state.solver:
             state = state.restarted()
             state.solver = solver
-        if state.norm is None or abs(here.norm - state.norm) > 4 * here.eps * here.norm:
+        before = here.norm if state.norm is None else state.norm
+        change = abs(here.norm - before)
+        state.new_batch = change > 30 * here.layout.eps * before and not self.options.published
+        if state.new_batch:
+            adapt_least_damping(here, state)
+        if change > 4 * here.eps * before:
             # The data or the parameters have changed, so what was stagnant may move again.
             state.floor_gain, state.stagnant, state.settled = math.inf, 0, False
         return state

@@ -39,8 +39,10 @@ class Minimization:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one record, got {self.callback!r}.")
         self._started = time.perf_counter()
-        self.problem = replace(self.describe(), undisturbed=self.undisturbed)
-        self._ranks = self.method.ranks(self.problem)
+        problem = self.describe()
+        self._ranks = self.method.ranks(problem)
+        self.undisturbed = not self._ranks.any(lambda: not self.undisturbed)
+        self.problem = replace(problem, undisturbed=self.undisturbed)
         self._known: Trial | None = None
         self._history: list[StepRecord] = []
 
@@ -86,10 +88,9 @@ class Minimization:
         # One exchange, so that ranks whose clocks or arguments differ still decide alike.
         def limits() -> list[float]:
             late = time.perf_counter() - self._started >= self._seconds
-            return [len(self._history) >= self._steps, late, self.undisturbed]
+            return [len(self._history) >= self._steps, late]
 
-        steps, late, undisturbed = zip(*self._ranks.gather(limits, 3), strict=True)
-        self.undisturbed = all(undisturbed)
+        steps, late = zip(*self._ranks.gather(limits, 2), strict=True)
         if any(steps):
             return Status.MAX_STEPS, f"Reached max_steps={self._steps:.0f}."
         if any(late):

@@ -19,6 +19,7 @@ from torch.utils.hooks import RemovableHandle
 from . import checkpoint
 from .covariance import covariance
 from .groups import check_keys, check_projection, feasible_set
+from .linearization.ranks import Ranks
 from .linearization.residual import Closure, as_closures
 from .method import Method, Problem
 from .minimization import Minimization
@@ -218,6 +219,15 @@ class LMMM(Optimizer):
         self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here.
 
     def _describe(self, closure: Closures | None) -> Problem:
+        """The problem as it is now. What is wrong with it on one rank is raised on all."""
+        described = []
+        device = next(
+            (p.device for g in self.param_groups for p in g["params"]), torch.device("cpu")
+        )
+        Ranks(self._method.process_group, device).any(lambda: described.append(self._read(closure)))
+        return described[0]
+
+    def _read(self, closure: Closures | None) -> Problem:
         closures = as_closures(closure)
         projections = []
         for index, group in enumerate(self.param_groups):

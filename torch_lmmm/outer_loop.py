@@ -125,6 +125,7 @@ class OuterIteration:
         factor = max(damping / self._here.norm, self._options.min_damping_factor or 0.0)
         state.damping_factor = factor if 0 < factor < math.inf else None
         state.previous_step = trial.point - self._here.point
+        state.damping_share = damping_share(attempt.damping, attempt.step)
         state.gain_share = -trial.change / self._model.loss
         self._outcome.trial = trial
         return self._outcome
@@ -135,6 +136,8 @@ class OuterIteration:
 
     def _limited(self, damping: float) -> float:
         least = (self._options.min_damping_factor or 0.0) * self._here.norm
+        if self._state.new_batch:
+            least = max(least, self._state.least_damping)
         tiny = torch.finfo(self._model.gradient.dtype).tiny
         return min(max(damping, least, tiny**0.75), self._max_damping)
 

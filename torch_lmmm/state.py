@@ -21,10 +21,14 @@ class State:
     sizes: Tensor | None = None  # The parameters' recent magnitudes, for the direct solver's scale.
     largest_norm: float = 0.0  # Of F, likewise.
     previous_step: Tensor | None = None
+    damping_share: float = 0.0  # The share of the damping in the model's curvature along it.
     gain_share: float = 1.0  # The share of the loss that the previous step removed.
     factors: dict[str, Tensor] = field(default_factory=dict)  # The preconditioner's.
+    factor_rows: int = 1  # How many residuals they were summed over.
     age: int = 0  # Steps since the scale and the factors were first taken.
     norm: float | None = None  # ‖F‖ after the last step.
+    new_batch: bool = False  # Whether this step's residual is another than the last step's.
+    least_damping: float = 0.0  # The floor under λ on a new batch.
     floor_gain: float = math.inf  # The least predicted gain since it sank below rounding noise.
     stagnant: int = 0  # Steps for which that gain has not fallen.
     settled: bool = False  # Whether the state has been started afresh after a standstill.

@@ -22,8 +22,8 @@ def check_products(parameters, closure):
         torch.testing.assert_close(here.gradient * here.unit, graph.residual @ jacobian)
         for _ in range(4):  # Later products may be replayed from a recording of the first.
             u, v = torch.randn_like(u), torch.randn_like(v)
-            torch.testing.assert_close(graph.jvp(u), jacobian @ u)
-            torch.testing.assert_close(graph.vjp(v), v @ jacobian)
+            torch.testing.assert_close(graph.repeated_jvp(u), jacobian @ u)
+            torch.testing.assert_close(graph.repeated_vjp(v), v @ jacobian)
         here.try_point(here.point + 0.1 * u)
         curvature = here.curvature(u)
         torch.testing.assert_close(curvature.value, (jacobian @ u).square().sum())

@@ -27,6 +27,23 @@ def triangular_factor(here: Linearization) -> Tensor:
     return here.triangle
 
 
+def gram_matrix(here: Linearization, scale: Tensor | None) -> Tensor:
+    """JᵀJ, with the columns of J divided by `scale`."""
+    size = here.layout.size
+
+    def part(graph: Graph, _: int) -> Tensor:
+        jacobian = dense_jacobian(graph, here.counts).to(here.layout.dtype)
+        jacobian = jacobian if scale is None else jacobian / scale
+        # By symmetry, one of the four quarters need not be computed.
+        half, gram = size // 2, jacobian.new_empty(size, size)
+        gram[:half] = jacobian[:, :half].T @ jacobian
+        gram[half:, half:] = jacobian[:, half:].T @ jacobian[:, half:]
+        gram[half:, :half] = gram[:half, half:].T
+        return gram.view(-1)
+
+    return here.total(part, size * size).view(size, size)
+
+
 def _factor(here: Linearization) -> Tensor:
     dtype, width = widest_dtype(here.layout.device), here.layout.size + 1
     counts = Counts()
@@ -113,7 +130,8 @@ def _from_layers(graph: Graph, counts: Counts) -> Tensor | None:
     others = [i for i in range(len(layout.parameters)) if i not in covered]
     if outputs + sum(layout.sizes[i] for i in others) >= min(rows, layout.size) / 2:
         return None
-    jacobian = graph.gradient.new_zeros(samples, outputs, layout.size)
+    # Samples come last in memory, where they make the outer products fast.
+    jacobian = graph.gradient.new_zeros(layout.size, samples, outputs)
     for output in range(outputs):
         selector = graph.residual.new_zeros(samples, outputs)
         selector[:, output] = 1
@@ -121,14 +139,12 @@ def _from_layers(graph: Graph, counts: Counts) -> Tensor | None:
         for call in calls:
             if (gradients := call.gradient_rows()) is None:
                 continue
-            target = jacobian[:, output, layout.spans[call.weight]]
-            inputs = next(call.input_rows())
-            target.unflatten(1, (-1, inputs.shape[1])).addcmul_(
-                gradients[..., None], inputs[:, None]
-            )
+            gradients, inputs = gradients.T.contiguous(), next(call.input_rows()).T.contiguous()
+            target = jacobian[layout.spans[call.weight], :, output].unflatten(0, (-1, len(inputs)))
+            target.addcmul_(gradients[:, None], inputs)
             if call.bias is not None:
-                jacobian[:, output, layout.spans[call.bias]] += gradients
-    jacobian = jacobian.view(rows, -1)
+                jacobian[layout.spans[call.bias], :, output] += gradients
+    jacobian = jacobian.view(-1, rows).T
     u = noise(graph.gradient, seed=10)
     for index in others:
         u[layout.spans[index]] = 0

@@ -148,6 +148,7 @@ class Router:
             if audit.agree(twin.residual, graph.residual, graph) and audit.agree(
                 ours, theirs, graph
             ):
+                twin.jvp(ours)
                 return twin
         self._use_func = False
         return None

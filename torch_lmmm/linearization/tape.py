@@ -5,7 +5,7 @@ replaying, and autograd's saved tensors stay in step.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from .watcher import storage_address
 Product = Callable[[Tensor], Tensor]
 
 # Frequent operations whose `out=` form is known to write just what the plain form returns.
-_WITH_OUT = {
+_WITH_OUT: dict[str, Callable[..., Tensor]] = {
     "add.Tensor": torch.add,
     "addmm.default": torch.addmm,
     "bmm.default": torch.bmm,
@@ -88,7 +88,7 @@ class Tape(TorchDispatchMode):
 
 
 class TapedProduct:
-    """A linear function, recorded on its first call. Later calls skip what the input cannot reach."""
+    """A linear function, recorded on its first call. Later calls skip its constant part."""
 
     def __init__(self) -> None:
         self.is_stale = False  # Set when the graph's saved tensors have changed.
@@ -125,11 +125,10 @@ def _reached_from(source: Tensor, steps: list[Step]) -> list[Callable[[], object
     return [step.run for step in steps if not reached.isdisjoint([*step.reads, *step.writes])]
 
 
-def _refill(buffers: list[Tensor | None], operation: Any, args: Any, kwargs: Any) -> None:
+def _refill(buffers: Sequence[Tensor | None], operation: Any, args: Any, kwargs: Any) -> None:
     results = operation(*args, **kwargs)
-    for buffer, result in zip(
-        buffers, [results] if isinstance(results, Tensor) else results, strict=True
-    ):
+    results = results if isinstance(results, list | tuple) else [results]
+    for buffer, result in zip(buffers, results, strict=True):
         if buffer is not None:
             buffer.copy_(result)
 

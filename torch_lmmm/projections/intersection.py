@@ -31,7 +31,7 @@ class Intersection(ConvexSet):
                 raise TypeError("Write Joint(Intersection(...)), with Joint on the outside.")
             if not callable(member) or isinstance(member, type):
                 raise TypeError(f"Intersection takes sets or projection functions, got {member!r}.")
-        self.sets = tuple(
+        self.sets: tuple[Projection, ...] = tuple(
             part
             for member in sets
             for part in (member.sets if isinstance(member, Intersection) else [member])

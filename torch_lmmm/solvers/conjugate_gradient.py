@@ -44,12 +44,13 @@ class ConjugateGradient(Solver):
     def refine(
         self, progress: Progress, damping: float, precondition: Precondition | None = None
     ) -> Step:
-        done = False
+        done, may_be_inside = False, self.model.feasible.is_box
         while not done and progress.iterations < self.max_iterations:
             start, before = progress.step, progress.gain
             face = Face(self.model, start, progress.gradient)
             step, gain, done = self._run_on(face, progress, damping, precondition)
-            if self.model.feasible.is_box and torch.equal(face.clamp(step), step):
+            # Looking saves a product but costs a synchronisation, so it is tried only once.
+            if done and may_be_inside and (may_be_inside := torch.equal(face.clamp(step), step)):
                 progress.step, progress.gain = step, gain
                 break
             for trial in range(_SEARCH_STEPS):

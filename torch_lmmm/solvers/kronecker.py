@@ -12,11 +12,11 @@ from ..state import State
 from .model import QuadraticModel
 
 # These two cap the memory of a layer at (columns × 128 + 256²) numbers, however wide it is.
-MAX_INPUT_RANK = 128  # Beyond it, A is this many eigenvectors plus a multiple of the identity.
-MAX_FULL_OUTPUTS = 256  # Beyond it, G is diagonal.
-REFRESH_PERIOD = 4
-DATA_REFRESH_PERIOD = 32  # For the inputs of a first layer, which the parameters do not change.
-YOUNG = 8  # Up to this age, the factors change too fast to be reused.
+_MAX_INPUT_RANK = 128  # Beyond it, A is this many eigenvectors plus a multiple of the identity.
+_MAX_FULL_OUTPUTS = 256  # Beyond it, G is diagonal.
+_REFRESH_PERIOD = 4
+_DATA_REFRESH_PERIOD = 32  # For the inputs of a first layer, which the parameters do not change.
+_YOUNG = 8  # Up to this age, the factors change too fast to be reused.
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,11 @@ def refresh_factors(model: QuadraticModel, layers: list[Layer], state: State) ->
     """Bring `state.factors` up to date where that is due."""
     factors = dict(state.factors)
     known = all(_fits(factors, layer) for layer in layers) and "diagonal" in factors
-    if known and state.age >= YOUNG and state.age % REFRESH_PERIOD:
+    # A short batch would give poor factors to the full ones after it.
+    is_short = 2 * model.here.rows < state.factor_rows and state.age % _DATA_REFRESH_PERIOD
+    if known and state.age >= _YOUNG and (state.age % _REFRESH_PERIOD or is_short):
         return
+    state.factor_rows = model.here.rows
     requests = [_request(layer, factors, state, model.gradient) for layer in layers]
     first = model.here.layout.spans[layers[0].weight].start
     scale = 1.0 if model.scale is None else float(model.scale[first])
@@ -58,12 +61,12 @@ def refresh_factors(model: QuadraticModel, layers: list[Layer], state: State) ->
     state.factors = factors
 
 
-def factors_of(layer: Layer, state: State) -> Factors:
+def factors_of(layer: Layer, state: State, rows: int) -> Factors:
     key, factors = layer.weight, state.factors
     return Factors(
         factors[f"{key}.input_values"],
         factors[f"{key}.input_vectors"],
-        factors[f"{key}.output_values"],
+        factors[f"{key}.output_values"] * (rows / state.factor_rows),
         factors.get(f"{key}.output_vectors"),
     )
 
@@ -75,16 +78,16 @@ def _fits(factors: dict[str, Tensor], layer: Layer) -> bool:
 
 def _request(layer: Layer, factors: dict[str, Tensor], state: State, like: Tensor) -> Request:
     known = _fits(factors, layer)
-    due = not known or layer.hidden or state.age < 3 or state.age % DATA_REFRESH_PERIOD == 0
+    due = not known or layer.hidden or state.age < 3 or state.age % _DATA_REFRESH_PERIOD == 0
     sketch = None
-    if due and layer.columns > 1.5 * MAX_INPUT_RANK:
+    if due and layer.columns > 1.5 * _MAX_INPUT_RANK:
         # Sketching with the last eigenvectors makes each refresh a step of subspace iteration.
         sketch = (
             factors[f"{layer.weight}.input_vectors"]
             if known
-            else torch.linalg.qr(noise(like.new_empty(layer.columns, MAX_INPUT_RANK), seed=6)).Q
+            else torch.linalg.qr(noise(like.new_empty(layer.columns, _MAX_INPUT_RANK), seed=6)).Q
         )
-    return Request(layer, due, sketch, diagonal=layer.rows > MAX_FULL_OUTPUTS)
+    return Request(layer, due, sketch, diagonal=layer.rows > _MAX_FULL_OUTPUTS)
 
 
 def _decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -11,11 +11,9 @@ from .model import QuadraticModel
 
 # Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
 # few samples excite, where the model holds least and what is learned generalises worst.
-INPUT_FLOOR = 0.3
-ACTIVATION_WEIGHT = 1.0
-ADMM_ITERATIONS = 6
+_INPUT_FLOOR = 0.3
+_ADMM_ITERATIONS = 6
 _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
-PENALTY = 1.0
 
 
 class Preconditioner:
@@ -25,7 +23,12 @@ class Preconditioner:
         refresh_factors(model, layers, state)
         self._model = model
         self._state = state
-        self._blocks = [_LayerBlock(model, layer, factors_of(layer, state)) for layer in layers]
+        # Plain damping generalises better, which is the point of training on batches.
+        self._is_plain = state.new_batch
+        self._blocks = [
+            _LayerBlock(model, layer, factors_of(layer, state, model.here.rows), self._is_plain)
+            for layer in layers
+        ]
         covered = {member for layer in layers for member in layer.members}
         spans = model.here.layout.spans
         self._others = [span for index, span in enumerate(spans) if index not in covered]
@@ -49,6 +52,8 @@ class Preconditioner:
 
     def metric(self, u: Tensor) -> Tensor:
         """Du, for the damping term ½λ uᵀDu. It adds each layer's change of output to ‖u‖²."""
+        if self._is_plain:
+            return u
         result = u.clone() if self._others else torch.empty_like(u)
         for block in self._blocks:
             block.scatter(block.metric(block.gather(u)), result)
@@ -96,7 +101,7 @@ class Preconditioner:
             dual = torch.zeros_like(target)
         else:
             dual = known / (block.penalty * unit)
-        for _ in range(ADMM_ITERATIONS):
+        for _ in range(_ADMM_ITERATIONS):
             compromise = target + block.blend(feasible - dual - target)
             shifted = torch.lerp(feasible, compromise, _RELAXATION).add_(dual)
             feasible = block.project(shifted)
@@ -114,7 +119,9 @@ class Preconditioner:
 class _LayerBlock:
     """A layer's stretch of the vector as one matrix, with K = G ⊗ A + λD acting on it."""
 
-    def __init__(self, model: QuadraticModel, layer: Layer, factors: Factors) -> None:
+    def __init__(
+        self, model: QuadraticModel, layer: Layer, factors: Factors, is_plain: bool
+    ) -> None:
         self.layer = layer
         self._model = model
         self._factors = factors
@@ -133,8 +140,8 @@ class _LayerBlock:
         spare = layer.columns - (len(values) - 1)
         # The largest eigenvalue, mostly that of the mean input, would swamp the others.
         mean = (values[:-2].sum() + spare * values[-1]) / layer.columns
-        self._curvatures = factors.output_values[:, None] * (values + INPUT_FLOOR * mean)
-        self._metric_values = (1 + ACTIVATION_WEIGHT * values)[None]
+        self._curvatures = factors.output_values[:, None] * (values + _INPUT_FLOOR * mean)
+        self._metric_values = (torch.ones_like(values) if is_plain else 1 + values)[None]
 
     def gather(self, vector: Tensor) -> Tensor:
         parts = [vector[span].view(self.layer.rows, -1) for span in self._spans]
@@ -158,7 +165,7 @@ class _LayerBlock:
         by_row = self._factors.output_vectors is None and all(
             constraint.splits_by_row for constraint in self._constraints.values()
         )
-        self.penalty = PENALTY * (logs.mean(1, keepdim=True) if by_row else logs.mean()).exp()
+        self.penalty = (logs.mean(1, keepdim=True) if by_row else logs.mean()).exp()
         self._blend = self._spectrum(self.penalty / (values + self.penalty))
 
     def solve(self, matrix: Tensor) -> Tensor:

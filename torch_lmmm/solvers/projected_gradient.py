@@ -44,7 +44,9 @@ class ProjectedGradient(Solver):
     def solve(self, damping: float) -> Step:
         model = self.model
         eta = self.state.curvature or 1.0
-        if self.accelerated or not self.options.published:
+        if not self.options.published:
+            eta = 1.1 * max(eta, damping)  # Off the tie that the first step would otherwise meet.
+        elif self.accelerated:
             eta = max(eta, damping)
         current = previous = _Iterate(torch.zeros_like(model.gradient), model.gradient)
         previous_theta, gain, first_mapping, iterations, idle = 1.0, 0.0, 0.0, 0, 0

@@ -14,6 +14,7 @@ from .dense_faces import DenseFaces
 from .direct import Direct
 from .face import is_polyhedral
 from .model import QuadraticModel
+from .normal_equations import NormalEquations
 from .preconditioner import preconditioned_layers
 from .projected_gradient import AcceleratedProjectedGradient, ProjectedGradient
 from .scaling import coarse_scale, estimate_column_norms, relative_scale
@@ -101,6 +102,17 @@ def _is_uniform_on_sets(scale: Tensor | None, here: Linearization) -> bool:
     return scale is None or all(bool((scale[span] == scale[span.start]).all()) for span in spans)
 
 
+def _is_sizeable_network(here: Linearization, options: Options, state: State) -> bool:
+    """Whether speed counts for more than the last digits. After a standstill it does not."""
+    is_network = any(layer.hidden for layer in here.layers)
+    return (
+        is_network
+        and here.layout.size > 100
+        and options.solver_name == "auto"
+        and not state.settled
+    )
+
+
 def make_solver(model: QuadraticModel, options: Options, state: State) -> Solver:
     cg = Subspace if preconditioned_layers(model.here) else ConjugateGradient
     kinds: dict[str | None, type[Solver]] = {
@@ -109,7 +121,7 @@ def make_solver(model: QuadraticModel, options: Options, state: State) -> Solver
         "cg": cg,
         "projected-cg": cg,
         "active-set": DenseFaces,
-        "direct": Direct,
+        "direct": NormalEquations if _is_sizeable_network(model.here, options, state) else Direct,
         "custom": Custom,
     }
     return kinds[state.solver](model, options, state)

@@ -20,10 +20,11 @@ from .hull import best_weights
 from .model import QuadraticModel, Step
 from .preconditioner import Preconditioner, preconditioned_layers
 
-MAX_DIRECTIONS = 8
-MIN_DIRECTIONS = 4
-MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
-ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
+_MAX_DIRECTIONS = 8
+_MIN_DIRECTIONS = 4
+_BATCH_DIRECTIONS = 4  # More would fit the batch, not the data.
+_MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
+_ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
 
 
 class Subspace(ConjugateGradient):
@@ -35,13 +36,15 @@ class Subspace(ConjugateGradient):
         self._preconditioner = Preconditioner(model, preconditioned_layers(model.here), state)
         self._convex = not model.feasible.is_free
         self._count = 0
+        if state.new_batch and options.max_inner_iterations is None:
+            self.max_iterations = _BATCH_DIRECTIONS
         self._directions, self._products, self._metrics = model.gradient.new_empty(
-            3, MAX_DIRECTIONS, len(model.gradient)
+            3, _MAX_DIRECTIONS, len(model.gradient)
         )
         self._last_product: Callable[[], Tensor] | None = None
         # Inner products with g, H and D.
-        self._slopes = torch.zeros(MAX_DIRECTIONS, dtype=torch.float64, device="cpu")
-        self._hessian, self._metric = self._slopes.new_zeros(2, MAX_DIRECTIONS, MAX_DIRECTIONS)
+        self._slopes = torch.zeros(_MAX_DIRECTIONS, dtype=torch.float64, device="cpu")
+        self._hessian, self._metric = self._slopes.new_zeros(2, _MAX_DIRECTIONS, _MAX_DIRECTIONS)
         self._built_for = math.inf
 
     def metric(self, u: Tensor) -> Tensor:
@@ -54,11 +57,11 @@ class Subspace(ConjugateGradient):
         model, preconditioner = self.model, self._preconditioner
         preconditioner.set_damping(damping)
         if self.state.previous_step is not None and self.max_iterations > 1:
-            previous = model.from_parameters(self.state.previous_step) * MOMENTUM_REACH
+            previous = model.from_parameters(self.state.previous_step) * _MOMENTUM_REACH
             self._add(preconditioner.descend(previous, None))
         step, weights = self._combine(damping, self._count)
         done = False
-        while not done and self._count < min(MAX_DIRECTIONS, self.max_iterations):
+        while not done and self._count < min(_MAX_DIRECTIONS, self.max_iterations):
             gradient = self._gradient(weights, damping)
             gain = step.gain
             if not self._add(
@@ -68,7 +71,7 @@ class Subspace(ConjugateGradient):
             ):
                 return step
             step, weights = self._combine(damping, self._count)
-            done = self._count >= MIN_DIRECTIONS and self.has_levelled_off(
+            done = self._count >= _MIN_DIRECTIONS and self.has_levelled_off(
                 self._count, step.gain - gain, step.gain
             )
         if is_polyhedral(model.feasible) and self._needs_more(step, done):
@@ -80,7 +83,7 @@ class Subspace(ConjugateGradient):
 
     def _needs_more(self, step: Step, done: bool) -> bool:
         share = step.gain / self.model.loss
-        return (share < ENDGAME and (self._convex or not done)) or (share > 0.9 and not done)
+        return (share < _ENDGAME and (self._convex or not done)) or (share > 0.9 and not done)
 
     def _add(self, direction: Tensor) -> bool:
         """Take a direction into the subspace, unless something about it is not finite."""

@@ -1,0 +1,70 @@
+"""A network that is monotone by construction, on the diabetes data of Efron et al. (2004).
+
+The predicted progression of the disease never falls with body mass index, blood pressure,
+triglycerides or blood sugar, and never rises with HDL cholesterol.
+"""
+
+import torch
+from matplotlib.figure import Figure
+from sklearn.datasets import load_diabetes
+from torch import Tensor, nn
+
+from cli import make_parser, parse, save
+from torch_lmmm import LMMM, Box, NonNegative
+
+DIRECTIONS = {"bmi": 1, "bp": 1, "s5": 1, "s6": 1, "s3": -1}
+
+
+def fit(x: Tensor, y: Tensor, signs: Tensor | None, max_time: float) -> nn.Module:
+    """With rising activations, the signs of the weights settle the direction of each input."""
+    model = nn.Sequential(nn.Linear(x.shape[1], 16), nn.Tanh(), nn.Linear(16, 1)).to(x.device)
+    first, second = model[0].weight, model[2].weight
+    groups = [{"params": [first]}, {"params": [second]}, {"params": [model[0].bias, model[2].bias]}]
+    if signs is not None:
+        groups[0]["projection"] = Box(
+            lower=torch.where(signs > 0, 0, -torch.inf), upper=torch.where(signs < 0, 0, torch.inf)
+        )
+        groups[1]["projection"] = NonNegative()
+    # Weight decay is one more block of residuals.
+    LMMM(groups).minimize(
+        lambda: (model(x) - y, 1.5 * first, 1.5 * second),
+        max_steps=200,
+        max_time=max_time,
+        progress=True,
+    )
+    return model.requires_grad_(False)
+
+
+def sweeps(model: nn.Module, x: Tensor, feature: int, grid: Tensor) -> Tensor:
+    """Each patient's prediction, as one feature runs over a grid."""
+    varied = x[:, None].repeat(1, len(grid), 1)
+    varied[..., feature] = grid
+    return model(varied)[..., 0]
+
+
+def main() -> None:
+    args = parse(make_parser(__doc__, max_time=15))
+    data = load_diabetes()
+    x, y = (torch.tensor(v).float().to(args.device) for v in (data.data, data.target[:, None]))
+    train, test = torch.randperm(len(x)).split(340)
+    x, y = ((v - v[train].mean(0)) / v[train].std(0) for v in (x, y))
+    signs = x.new_tensor([DIRECTIONS.get(name, 0) for name in data.feature_names])
+    grid = torch.linspace(-4, 4, 41).to(x)
+
+    figure = Figure(figsize=(13, 5), layout="constrained")
+    rows = figure.subplots(2, len(DIRECTIONS), sharey=True)
+    for (kind, held), panels in zip({"monotone": signs, "free": None}.items(), rows, strict=True):
+        model, wrong = fit(x[train], y[train], held, args.max_time / 2), 0
+        for (name, direction), axes in zip(DIRECTIONS.items(), panels, strict=True):
+            lines = sweeps(model, x[test], data.feature_names.index(name), grid)
+            wrong += int((direction * lines.diff() < -1e-6).any(1).sum())
+            axes.plot(grid.cpu(), lines[:30].T.cpu(), color="tab:blue", alpha=0.4)
+            axes.set(title=f"{kind}: {name}", xlabel="standard deviations")
+        score = 1 - (model(x[test]) - y[test]).square().mean() / y[test].var(correction=0)
+        total = len(test) * len(DIRECTIONS)
+        print(f"{kind}: held-out R² {score:.2f}; {wrong} of {total} sweeps go the wrong way")
+    save(figure, args.out / "constrained_network.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""The benchmark's sections on memory, on where the time goes, and on several processes."""
+
+import argparse
+import cProfile
+import multiprocessing
+import pstats
+import re
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from networks import build, make_lmmm, mnist, run_adam, run_lmmm
+from problems import Draws, nmf
+from report import table
+from torch_lmmm import LMMM
+
+
+def in_new_processes(function: Callable, *jobs: tuple) -> list:
+    with ProcessPoolExecutor(len(jobs), multiprocessing.get_context("spawn")) as pool:
+        return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
+
+
+def _megabytes(field: str) -> float:
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def _growth(method: str, samples: int, seconds: float) -> tuple[float, float]:
+    """The peak resident memory above that before the run, and milliseconds per product. Linux."""
+    task = build("unconstrained", 0, 1)
+    images = mnist()[torch.arange(samples) % 5000]
+    task, optimizer = type(task)(task.model, "none", images, images[:1]), task.optimizer()
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before, cost = _megabytes("VmRSS"), float("nan")
+    if method == "Adam":
+        run_adam(task, 0.01, seconds, held_out=True)
+    else:
+        parts = images.split(1000 if method == "LMMM, blocks of 1000" else samples)
+        result = optimizer.minimize(
+            [lambda x=x: task.model(x) - x for x in parts], max_time=seconds
+        )
+        spent = sum(record.seconds for record in result.history)
+        cost = 1000 * spent / sum(record.jvps + record.vjps for record in result.history)
+    return _megabytes("VmHWM") - before, cost
+
+
+def memory(args: argparse.Namespace) -> str:
+    runs = [("Adam", 1, 5), ("LMMM", 1, 20), ("LMMM", 10, 5)]
+    runs += [("LMMM, blocks of 1000", 6, 5), ("LMMM, blocks of 1000", 60, 5)]
+    rows = []
+    for method, factor, seconds in runs[1::2] if args.quick else runs:
+        samples = factor * args.images
+        ((peak, cost),) = in_new_processes(_growth, (method, samples, seconds * args.time_factor))
+        rows.append([method, f"{samples:,}", f"{peak:.0f} MB", f"{cost:.1f} ms" * (cost == cost)])
+    return table(["method", "images", "peak above the data", "run time per product"], rows)
+
+
+def _shares(run: Callable[[], object]) -> list[str]:
+    """The shares of a run's time in products, and in everything that only checks or protects."""
+    with cProfile.Profile() as profiler:
+        run()
+    stats = pstats.Stats(profiler)
+
+    def spent(file: str, *functions: str, column: int = 3) -> float:
+        return sum(
+            entry[column]
+            for (path, _, name), entry in stats.stats.items()
+            if path.endswith(file) and (name in functions or not functions)
+        )
+
+    products = spent("objective.py", "curvature", "product", "probe") + spent(
+        "routes.py", "gradient"
+    )
+    guards = (
+        spent("router.py", "_audit", "is_audited", "holding")
+        + spent("watcher.py", "_forbid", "_journal_writes", "_note", "_watching_buffers")
+        + spent("journal.py", "__init__", "close", "undo", "redo")
+        + spent("environment.py", "twice_differentiable")
+        + spent("method.py", "_enter")
+    )
+    return [f"{part / stats.total_tt:.1%}" for part in (products, guards)]
+
+
+def profile(args: argparse.Namespace) -> str:
+    rows = []
+    for name in ("unconstrained", "decoder weights ≥ 0"):
+        task = build(name, 0, args.images)
+        rows.append(
+            [f"autoencoder, {name}", *_shares(lambda t=task: run_lmmm(t, 10 * args.time_factor))]
+        )
+    instance = nmf(40, 0.5, Draws(0))
+    optimizer = LMMM(instance.parameters, projection=instance.projection)
+    rows.append(
+        ["NMF, r 40, p 0.5", *_shares(lambda: optimizer.minimize(instance.closure, tol=1e-5))]
+    )
+    return table(["problem", "products", "guards"], rows)
+
+
+def _seconds_per_product(rank: int, count: int, store: str, samples: int, steps: int) -> float:
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=count)
+    task = build("unconstrained", 0, samples)
+    x = task.images.tensor_split(count)[rank]
+    optimizer = make_lmmm(task.model, "none", dist.group.WORLD if count > 1 else None)
+    dist.barrier()
+    started = time.perf_counter()
+    result = optimizer.minimize(lambda: task.model(x) - x, max_steps=steps)
+    spent = time.perf_counter() - started
+    dist.destroy_process_group()
+    # Rounding lets the two runs drift apart, so compare equal work.
+    return spent / sum(record.jvps + record.vjps for record in result.history)
+
+
+def ranks(args: argparse.Namespace) -> str:
+    rows = []
+    for samples in [args.images] if args.quick else [1000, 4000]:
+        costs = []
+        for count in (1, 2):
+            with tempfile.TemporaryDirectory() as folder:
+                jobs = [
+                    (r, count, f"{folder}/store", samples, 1 if args.quick else 25)
+                    for r in range(count)
+                ]
+                costs.append(max(in_new_processes(_seconds_per_product, *jobs)))
+        rows.append(
+            [f"{samples:,}", *(f"{1000 * c:.1f} ms" for c in costs), f"{costs[0] / costs[1]:.2f}"]
+        )
+    return table(["images", "one rank, per product", "two ranks", "speed-up"], rows)

@@ -1,0 +1,84 @@
+"""Real gloo processes on loopback, against one process."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import rank_worker
+from support import ROOT, flat
+
+
+def launch(scenario, ranks, folder):
+    folder.mkdir()
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else None
+    script = [sys.executable, ROOT / "tests/rank_worker.py", scenario]
+    workers = [
+        subprocess.Popen([*script, str(rank), str(ranks), folder], env=environment)
+        for rank in range(ranks)
+    ]
+    try:
+        codes = [worker.wait(200) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    return [
+        torch.load(folder / f"{rank}.pt") if code == 0 else code for rank, code in enumerate(codes)
+    ]
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    """Two ranks leave a checkpoint, from which three go on. One of the three has no rows."""
+    folder = tmp_path_factory.mktemp("ranks")
+    return {ranks: launch("all", ranks, folder / str(ranks)) for ranks in (2, 3)}
+
+
+both = pytest.mark.parametrize("ranks", [2, 3])
+
+
+@both
+def test_all_ranks_take_the_step_of_one_process(runs, ranks):
+    first, *others = (found["train"] for found in runs[ranks])
+    torch.testing.assert_close(first, rank_worker.train(0, 1), rtol=1e-6, atol=1e-8)
+    for other in others:
+        torch.testing.assert_close(other, first, rtol=0, atol=0)
+
+
+@both
+def test_one_all_reduce_of_parameter_size_per_inner_iteration(runs, ranks):
+    (few, few_iterations), (many, many_iterations) = runs[ranks][0]["count_exchanges"]
+    assert len(many) - len(few) == many_iterations - few_iterations == 2
+    assert sum(many) - sum(few) == 2 * (32 + 1 + ranks)
+
+
+@both
+def test_ranks_that_disagree_stop_together(runs, ranks):
+    for found in runs[ranks]:
+        assert found["disagree"] == [("stopped", 1), ("max_time", 0), ("max_steps", 2)]
+
+
+@both
+def test_a_failure_on_one_rank_is_raised_on_all_and_loses_nothing(runs, ranks):
+    for rank, found in enumerate(runs[ranks]):
+        (raised, not_finite, wrapped, no_closure), unchanged, recovers = found["fail"]
+        assert ("lost batch" if rank == 0 else "rank 0 raised an error") in raised
+        assert ("NaN or infinite" if rank == 0 else "rank 0 raised an error") in not_finite
+        assert "DistributedDataParallel" in wrapped
+        assert ("needs a residual closure" if rank == 0 else "rank 0 raised") in no_closure
+        assert unchanged
+        assert recovers
+
+
+def test_a_checkpoint_resumes_on_another_number_of_ranks(runs):
+    model, optimizer, closure = rank_worker.build(0, 1, solver="cg")
+    optimizer.minimize(closure, max_steps=7)
+    torch.testing.assert_close(runs[3][0]["resume"], flat(model.parameters()), rtol=1e-6, atol=1e-8)
+
+
+def test_a_killed_rank_ends_in_an_error_and_not_in_the_timeout(tmp_path):
+    (outcome, seconds), code = launch("killed", 2, tmp_path / "ranks")
+    assert (outcome, code) == ("error", -9)
+    assert seconds < 100

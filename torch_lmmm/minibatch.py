@@ -1,0 +1,32 @@
+"""Keeps steps from overfitting when each one sees another batch.
+
+The acceptance test knows only the present batch, and would let the damping sink until each step
+fits that batch's noise. The next batch is an independent judge, and its verdict is free: the slope
+of its loss along the previous step tells whether that step went too far.
+"""
+
+import math
+
+from .linearization.objective import Linearization
+from .state import State
+
+# The floor settles where the damping's share in a step is _SHARE + overshoot / _STIFFNESS. The
+# overshoot is ½ for a step that fitted pure noise, and negative for one that could have gone on.
+_SHARE = 0.2
+_STIFFNESS = 1.6
+_RATE = 0.1
+
+
+def adapt_least_damping(here: Linearization, state: State) -> None:
+    """Move the floor under the damping, after a change of batch."""
+    if state.previous_step is None or not (state.damping_factor and state.gain_share > 0):
+        return
+    slope = float(here.gradient.dot(state.previous_step / here.unit))
+    overshoot = slope / (2 * state.gain_share * here.loss) if here.loss else 0.0
+    if math.isnan(overshoot):
+        return
+    pressure = min(max(overshoot, -0.5), 0.5) + _STIFFNESS * (_SHARE - state.damping_share)
+    damping = state.damping_factor * here.norm
+    # A floor far below the damping in use would take long to come back when it is needed.
+    floor = max(state.least_damping, 0.1 * damping) if state.least_damping else damping
+    state.least_damping = floor * math.exp(_RATE * pressure)

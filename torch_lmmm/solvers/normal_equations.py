@@ -1,0 +1,58 @@
+"""The direct solver for small networks, which need many cheap steps rather than exact ones."""
+
+import torch
+from torch import Tensor
+
+from ..linearization.jacobian import gram_matrix
+from ..options import Options
+from ..state import State
+from .active_set import minimize_over_box
+from .base import Solver
+from .model import QuadraticModel, Step
+
+
+class NormalEquations(Solver):
+    """Factorises JᵀJ + λI in the parameters' dtype, which costs far less than QR in float64.
+
+    That only proposes the step. Its gain comes from a true product, so the test stays exact.
+    """
+
+    first_damping = 1e-2
+    damping_decrease = 0.1
+    damping_margin = 1.05
+
+    def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
+        super().__init__(model, options, state)
+        self._gram = gram_matrix(model.here, model.scale)
+        self._rounding = torch.finfo(self._gram.dtype).eps * float(self._gram.diagonal().max())
+        self._shift = 0.0
+
+    def solve(self, damping: float) -> Step:
+        self._shift = max(damping, self._rounding)
+        zeros = torch.zeros_like(self.model.gradient)
+        if self.model.bounds is None:
+            return self.evaluate(-self._solve(self._gram, self.model.gradient), damping, 1)
+        step, solves = minimize_over_box(self, *self.model.bounds, zeros)
+        return self.evaluate(step, damping, solves)
+
+    def value(self, u: Tensor) -> float:
+        return 0.5 * float(u.dot(self.gradient(u) + self.model.gradient))
+
+    def gradient(self, u: Tensor) -> Tensor:
+        return self.model.gradient.addmv(self._gram, u).add_(u, alpha=self._shift)
+
+    def newton_step(self, u: Tensor, free: Tensor) -> Tensor:
+        move = torch.zeros_like(u)
+        move[free] = -self._solve(self._gram[free][:, free], self.gradient(u)[free])
+        return move
+
+    def _solve(self, gram: Tensor, vector: Tensor) -> Tensor:
+        for _ in range(10):  # Rounding can leave JᵀJ slightly indefinite.
+            matrix = gram.clone()
+            matrix.diagonal().add_(self._shift)
+            factor, failed = torch.linalg.cholesky_ex(matrix.T)
+            if not failed:
+                half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+                return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+            self._rounding = self._shift = 3 * self._shift
+        return torch.zeros_like(vector)
