@@ -12,6 +12,7 @@ from .model import QuadraticModel
 # Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
 # few samples excite, where the model holds least and what is learned generalises worst.
 _INPUT_FLOOR = 0.3
+_CONSTRAINED_INPUT_FLOOR = 2.0  # A flatter metric also makes ADMM's few iterations go further.
 _ADMM_ITERATIONS = 6
 _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 
@@ -140,7 +141,8 @@ class _LayerBlock:
         spare = layer.columns - (len(values) - 1)
         # The largest eigenvalue, mostly that of the mean input, would swamp the others.
         mean = (values[:-2].sum() + spare * values[-1]) / layer.columns
-        self._curvatures = factors.output_values[:, None] * (values + _INPUT_FLOOR * mean)
+        floor = _CONSTRAINED_INPUT_FLOOR if self.is_constrained else _INPUT_FLOOR
+        self._curvatures = factors.output_values[:, None] * (values + floor * mean)
         self._metric_values = (torch.ones_like(values) if is_plain else 1 + values)[None]
 
     def gather(self, vector: Tensor) -> Tensor:

@@ -35,6 +35,8 @@ class Subspace(ConjugateGradient):
         super().__init__(model, options, state)
         self._preconditioner = Preconditioner(model, preconditioned_layers(model.here), state)
         self._convex = not model.feasible.is_free
+        if self._convex:
+            self.damping_margin = 2.5  # The needed damping varies more from step to step.
         self._count = 0
         if state.new_batch and options.max_inner_iterations is None:
             self.max_iterations = _BATCH_DIRECTIONS
