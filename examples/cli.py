@@ -54,7 +54,8 @@ def show_digits(axes: Axes, images: Tensor, title: str, columns: int = 16) -> No
     images = (images - low) / (high - low).clamp(min=1e-12)
     images = torch.nn.functional.pad(images, (0, 0, 0, -len(images) % columns))
     axes.set_facecolor("tab:red")
-    axes.imshow(images.view(-1, columns, 28, 28).transpose(1, 2).reshape(-1, 28 * columns), "gray")
+    tiles = images.view(-1, columns, 28, 28).transpose(1, 2).reshape(-1, 28 * columns)
+    axes.imshow(tiles.numpy(), "gray")
     axes.set(title=title, xticks=[], yticks=[])
 
 

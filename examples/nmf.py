@@ -76,7 +76,8 @@ def draw(matrix: Tensor, left: Tensor, right: Tensor, digits: Tensor | None) -> 
     shown = {"given (blank is missing)": matrix, "W H": left @ right, "W": left, "H": right}
     for axes, (title, values) in zip(figure.subplots(1, 4), shown.items(), strict=True):
         figure.colorbar(
-            axes.imshow(values.cpu(), aspect="auto", interpolation="none"), location="bottom"
+            axes.imshow(values.cpu().numpy(), aspect="auto", interpolation="none"),
+            location="bottom",
         )
         axes.set_title(title)
     return figure

@@ -60,6 +60,8 @@ def race(times: dict[str, float], args: argparse.Namespace, picture: str) -> str
     """Full-batch LMMM against Adam with batches of 100, at each seed's best of three rates."""
     rows, panels = [], {}
     for name, seconds in times.items():
+        if name not in args.networks:
+            continue
         seconds *= args.time_factor
         mark, figures = 20 * args.time_factor if name == "unconstrained" else seconds, []
         for seed in seeds(args):
@@ -82,7 +84,8 @@ def race(times: dict[str, float], args: argparse.Namespace, picture: str) -> str
             + [f"{listed(reached, '.1f')} s for its {seconds:g}", listed(rates, "g")]
             + [f"{np.mean(ours_held):,.0f} / {np.mean(adam_held):,.0f}"]
         )
-    plot(panels, args.out / picture)
+    if panels:
+        plot(panels, args.out / picture)
     header = ["network", "at", "LMMM", "Adam", "ratio", "time to Adam's last loss", "Adam's rate"]
     return table([*header, "held out: LMMM / Adam"], rows)
 
@@ -208,6 +211,7 @@ SECTIONS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("out/benchmark"))
     parser.add_argument("--fashion", type=Path, help="a folder with Fashion-MNIST in MNIST/raw")

@@ -27,7 +27,7 @@ def perceptron(sizes: list[int], activation: type[nn.Module]) -> list[nn.Module]
 
 def convolutional() -> nn.Sequential:
     encoder = [nn.Conv2d(1, 8, 4, 2, 1), nn.ReLU(), nn.Conv2d(8, 16, 4, 2, 1), nn.ReLU()]
-    head = perceptron([784, 32, 784], nn.Tanh)
+    head = perceptron([784, 32, 784], nn.ReLU)
     return nn.Sequential(nn.Unflatten(1, (1, 28, 28)), *encoder, nn.Flatten(), *head, nn.Sigmoid())
 
 
@@ -44,10 +44,10 @@ NETWORKS = {
     "8 tanh layers": (
         squashed([784, 128, 64, 32, 16, 32, 64, 128, 784], nn.Tanh),
         "none",
-        (0.0003, 0.001, 0.003),
+        (0.001, 0.003, 0.01),
     ),
     "4 ReLU layers": (squashed([784, 128, 32, 128, 784], nn.ReLU), "none", (0.001, 0.003, 0.01)),
-    "convolutional": (convolutional, "none", (0.0003, 0.001, 0.003)),
+    "convolutional": (convolutional, "none", (0.001, 0.003, 0.01)),
 }
 
 

@@ -57,7 +57,7 @@ def torch_lm(
     curve, spent = [], 0.0
     while spent < seconds:
         started = time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()):  # It prints each failed factorisation.
+        with contextlib.redirect_stderr(io.StringIO()):  # It prints each failed factorisation.
             module.training_step(x, y)
         spent += time.perf_counter() - started
         with torch.no_grad():

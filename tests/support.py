@@ -1,6 +1,8 @@
 """Small problems and helpers that the tests share."""
 
 import contextlib
+import subprocess
+import sys
 from pathlib import Path
 
 import torch
@@ -59,3 +61,17 @@ def linearized(parameters, closure, **options):
 
 def products(result):
     return sum(record.jvps + record.vjps for record in result.history)
+
+
+def run_script(*command, **options):
+    """Run Python with these arguments, and return all that it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, command)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        timeout=400,
+        **options,
+    )
+    assert done.returncode == 0, done.stdout
+    return done.stdout

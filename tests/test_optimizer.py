@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from support import double, flat, leaf, regression, rosenbrock
-from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Simplex
+from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Simplex, SpectralBall
 
 
 def test_step_returns_the_loss_before_it_and_leaves_grad_alone(dtype):
@@ -162,3 +162,14 @@ def test_no_global_setting_changes_and_no_random_number_is_drawn(solver):
     with pytest.raises(ZeroDivisionError):
         optimizer.step(lambda: 1 / 0)
     assert settings() == before
+
+
+@pytest.mark.parametrize("projection", [L2Ball(1), Simplex(), SpectralBall(1)])
+def test_a_step_that_is_not_accepted_leaves_every_bit(projection):
+    x, target = torch.zeros(5, 5, requires_grad=True), torch.randn(5, 5)
+    optimizer = LMMM([x], projection=projection)
+    assert optimizer.minimize(lambda: x - target, callback=lambda _: False).success
+    before = x.detach().clone()
+    optimizer.step(lambda: x - target)
+    assert not optimizer.last_step.accepted
+    assert torch.equal(x, before)

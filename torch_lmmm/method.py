@@ -154,7 +154,7 @@ class Method:
             adapt_least_damping(here, state)
         if change > 4 * here.eps * before:
             # The data or the parameters have changed, so what was stagnant may move again.
-            state.floor_gain, state.stagnant, state.settled = math.inf, 0, False
+            state.floor_gain, state.stagnant, state.second_attempt = math.inf, 0, False
         return state
 
     def _iterate(
@@ -167,9 +167,14 @@ class Method:
         else:
             outcome = Outcome(message="No step was accepted: the gradient is zero.")
         doubt = None if outcome.trial else objection(here, state)
-        if doubt and stationarity and state.age and not (state.settled or self.options.published):
+        if (
+            doubt
+            and stationarity
+            and state.age
+            and not (state.second_attempt or self.options.published)
+        ):
             fresh = state.restarted()
-            fresh.settled = True
+            fresh.second_attempt = True
             again = OuterIteration(
                 scaled_model(here, self.options, fresh), self.options, fresh
             ).run()

@@ -31,7 +31,7 @@ class State:
     least_damping: float = 0.0  # The floor under λ on a new batch.
     floor_gain: float = math.inf  # The least predicted gain since it sank below rounding noise.
     stagnant: int = 0  # Steps for which that gain has not fallen.
-    settled: bool = False  # Whether the state has been started afresh after a standstill.
+    second_attempt: bool = False  # Whether the state has been started afresh after a standstill.
 
     def copy(self, like: Tensor) -> "State":
         """A copy to work on, whose tensors have the dtype and device of `like`."""

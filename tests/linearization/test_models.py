@@ -166,3 +166,25 @@ def test_bfloat16_autocast(solver, outside):
         losses = [optimizer.step(closure) for _ in range(25)]
     assert seen == {torch.bfloat16}
     assert 0.5 * (model(x) - y).square().sum() < 0.05 * losses[0]
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        lambda: nn.LSTM(4, 4),
+        lambda: nn.GRU(4, 4),
+        lambda: nn.TransformerEncoderLayer(4, 2, 8, batch_first=True).eval(),
+        lambda: nn.Sequential(nn.Conv1d(5, 8, 3), nn.GroupNorm(2, 8), nn.ConvTranspose1d(8, 5, 3)),
+    ],
+)
+@pytest.mark.parametrize("solver", ["auto", "cg"])
+def test_float32_models_whose_default_kernels_are_fused(module, solver):
+    model, x = module(), torch.randn(3, 5, 4)
+
+    def closure():
+        output = model(x)
+        return (output[0] if isinstance(output, tuple) else output) - 0.3 * x.tanh()
+
+    optimizer = LMMM(model.parameters(), solver=solver)
+    first = optimizer.step(closure)
+    assert optimizer.minimize(closure, max_steps=25).loss < 0.05 * first

@@ -77,6 +77,9 @@ class Tape(TorchDispatchMode):
         elif not all(writes) or any(isinstance(value, int | float | complex) for value in outputs):
             self.usable = False  # A sparse result, or a number that may steer what follows.
             return
+        elif "rnn" in func.__name__:
+            self.usable = False  # What fused recurrent kernels return depends on the grad mode.
+            return
         elif writes and writes == reads:  # A view in all but name.
             return
         elif function := _WITH_OUT.get(func.__name__):

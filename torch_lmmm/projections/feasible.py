@@ -136,11 +136,16 @@ class FeasibleSet:
 
     def enter(self, point: Tensor) -> Tensor:
         """Project a starting point, and check that the user's functions are projections."""
-        point = self.project(point)
+        projected = self.project(point)
         self.check_finite()
         for constraint in self.constraints:
-            constraint.check_idempotent(point[constraint.span])
-        return self.layout.representable(point)
+            before, after = point[constraint.span], projected[constraint.span]
+            constraint.check_idempotent(after)
+            # Projecting the last step's point again would move it, and the loss, by rounding.
+            is_rounding = norm(after - before) <= 20 * self.layout.eps * norm(after)
+            if is_rounding and torch.equal(before.sign(), after.sign()):
+                after.copy_(before)
+        return self.layout.representable(projected)
 
     def check_finite(self) -> None:
         for constraint in self.constraints:

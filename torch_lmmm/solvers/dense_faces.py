@@ -24,7 +24,8 @@ class DenseFaces(Solver):
 
     def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
         super().__init__(model, options, state)
-        matrix = triangular_factor(model.here)[: model.here.rows, :-1]
+        matrix = triangular_factor(model.here)[:, :-1]
+        matrix = matrix[matrix.any(1)]
         self._matrix = (matrix if model.scale is None else matrix / model.scale).to(model.gradient)
         self._curvature = state.curvature or 1.0
         self._damping = 0.0

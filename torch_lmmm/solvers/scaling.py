@@ -68,7 +68,7 @@ def relative_scale(columns: Tensor, here: Linearization, state: State) -> Tensor
     Column norms, the usual choice, let a parameter run off just where its column fades, as the
     rate of an exponential does. They serve only in a second attempt after a standstill.
     """
-    if state.settled:
+    if state.second_attempt:
         return pooled(columns, here, by_tensor=False)
     limits = torch.finfo(columns.dtype)
     state.largest_norm = max(state.largest_norm, here.norm)

@@ -79,7 +79,7 @@ def scaled_model(here: Linearization, options: Options, state: State) -> Quadrat
     elif state.solver == "direct" and not any(layer.hidden for layer in here.layers):
         state.scale = relative_scale(column_norms(here, state), here, state)
     elif state.curvature is None or not _is_uniform_on_sets(state.scale, here):
-        state.scale = coarse_scale(column_norms(here, state), here, needed=state.settled)
+        state.scale = coarse_scale(column_norms(here, state), here, needed=state.second_attempt)
         state.curvature = state.damping_factor = None
     elif state.scale is not None and not here.layers:
         # Columns that differ grossly tend to change grossly too.
@@ -109,7 +109,7 @@ def _is_sizeable_network(here: Linearization, options: Options, state: State) ->
         is_network
         and here.layout.size > 100
         and options.solver_name == "auto"
-        and not state.settled
+        and not state.second_attempt
     )
 
 

@@ -1,0 +1,49 @@
+"""Guards the benchmarks' gains by counting products, which no machine's speed affects."""
+
+import pytest
+
+from networks import build
+from problems import NMF, SENSING, Draws
+from support import products
+from torch_lmmm import LMMM
+
+
+@pytest.mark.parametrize(
+    ("name", "budget", "loss"),
+    [
+        ("unconstrained", 700, 3200),
+        ("decoder weights ≥ 0", 1200, 7500),
+        ("weights in [−0.5, 0.5]", 500, 12600),
+        ("rows of norm ≤ 2", 400, 15100),
+        ("convolutional", 300, 9000),
+    ],
+)
+def test_networks_reach_a_loss_within_a_budget_of_products(name, budget, loss):
+    task = build(name, seed=20)
+    result = task.optimizer().minimize(
+        task.residual, callback=lambda r: r.loss <= loss, max_steps=100
+    )
+    assert result.loss <= loss
+    assert products(result) <= budget
+
+
+@pytest.mark.parametrize(
+    ("case", "budget", "steps"),
+    [
+        (NMF[0], 300, 10),
+        (NMF[1], 700, 14),
+        (NMF[4], 600, 12),
+        (NMF[5], 1300, 25),
+        (SENSING[3], 450, 8),
+    ],
+    ids=lambda value: getattr(value, "name", None),
+)
+def test_small_problems_reach_the_tolerance_within_a_budget(case, budget, steps):
+    results = []
+    for seed in range(20, 23):
+        instance = case.make(Draws(seed))
+        optimizer = LMMM(instance.parameters, projection=instance.projection)
+        results.append(optimizer.minimize(instance.closure, tol=1e-5))
+    assert all(result.success for result in results)
+    assert sum(map(products, results)) <= 3 * budget
+    assert sum(result.steps for result in results) <= 3 * steps

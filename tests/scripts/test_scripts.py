@@ -1,0 +1,69 @@
+"""The scripts run, and their references are right."""
+
+import pytest
+import torch
+
+import mgh
+import nist
+import reproduce_paper
+from baselines import BASELINES
+from mgh_problems import PROBLEMS
+from problems import SENSING, Draws
+from support import ROOT, leaf, run_script
+from torch_lmmm import LMMM
+
+
+@pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+def test_each_mgh_problem_ends_at_a_published_minimum(problem):
+    x = problem.start.clone().requires_grad_()
+    result = LMMM([x]).minimize(lambda: problem.residual(x))
+    assert any(
+        2 * result.loss == pytest.approx(value, rel=1e-5, abs=1e-20) for value in problem.minima
+    )
+    assert result.success, result.message
+
+
+def test_a_bounded_mgh_run():
+    assert mgh.bounded_run(PROBLEMS[0])[0]
+
+
+def test_a_file_in_nists_format_is_read_and_scored(tmp_path):
+    x = torch.arange(1.0, 7.0, dtype=torch.float64)
+    rows = "\n".join(f"  {2 * t**1.5:.17E}  {t}" for t in x.tolist())
+    path = tmp_path / "DanWood.dat"
+    path.write_text(
+        "Data: 1 Response\n  b1 = 1 3 2.0E+00 1E-1\n  b2 = 5 1 1.5E+00 1E-1\n"
+        f"Number of Observations: 6\nData:  y  x\n{rows}\n"
+    )
+    data = nist.read(path)
+    assert data.starts[0].tolist() == [1, 5]
+    assert nist.fit(data, data.starts[0])[0] == 11
+    assert nist.digits(leaf(2.002, 1.5).detach(), data.certified) == pytest.approx(3)
+    path.write_text(path.read_text().rsplit("\n", 2)[0])
+    with pytest.raises(SystemExit, match="not a whole NIST data file"):
+        nist.read(path)
+
+
+@pytest.mark.parametrize("method", [*BASELINES, "Proposed-NA"])
+def test_each_baseline_solves_an_easy_instance(method):
+    run = reproduce_paper.run(method, SENSING[0].make(Draws(0)), max_time=120)
+    assert run.stationarity <= 1e-5
+    assert run.curve[-1][1] < 1e-9
+
+
+def test_the_papers_tables_and_figures_are_rebuilt(tmp_path):
+    run_script(ROOT / "scripts/reproduce_paper.py", "--quick", "--out", tmp_path)
+    assert len(list(tmp_path.glob("figure_[1-5].png"))) == 5
+    for number in (2, 3):
+        assert (tmp_path / f"table_{number}.md").read_text(encoding="utf-8").count(
+            "| Facchinei |"
+        ) == 6
+
+
+def test_the_benchmark_runs(tmp_path):
+    sections = ["autoencoder", "nmf", "sensing", "small_network", "minibatches", "profile"]
+    output = run_script(
+        ROOT / "scripts/benchmark.py", "--quick", "--out", tmp_path, "--only", *sections
+    )
+    assert all(f"## {section}\n\n|" in output for section in sections)
+    assert (tmp_path / "autoencoder.png").exists()
