@@ -128,6 +128,9 @@ def _set_labels(cells: pd.DataFrame, header: bool | None, labels: bool | None) -
     names = cells.iloc[int(header) :, 0] if labels else range(len(body))
     columns = cells.iloc[0, int(labels) :].tolist() if header else range(body.shape[1])
     body = body.set_axis(pd.MultiIndex.from_arrays([body.index, list(names)]))
+    for line, name in body.index[-1:]:
+        if str(name).lower() in ("total", "totals", "sum", "grand total"):
+            raise ValueError(f"line {line} ({name!r}) looks like a sum of the others. Remove it")
     if labels:  # A row without even a label is a gap in the layout, not missing data.
         body = body[(cells.iloc[int(header) :] != "").any(axis=1).to_numpy()]
     return body.set_axis(columns, axis=1)

@@ -144,3 +144,11 @@ def test_a_long_probe_step_cannot_certify_a_point():
     result = optimizer.minimize(lambda: 1e4 * x - double(2, 0), tol=1e-3)
     assert result.success
     assert x.tolist() == pytest.approx([1e-4, 0], abs=1e-10)
+
+
+def test_weak_columns_do_not_hide_below_the_rounding_of_strong_ones():
+    x, weights = torch.ones(2000, requires_grad=True), torch.logspace(-1.5, 1.5, 2000)
+    result = LMMM([x]).minimize(lambda: (weights * (x**2 - 2), weights * (x - 1.4)))
+    root = scipy.optimize.brentq(lambda t: 2 * t * (t**2 - 2) + t - 1.4, 1, 2)
+    assert result.success
+    assert (x - root).abs().max() < torch.finfo(torch.float32).eps ** 0.5

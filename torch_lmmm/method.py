@@ -167,12 +167,10 @@ class Method:
         else:
             outcome = Outcome(message="No step was accepted: the gradient is zero.")
         doubt = None if outcome.trial else objection(here, state)
-        if (
-            doubt
-            and stationarity
-            and state.age
-            and not (state.second_attempt or self.options.published)
-        ):
+        # Unscaled, weak columns can be far from their optimum yet hide below the others' rounding.
+        is_unscaled = state.scale is None and state.solver != "custom" and not here.layers
+        is_final = state.second_attempt or self.options.published or not state.age
+        if outcome.trial is None and stationarity and not is_final and (doubt or is_unscaled):
             fresh = state.restarted()
             fresh.second_attempt = True
             again = OuterIteration(

@@ -40,6 +40,7 @@ def test_forms_of_the_same_matrix(tmp_path, content):
         ("name,2001,2002,2003\nx,5,4,7\ny,1,1,2\n", "first row.*--header"),
         ("id,a,b\n1,5,4\n2,9,1\n3,2,2\n", "first column.*--labels"),
         ("ä,b\n1,5\n".encode("cp1252"), "line 1 is not UTF-8"),
+        ("n,a,b\nx,1,5\ny,2,2\nTotal,3,7\n", "line 4.*sum"),
         ("1,inf\n5,2\n", "infinite"),
     ],
 )
