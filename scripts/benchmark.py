@@ -12,6 +12,7 @@ from torch import nn
 
 import resources
 from networks import (
+    FIRST_SEED,
     NETWORKS,
     Curve,
     best_by,
@@ -30,7 +31,6 @@ from problems import NMF, SENSING, Case, Draws, Instance
 from report import hardware, table
 from torch_lmmm import LMMM
 
-FIRST_SEED = 100  # The defaults were tuned on seeds below 10.
 TOL = 1e-5
 
 

@@ -5,6 +5,7 @@ import cProfile
 import multiprocessing
 import pstats
 import re
+import statistics
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from networks import build, make_lmmm, mnist, run_adam, run_lmmm
+from networks import FIRST_SEED, build, make_lmmm, mnist, run_adam, run_lmmm
 from problems import Draws, nmf
 from report import table
 from torch_lmmm import LMMM
@@ -25,6 +26,11 @@ def in_new_processes(function: Callable, *jobs: tuple) -> list:
         return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
 
 
+def tiled_mnist(samples: int) -> torch.Tensor:
+    """So many images, of which some repeat. Time and memory do not depend on that."""
+    return mnist()[torch.arange(samples) % len(mnist())]
+
+
 def _megabytes(field: str) -> float:
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
@@ -32,7 +38,7 @@ def _megabytes(field: str) -> float:
 def _growth(method: str, samples: int, seconds: float) -> tuple[float, float]:
     """The peak resident memory above that before the run, and milliseconds per product. Linux."""
     task = build("unconstrained", 0, 1)
-    images = mnist()[torch.arange(samples) % 5000]
+    images = tiled_mnist(samples)
     task, optimizer = type(task)(task.model, "none", images, images[:1]), task.optimizer()
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before, cost = _megabytes("VmRSS"), float("nan")
@@ -100,33 +106,43 @@ def profile(args: argparse.Namespace) -> str:
     return table(["problem", "products", "guards"], rows)
 
 
-def _seconds_per_product(rank: int, count: int, store: str, samples: int, steps: int) -> float:
+def _time_modes(
+    rank: int, store: str, samples: int, block: int, steps: int, repeats: int
+) -> list[tuple[float, int]]:
+    """Median seconds, and products, for one rank, two ranks, and two that do not communicate."""
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=count)
-    task = build("unconstrained", 0, samples)
-    x = task.images.tensor_split(count)[rank]
-    optimizer = make_lmmm(task.model, "none", dist.group.WORLD if count > 1 else None)
-    dist.barrier()
-    started = time.perf_counter()
-    result = optimizer.minimize(lambda: task.model(x) - x, max_steps=steps)
-    spent = time.perf_counter() - started
+    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    images = tiled_mnist(samples)
+
+    def run(x: torch.Tensor | None, group: dist.ProcessGroup | None) -> tuple[float, int]:
+        model, history = build("unconstrained", FIRST_SEED, 1).model, ()
+        dist.barrier()
+        started = time.perf_counter()
+        if x is not None:
+            blocks = [lambda x=x: model(x) - x for x in x.split(block)]
+            history = make_lmmm(model, "none", group).minimize(blocks, max_steps=steps).history
+        dist.barrier()
+        return time.perf_counter() - started, sum(r.jvps + r.vjps for r in history)
+
+    half = images.tensor_split(2)[rank]
+    modes = [(None if rank else images, None), (half, dist.group.WORLD), (half, None)]
+    runs = [[run(*mode) for mode in modes] for _ in range(repeats)]
     dist.destroy_process_group()
-    # Rounding lets the two runs drift apart, so compare equal work.
-    return spent / sum(record.jvps + record.vjps for record in result.history)
+    return [statistics.median_low(times) for times in zip(*runs, strict=True)]
 
 
 def ranks(args: argparse.Namespace) -> str:
+    # Images, images in a row block, steps and repeats.
+    cases = [(1000, 1000, 25, 5), (4000, 4000, 25, 5), (20_000, 1000, 4, 3)]
     rows = []
-    for samples in [args.images] if args.quick else [1000, 4000]:
-        costs = []
-        for count in (1, 2):
-            with tempfile.TemporaryDirectory() as folder:
-                jobs = [
-                    (r, count, f"{folder}/store", samples, 1 if args.quick else 25)
-                    for r in range(count)
-                ]
-                costs.append(max(in_new_processes(_seconds_per_product, *jobs)))
+    for case in [(args.images, args.images, 1, 1)] if args.quick else cases:
+        with tempfile.TemporaryDirectory() as folder:
+            jobs = [(rank, f"{folder}/store", *case) for rank in range(2)]
+            one, two, apart = in_new_processes(_time_modes, *jobs)[0]
+        samples, block, steps, _ = case
         rows.append(
-            [f"{samples:,}", *(f"{1000 * c:.1f} ms" for c in costs), f"{costs[0] / costs[1]:.2f}"]
+            [f"{samples:,}" + f", blocks of {block}" * (block < samples), steps]
+            + [f"{seconds:.1f} s, {products} products" for seconds, products in (one, two)]
+            + [f"**{one[0] / two[0]:.2f}**", f"{one[0] / apart[0]:.2f}"]
         )
-    return table(["images", "one rank, per product", "two ranks", "speed-up"], rows)
+    return table(["images", "steps", "one rank", "two ranks", "speed-up", "ceiling"], rows)

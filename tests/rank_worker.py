@@ -6,12 +6,13 @@ import signal
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
 
 from support import flat, regression
-from torch_lmmm import LMMM, L2Ball, NonNegative
+from torch_lmmm import LMMM, Box, L2Ball, NonNegative
 
 SHARDS = {1: [40], 2: [29, 11], 3: [25, 0, 15]}
 SETUPS = {
@@ -29,7 +30,8 @@ def build(rank, ranks, **options):
     x, y = x.split(SHARDS[ranks])[rank], y.split(SHARDS[ranks])[rank]
     model[0].bias.data += rank  # Rank 0's start must win.
     group = dist.group.WORLD if ranks > 1 else None
-    return model, LMMM(model.parameters(), process_group=group, **options), lambda: model(x) - y
+    optimizer = LMMM(model.parameters(), process_group=group, **options)
+    return model, optimizer, lambda rows=...: model(x[rows]) - y[rows]
 
 
 def train(rank, ranks):
@@ -39,6 +41,11 @@ def train(rank, ranks):
         optimizer.step(closure)
         loss = optimizer.minimize(closure, max_steps=4).loss
         found[name] = flat(model.parameters()), loss
+    # Row blocks on rank 0 alone: the others keep their graphs, and must not wait differently.
+    model, optimizer, closure = build(rank, ranks, solver="cg")
+    halves = [lambda: closure(slice(7)), lambda: closure(slice(7, None))]
+    blocks = halves if rank == 0 and ranks > 1 else closure
+    found["blocks"] = optimizer.minimize(blocks, max_steps=5).loss, flat(model.parameters())
     return found
 
 
@@ -57,16 +64,47 @@ def resume(rank, ranks, path):
     return flat(model.parameters())
 
 
+def count_products(rank, ranks):
+    _, optimizer, closure = build(rank, ranks, solver="cg")
+    return [(r.jvps, r.vjps) for r in optimizer.minimize(closure, max_steps=5).history]
+
+
 def count_exchanges(rank, ranks):
+    """The sizes of a step's all-reduces, and its inner iterations, for two limits on those."""
+
     def run(iterations):
         _, optimizer, closure = build(rank, ranks, solver="cg", max_inner_iterations=iterations)
-        sizes, all_reduce = [], dist.all_reduce
-        dist.all_reduce = lambda tensor, **kw: (sizes.append(len(tensor)), all_reduce(tensor, **kw))
-        optimizer.step(closure)
-        dist.all_reduce = all_reduce
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+            optimizer.step(closure)
+        sizes = [len(call.args[0]) for call in all_reduce.call_args_list]
         return sizes, optimizer.last_step.inner_iterations
 
     return run(2), run(4)
+
+
+def differ(rank, ranks):
+    """What each rank is told when the last one is set up in another way, and if it lost nothing."""
+    last, found = rank == ranks - 1, {}
+
+    def attempt(name, run=LMMM.step, prepare=None, **options):
+        model, optimizer, closure = build(rank, ranks, **options)
+        if last and prepare:
+            prepare(model, optimizer)
+        start = flat(model.parameters())
+        try:
+            run(optimizer, closure)
+        except (ValueError, RuntimeError) as error:
+            found[name] = str(error), torch.equal(flat(model.parameters()), start)
+
+    _, trained, closure = build(rank, ranks)
+    trained.step(closure)
+    attempt("sizes", prepare=lambda model, _: model[0].bias.requires_grad_(False))
+    attempt("options", solver="cg" if last else "apg")
+    attempt("checkpoint", prepare=lambda _, new: new.load_state_dict(trained.state_dict()))
+    attempt("tol", lambda optimizer, closure: optimizer.minimize(closure, tol=1.0 + last))
+    for solver in ("cg", "direct", "apg"):
+        attempt(solver, solver=solver, projection=Box(-0.1 * (1 + last), 1))
+    return found
 
 
 def disagree(rank, ranks):
@@ -128,7 +166,8 @@ def main():
     if scenario == "killed":
         found = be_killed(rank, ranks)
     else:
-        found = {job.__name__: job(rank, ranks) for job in (train, count_exchanges, disagree, fail)}
+        jobs = train, count_products, count_exchanges, differ, disagree, fail
+        found = {job.__name__: job(rank, ranks) for job in jobs}
         found["resume"] = resume(rank, ranks, folder.parent / "checkpoint.pt")
         dist.destroy_process_group()
     torch.save(found, folder / f"{rank}.pt")

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .linearization.objective import Linearization
+from .linearization.objective import Linearization, Need
 from .numerics import noise, norm
 from .solvers.model import QuadraticModel
 from .solvers.scaling import pooled
@@ -61,7 +61,8 @@ def objection(here: Linearization, state: State) -> str | None:
     is_network = any(layer.hidden for layer in here.layers)
     model = QuadraticModel(here, pooled(columns, here, by_tensor=is_network))
     move = model.project(-model.gradient)
-    slope, bend = torch.stack([-model.gradient.dot(move), model.curvature(move).value]).tolist()
+    terms = [-model.gradient.dot(move), model.curvature(move, Need.NO).value]
+    slope, bend = torch.stack(terms).tolist()
     length = min(max(slope / bend, 0.0), 1.0) if bend > 0 else 1.0
     gain = length * (slope - 0.5 * length * bend)
     # The estimate of the noise misses large constants within the closure, hence the allowance.

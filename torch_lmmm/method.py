@@ -86,7 +86,7 @@ class Method:
             except BaseException:
                 layout.write(original)
                 if here is not None:
-                    here.undo()
+                    here.blocks.undo()
                 raise
 
     @contextlib.contextmanager
@@ -96,7 +96,7 @@ class Method:
         original = layout.read()
         with self.linearized(problem) as here:
             yield here
-            here.undo()
+            here.blocks.undo()
             layout.write(original)
 
     def step(
@@ -111,7 +111,7 @@ class Method:
             model = scaled_model(here, self.options, state)
             stationarity = _stationarity(model, state, tol)
             if tol is not None and stationarity <= tol:
-                here.undo()
+                here.blocks.undo()
                 return Stepped(_loss(here.norm), stationarity)
             if tol and state.scale is None and not self.options.published:
                 model.enough = 0.5 * tol / here.unit
@@ -122,7 +122,7 @@ class Method:
             record = self._record(here, outcome, state, stationarity, started)
             if trial:
                 here.layout.write(trial.point)
-            here.settle()
+            here.blocks.settle()
             self.state, self.last_step = state, record
         return Stepped(_loss(here.norm), stationarity, record, trial, doubt)
 
@@ -136,7 +136,7 @@ class Method:
             else:
                 model = scaled_model(here, self.options, state)
             stationarity = _stationarity(model, state, tol)
-            here.undo()
+            here.blocks.undo()
         return Stepped(_loss(here.norm), stationarity)
 
     def _working_state(self, here: Linearization, problem: Problem) -> State:

@@ -41,6 +41,7 @@ class Minimization:
         self._started = time.perf_counter()
         problem = self.describe()
         self._ranks = self.method.ranks(problem)
+        self._ranks.require_equal(lambda: [self.tol], [("tol", "Pass the same one on each.")])
         self.undisturbed = not self._ranks.any(lambda: not self.undisturbed)
         self.problem = replace(problem, undisturbed=self.undisturbed)
         self._known: Trial | None = None
@@ -82,6 +83,8 @@ class Minimization:
         return self._result(final, *limit)
 
     def _callback_stops(self, record: StepRecord) -> bool:
+        if self.undisturbed:  # Then no rank has a callback.
+            return False
         return self._ranks.any(lambda: self.callback is not None and self.callback(record))
 
     def _limit_reached(self) -> tuple[Status, str] | None:

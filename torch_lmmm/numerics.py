@@ -24,6 +24,11 @@ def norm(vector: Tensor) -> float:
     return largest * math.sqrt(float(scaled.dot(scaled)))
 
 
+def precise_norm(vector: Tensor) -> float:
+    """The norm with digits to spare, so that the difference of two such norms means something."""
+    return norm(vector.to(widest_dtype(vector.device)))
+
+
 def norms(tensor: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     """Euclidean norms along `dim`, which is kept, safe from over- and underflow."""
     size = tensor.abs()
@@ -37,6 +42,27 @@ def power_of_two(value: float, dtype: torch.dtype) -> float:
         return 1.0
     tiny = torch.finfo(dtype).tiny
     return min(max(math.ldexp(0.5, math.frexp(value)[1]), tiny), 1 / tiny)
+
+
+class ScaledSum:
+    """A sum of vectors that each come with a power of two, which never forms the product."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like = like
+        self._sum: Tensor | None = None
+        self._unit = 0.0
+
+    def add(self, vector: Tensor, unit: float) -> None:
+        if self._sum is None:
+            self._sum, self._unit = vector, unit
+        else:
+            larger = max(unit, self._unit)
+            self._sum, self._unit = self.over(larger) + vector * (unit / larger), larger
+
+    def over(self, unit: float) -> Tensor:
+        if self._sum is None:
+            return torch.zeros_like(self._like)
+        return self._sum if unit == self._unit else self._sum * (self._unit / unit)
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:

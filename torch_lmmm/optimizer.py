@@ -29,6 +29,12 @@ from .records import Result, StepRecord
 
 Closures = Closure | Sequence[Closure]
 
+_SAME_ON_ALL_RANKS = [
+    ("the trainable tensors' sizes and dtype", "Build the same model and groups on each."),
+    ("LMMM's options", "Pass the same ones on each."),
+    ("the number of steps taken", "Load the optimizer's checkpoint on each."),
+]
+
 
 class LMMM(Optimizer):
     """Minimises ½‖F‖² over convex sets by majorization-minimization Levenberg–Marquardt.
@@ -220,11 +226,17 @@ class LMMM(Optimizer):
 
     def _describe(self, closure: Closures | None) -> Problem:
         """The problem as it is now. What is wrong with it on one rank is raised on all."""
-        described = []
+        described: list[Problem] = []
+
+        def read() -> list[object]:
+            described.append(self._read(closure))
+            layout, method = described[0].feasible.layout, self._method
+            return [(layout.sizes, layout.dtype), method.options.as_dict(), method.state.steps]
+
         device = next(
             (p.device for g in self.param_groups for p in g["params"]), torch.device("cpu")
         )
-        Ranks(self._method.process_group, device).any(lambda: described.append(self._read(closure)))
+        Ranks(self._method.process_group, device).require_equal(read, _SAME_ON_ALL_RANKS)
         return described[0]
 
     def _read(self, closure: Closures | None) -> Problem:

@@ -55,6 +55,29 @@ def test_one_all_reduce_of_parameter_size_per_inner_iteration(runs, ranks):
 
 
 @both
+def test_ranks_spend_no_more_products_than_one_process(runs, ranks):
+    assert runs[ranks][0]["count_products"] == rank_worker.count_products(0, 1)
+
+
+@both
+@pytest.mark.parametrize(
+    ("difference", "words"),
+    [
+        ("sizes", "Build the same model"),
+        ("options", "differ in LMMM's options"),
+        ("checkpoint", "Load the optimizer's checkpoint on each"),
+        ("tol", "differ in tol"),
+        *((solver, "the same projections") for solver in ("cg", "direct", "apg")),
+    ],
+)
+def test_ranks_that_are_set_up_differently_all_get_an_error(runs, ranks, difference, words):
+    for found in runs[ranks]:
+        message, unchanged = found["differ"][difference]
+        assert words in message
+        assert unchanged
+
+
+@both
 def test_ranks_that_disagree_stop_together(runs, ranks):
     for found in runs[ranks]:
         assert found["disagree"] == [("stopped", 1), ("max_time", 0), ("max_steps", 2)]

@@ -54,7 +54,7 @@ def _factor(here: Linearization) -> Tensor:
         return _reduce(rows if triangle is None else torch.cat([triangle, rows]))
 
     def local() -> Tensor:
-        triangle = here.fold(absorb)
+        triangle = here.blocks.fold(absorb)
         return here.point.new_zeros(width, width, dtype=dtype) if triangle is None else triangle
 
     ranks = here.objective.ranks

@@ -110,13 +110,18 @@ def _per_dim(value: int | list[int], rank: int) -> list[int]:
     return values * rank if len(values) == 1 else values
 
 
-def layer_table(calls: Sequence[LayerCall], table: list[float]) -> None:
-    """Add calls to three numbers per parameter, in which form ranks can exchange them."""
-    for call in calls:
-        row = 3 * call.weight
-        table[row] += call.positions
-        table[row + 1] = max(table[row + 1], 0 if call.bias is None else call.bias + 1)
-        table[row + 2] = max(table[row + 2], call.hidden)
+class LayerTable(list[float]):
+    """Calls as three numbers per parameter, in which form ranks can exchange them."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__([0.0] * (3 * len(layout.parameters)))
+
+    def add(self, calls: Sequence[LayerCall]) -> None:
+        for call in calls:
+            row = 3 * call.weight
+            self[row] += call.positions
+            self[row + 1] = max(self[row + 1], 0 if call.bias is None else call.bias + 1)
+            self[row + 2] = max(self[row + 2], call.hidden)
 
 
 def merge_layers(tables: Sequence[Sequence[float]], layout: Layout) -> list[Layer]:

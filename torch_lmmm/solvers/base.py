@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from ..linearization.objective import Need
 from ..linearization.residual import NAN_PRODUCT, ClosureError
 from ..options import Options
 from ..state import State
@@ -40,7 +41,8 @@ class Solver(ABC):
 
     def evaluate(self, u: Tensor, damping: float, iterations: int = 0) -> Step:
         """The model's value for a feasible step, at the cost of one product."""
-        terms = [self.model.gradient.dot(u), self.model.curvature(u).value, u.dot(self.metric(u))]
+        image_square = self.model.curvature(u, Need.NO).value
+        terms = [self.model.gradient.dot(u), image_square, u.dot(self.metric(u))]
         slope, curvature, length_square = torch.stack(terms).tolist()
         if math.isnan(curvature) and math.isfinite(length_square):
             raise ClosureError(NAN_PRODUCT)

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linearization.objective import Curvature, Linearization
+from ..linearization.objective import Curvature, Linearization, Need
 from ..numerics import norm
 from ..projections.feasible import Constraint
 
@@ -47,10 +47,10 @@ class QuadraticModel:
     def from_parameters(self, move: Tensor) -> Tensor:
         return (move if self.scale is None else move * self.scale) / self.here.unit
 
-    def curvature(self, u: Tensor) -> Curvature:
+    def curvature(self, u: Tensor, need: Need = Need.YES) -> Curvature:
         if self.scale is None:
-            return self.here.curvature(u)
-        plain = self.here.curvature(u / self.scale)
+            return self.here.curvature(u, need)
+        plain = self.here.curvature(u / self.scale, need)
         return Curvature(plain.value, lambda: self._over_scale(plain.product()))
 
     @cached_property
@@ -111,7 +111,7 @@ class QuadraticModel:
         size = norm(direction)
         if not 0 < size < math.inf:
             return 1.0
-        value = float(self.curvature(direction / size).value)
+        value = float(self.curvature(direction / size, Need.NO).value)
         return value if 0 < value < math.inf else 1.0
 
     def _box_mapping(self, curvature: float) -> Tensor:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..linearization.objective import Need
 from ..options import Options
 from ..state import State
 from .conjugate_gradient import ConjugateGradient, Progress
@@ -40,6 +41,7 @@ class Subspace(ConjugateGradient):
         self._count = 0
         if state.new_batch and options.max_inner_iterations is None:
             self.max_iterations = _BATCH_DIRECTIONS
+        self._limit = min(_MAX_DIRECTIONS, self.max_iterations)
         self._directions, self._products, self._metrics = model.gradient.new_empty(
             3, _MAX_DIRECTIONS, len(model.gradient)
         )
@@ -63,7 +65,7 @@ class Subspace(ConjugateGradient):
             self._add(preconditioner.descend(previous, None))
         step, weights = self._combine(damping, self._count)
         done = False
-        while not done and self._count < min(_MAX_DIRECTIONS, self.max_iterations):
+        while not done and self._count < self._limit:
             gradient = self._gradient(weights, damping)
             gain = step.gain
             if not self._add(
@@ -89,7 +91,9 @@ class Subspace(ConjugateGradient):
 
     def _add(self, direction: Tensor) -> bool:
         """Take a direction into the subspace, unless something about it is not finite."""
-        count, curvature = self._count, self.model.curvature(direction)
+        count = self._count
+        need = Need.YES if count + 1 < _MIN_DIRECTIONS else Need.MAYBE
+        curvature = self.model.curvature(direction, need if count + 1 < self._limit else Need.NO)
         self._finish_product()
         self._directions[count], self._metrics[count] = direction, self.metric(direction)
         terms = [

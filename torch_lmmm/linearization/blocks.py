@@ -1,0 +1,152 @@
+"""The closures of one rank, as row blocks of the residual."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics import ScaledSum, precise_norm
+from ..projections.feasible import FeasibleSet
+from .journal import Journal
+from .layers import LayerTable
+from .residual import Closure
+from .router import Router, holding
+from .routes import Graph
+
+
+@dataclass
+class _Block:
+    closure: Closure
+    journal: Journal
+    rows: int
+    norm: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The residual at another point. `change` is that of ½‖F‖², over unit²."""
+
+    norm: float
+    change: float
+    graphs: tuple[Graph, Graph] | None = None  # Its own and its origin's, if a step can use them.
+
+
+class RowBlocks:
+    """The closures at the point that the parameters hold.
+
+    A single closure's graph is kept. Several are run again for each product, so that only one graph
+    exists at a time. Each later call meets the first one's random draw and buffers.
+    """
+
+    def __init__(self, feasible: FeasibleSet, router: Router, point: Tensor) -> None:
+        self._feasible = feasible
+        self._layout = feasible.layout
+        self._router = router
+        self._point = point
+        self._blocks: list[_Block] = []
+        self._anchor: Tensor | None = None
+        self.graph: Graph | None = None
+        self.first_row = 0  # Among the rows of all ranks.
+        self.gradient = ScaledSum(point)
+        self.layers = LayerTable(feasible.layout)
+        self.eps = feasible.layout.eps
+        self.varies = False  # Whether some row depends on a parameter.
+
+    def evaluate(self, closures: Sequence[Closure], given: Graph | None, movable: bool) -> None:
+        """Run each closure for the first time. `given` and `movable` are as for the router."""
+        single = len(closures) == 1
+        for closure in closures:
+            graph = self._router.linearize(
+                closure, self._feasible, self._point, given, single and movable
+            )
+            graph.trace.journal.redo()  # A checkpointed backward pass runs the forward again.
+            size = graph.norm if single else precise_norm(graph.residual)
+            self._blocks.append(_Block(closure, graph.trace.journal, len(graph.residual), size))
+            self.gradient.add(graph.gradient, graph.unit)
+            self.eps = max(self.eps, graph.trace.eps)
+            self.varies = self.varies or not graph.is_constant
+            self.layers.add(graph.trace.layers)
+            self.graph = graph if single else None
+            del graph
+
+    @property
+    def norm(self) -> float:
+        return math.hypot(*(block.norm for block in self._blocks))
+
+    @property
+    def rows(self) -> list[int]:
+        return [block.rows for block in self._blocks]
+
+    def differentiate_at(self, anchor: Tensor) -> None:
+        """From now on, take J at another point than F."""
+        if self.graph is not None:
+            self._blocks[0].norm, self.graph = precise_norm(self.graph.residual), None
+        self._anchor = anchor
+
+    def fold(self, update: Callable[[Tensor | None, Graph, int], Tensor]) -> Tensor | None:
+        """Pass a running result over the graphs, each with the number of its first row."""
+        if self.graph is not None:
+            return update(None, self.graph, self.first_row)
+        result, row = None, self.first_row
+        for block in self._blocks:
+            with self._reopened(block) as graph:
+                result, row = update(result, graph, row), row + block.rows
+            del graph
+        return result
+
+    def gradient_at(self, point: Tensor, unit: float) -> Tensor:
+        """JᵀF / unit at another point."""
+        total = torch.zeros_like(point)
+        with holding(self._layout, point, self._point):
+            for block in self._blocks:
+                with self._replay(block) as graph:
+                    total += graph.vjp(graph.residual / unit)
+        return total
+
+    def compare(self, point: Tensor, unit: float) -> Comparison:
+        with holding(self._layout, point, self._point):
+            parts = [self._compare(block, unit) for block in self._blocks]
+        if len(parts) == 1:
+            return parts[0]
+        return Comparison(math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts))
+
+    def _compare(self, block: _Block, unit: float) -> Comparison:
+        origin = self.graph
+        with self._replay(block) as graph:
+            if origin is None or len(graph.residual) != block.rows:
+                size = precise_norm(graph.residual)
+                new, old = size / unit, block.norm / unit
+                return Comparison(size, 0.5 * (new - old) * (new + old))
+            # ½‖F′‖² − ½‖F‖² from F′ − F, as the two sums themselves would cancel.
+            before, difference = origin.residual, graph.residual - origin.residual
+            if not 1e-6 < unit < 1e6:
+                before, difference, unit = before / unit, difference.div_(unit), 1.0
+            change = float(difference.dot(before) + 0.5 * difference.dot(difference)) / unit**2
+            is_pure = graph.trace.journal.is_empty and block.journal.is_empty
+            return Comparison(graph.norm, change, (graph, origin) if is_pure else None)
+
+    def _replay(self, block: _Block) -> contextlib.AbstractContextManager[Graph]:
+        return self._router.replay(block.closure, self._layout, block.journal, self.graph)
+
+    @contextlib.contextmanager
+    def _reopened(self, block: _Block) -> Iterator[Graph]:
+        with self._replay(block) as graph:
+            if self._anchor is None:
+                yield graph
+                return
+        with holding(self._layout, self._anchor, self._point), self._replay(block) as nearby:
+            nearby.residual = graph.residual
+            yield nearby
+
+    def undo(self) -> None:
+        """Put buffers and random generators back as they were before the first calls."""
+        for block in reversed(self._blocks):
+            block.journal.undo()
+
+    def settle(self) -> None:
+        """Leave buffers as one call of each closure would, whatever backward passes reran."""
+        for block in self._blocks:
+            block.journal.redo()
