@@ -135,7 +135,7 @@ def draw(model: nn.Sequential, data: tuple[Tensor, Tensor], curves: dict, out: P
         (line,) = axes.plot(seconds, training, label=name)
         axes.plot(seconds, held_out, ":", color=line.get_color(), label=f"{name}, held out")
     axes.set(xlabel="seconds", ylabel="½‖F‖² per 1000 images", yscale="log")
-    axes.legend()
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save(figure, out / "mnist_loss.png")
 
     figure = Figure(figsize=(11, 4.5), layout="constrained")
@@ -175,7 +175,9 @@ def main() -> None:
     optimizer = make_lmmm(model, args.constraint, dist.group.WORLD)
 
     path, steps = args.out / "mnist_checkpoint.pt", 0
-    settings = {name: getattr(args, name) for name in ("constraint", "samples", "seed")}
+    settings = {
+        name: getattr(args, name) for name in ("constraint", "samples", "batch_size", "seed")
+    }
     if args.resume:
         steps = load_checkpoint(path, model, optimizer, settings)
         print(f"resumed after {steps} steps")

@@ -57,6 +57,8 @@ def load(args: argparse.Namespace) -> tuple[pd.DataFrame, Tensor | None]:
         return frame, None
     truth = paper_matrix() if args.paper else bundled_images()[torch.randperm(5000)[:500]]
     hidden = torch.rand(truth.shape) >= args.observed
+    if hidden.all():
+        raise SystemExit(f"--observed {args.observed} hides every entry. Raise it.")
     return pd.DataFrame(truth.masked_fill(hidden, torch.nan).numpy()), truth
 
 
@@ -98,11 +100,15 @@ def main() -> None:
     args = parse(parser)
     if args.ridge is not None and not 0 <= args.ridge < torch.inf:
         parser.error(f"--ridge must be 0 or more, got {args.ridge}")
+    if args.observed > 1:
+        parser.error(f"--observed is a share from 0 to 1, got {args.observed}")
 
     frame, truth = load(args)
     matrix = torch.tensor(frame.to_numpy(), device=args.device)
     gaps = matrix.isnan()
     print(f"{len(matrix)} × {matrix.shape[1]} matrix, {int(gaps.sum())} entries missing")
+    if args.file:  # So that an id column read as data does not go unnoticed.
+        print(f"it begins:\n{frame.iloc[:3, :6]}")
     if unseen := int(gaps.all(0).sum() + gaps.all(1).sum()):
         print(f"{unseen} rows or columns are wholly missing; their factors mean nothing")
     digits = None if args.file or args.paper else truth

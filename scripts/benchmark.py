@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import nn
+from torchvision.datasets import MNIST
 
 import resources
 from networks import (
@@ -18,7 +19,6 @@ from networks import (
     best_by,
     build,
     curve_of,
-    load_images,
     mnist,
     perceptron,
     run_adam,
@@ -104,7 +104,7 @@ def minibatches(args: argparse.Namespace) -> str:
     """Held-out loss. Adam is credited with its best rate and its best moment."""
     sets = {"MNIST": (mnist(), 4 * args.images, 20, seeds(args))}
     if args.fashion:
-        images = load_images(args.fashion)
+        images = MNIST(args.fashion).data.flatten(1) / 255  # With no fallback to real MNIST.
         sets["Fashion-MNIST"] = images, len(images) - 1000, 40, seeds(args)[:1]
     rows, panels = [], {}
     for name, (images, samples, seconds, chosen) in sets.items():

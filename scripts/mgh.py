@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mgh_problems import PROBLEMS, Problem
 from nist import scipy_trf
+from report import table
 from torch_lmmm import LMMM, Box
 
 SOLVERS = ("LMMM, defaults", "SciPy trf, defaults", "SciPy trf, tuned")
@@ -63,9 +64,9 @@ def main() -> None:
                 solved.setdefault(kind, Counter()).update(["runs", *winners])
                 if not outcomes[0]:
                     print(f"LMMM misses {problem.name} ({kind}); solved by: {winners or 'none'}")
-    print(f"\n| | runs | {' | '.join(SOLVERS)} |\n" + "|---" * 5 + "|")
-    for kind, counts in solved.items():
-        print(f"| {kind} | " + " | ".join(str(counts[name]) for name in ("runs", *SOLVERS)) + " |")
+    columns = ["runs", *SOLVERS]
+    rows = [[kind, *(counts[name] for name in columns)] for kind, counts in solved.items()]
+    print("\n" + table(["", *columns], rows))
 
 
 if __name__ == "__main__":

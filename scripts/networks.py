@@ -15,7 +15,7 @@ from torch_lmmm import LMMM, Result
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from mnist_autoencoder import adam_step, make_autoencoder, make_lmmm  # noqa: E402
-from mnist_data import bundled_images, load_images, split  # noqa: E402, F401
+from mnist_data import bundled_images, split  # noqa: E402
 
 FIRST_SEED = 100  # The defaults were tuned on seeds below 10.
 Curve = list[tuple[float, float]]  # Seconds and ½‖F‖².

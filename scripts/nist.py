@@ -16,6 +16,7 @@ import scipy.optimize
 import torch
 from torch import Tensor, atan, cos, exp, pi, sin
 
+from report import table
 from torch_lmmm import LMMM
 
 
@@ -77,8 +78,8 @@ def read(path: Path) -> DataSet:
     if not rows or not count or int(count[1]) != len(data):
         raise SystemExit(f"{path} is not a whole NIST data file. Fetch it again, unchanged.")
     first, second, certified, errors = torch.from_numpy(np.array(rows, dtype=float)).T
-    table = torch.from_numpy(np.array(data, dtype=float))
-    x, y = table[:, 1:].squeeze(1), table[:, 0]
+    points = torch.from_numpy(np.array(data, dtype=float))
+    x, y = points[:, 1:].squeeze(1), points[:, 0]
     y = y.log() if path.stem == "Nelson" else y  # NIST's model is for log y.
     model = MODELS[path.stem]
     return DataSet(path.stem, (first, second), certified, errors, lambda b: model(b, x) - y)
@@ -134,19 +135,18 @@ def main() -> None:
         found = [digits(scipy_trf(d.residual, start, tuned), d.certified) for d, start in runs]
         scores[name] = found, time.perf_counter() - started
 
-    print(
-        "| set | start | digits | digits of standard errors | status | steps |\n" + "|---" * 6 + "|"
-    )
-    for index, ((data, _), row) in enumerate(zip(runs, ours, strict=True)):
-        print(
-            f"| {data.name} | {index % 2 + 1} | {row[0]:.1f} | {row[1]:.1f} | {row[2]} | {row[3]} |"
-        )
-    print("\n| | runs above 4 digits | mean digits | seconds |\n" + "|---" * 4 + "|")
-    for name, (found, seconds) in scores.items():
-        solved = sum(score > 4 for score in found)
-        print(f"| {name} | {solved} of {len(runs)} | {np.mean(found):.1f} | {seconds:.1f} |")
+    rows = [
+        [data.name, index % 2 + 1, f"{row[0]:.1f}", f"{row[1]:.1f}", *row[2:]]
+        for index, ((data, _), row) in enumerate(zip(runs, ours, strict=True))
+    ]
+    print(table(["set", "start", "digits", "digits of standard errors", "status", "steps"], rows))
+    rows = [
+        [name, f"{sum(d > 4 for d in found)} of {len(runs)}", f"{np.mean(found):.1f}", f"{t:.1f}"]
+        for name, (found, t) in scores.items()
+    ]
+    print(table(["", "runs above 4 digits", "mean digits", "seconds"], rows))
     errors = [row[1] for (data, _), row in zip(runs, ours, strict=True) if data.name != "Lanczos1"]
-    print(f"\nStandard errors, Lanczos1 aside: at least {min(errors):.1f} correct digits.")
+    print(f"Standard errors, Lanczos1 aside: at least {min(errors):.1f} correct digits.")
 
 
 if __name__ == "__main__":

@@ -82,7 +82,8 @@ def _shares(run: Callable[[], object]) -> list[str]:
         "routes.py", "gradient"
     )
     guards = (
-        spent("router.py", "_audit", "is_audited", "holding")
+        spent("router.py", "_audit", "is_audited")
+        + spent("layout.py", "holding")
         + spent("watcher.py", "_forbid", "_journal_writes", "_note", "_watching_buffers")
         + spent("journal.py", "__init__", "close", "undo", "redo")
         + spent("environment.py", "twice_differentiable")

@@ -1,10 +1,13 @@
 """One rank of the tests in test_ranks.py: python rank_worker.py SCENARIO RANK RANKS FOLDER."""
 
+import copy
 import datetime
+import itertools
 import os
 import signal
 import sys
 import time
+import types
 from pathlib import Path
 from unittest import mock
 
@@ -76,7 +79,7 @@ def count_exchanges(rank, ranks):
         _, optimizer, closure = build(rank, ranks, solver="cg", max_inner_iterations=iterations)
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
             optimizer.step(closure)
-        sizes = [len(call.args[0]) for call in all_reduce.call_args_list]
+        sizes = [call.args[0].numel() for call in all_reduce.call_args_list]
         return sizes, optimizer.last_step.inner_iterations
 
     return run(2), run(4)
@@ -98,7 +101,17 @@ def differ(rank, ranks):
 
     _, trained, closure = build(rank, ranks)
     trained.step(closure)
-    attempt("sizes", prepare=lambda model, _: model[0].bias.requires_grad_(False))
+    attempt("frozen", prepare=lambda model, _: model[0].bias.requires_grad_(False))
+    attempt("dtype", prepare=lambda model, _: model.float())
+    attempt("kind", projection=L2Ball(100) if last else None)
+    # The same values in another order, and of the other sign.
+    bounds = torch.tensor([1.0, -1.0] if last else [-1.0, 1.0])
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = LMMM([x], projection=Box(bounds - 1, bounds + 1), process_group=dist.group.WORLD)
+    try:
+        optimizer.step(lambda: x - 100)
+    except RuntimeError as error:
+        found["order"] = str(error), not x.any()
     attempt("options", solver="cg" if last else "apg")
     attempt("checkpoint", prepare=lambda _, new: new.load_state_dict(trained.state_dict()))
     attempt("tol", lambda optimizer, closure: optimizer.minimize(closure, tol=1.0 + last))
@@ -115,7 +128,7 @@ def disagree(rank, ranks):
         optimizer.minimize(closure, max_time=1e3 if last else 0),
         optimizer.minimize(closure, max_steps=2 + rank),
     ]
-    return [(str(result.status), result.steps) for result in results]
+    return [(str(result.status), result.steps) for result in results], results[1].message
 
 
 def fail(rank, ranks):
@@ -146,6 +159,44 @@ def fail(rank, ranks):
     return messages, unchanged, optimizer.last_step.accepted
 
 
+def fail_between_exchanges(rank, ranks):
+    """Each rank's error when the last one fails outside its closure, and if all can then go on."""
+    last, found = rank == ranks - 1, {}
+
+    def failing(function, at):
+        calls = itertools.count(1)
+        return lambda *args: function(*args) if next(calls) != at or not last else {}["own fault"]
+
+    def attempt(name, hook=None, max_time=None, **options):
+        _, optimizer, closure = build(rank, ranks, **options)
+        if hook:
+            getattr(optimizer, hook)(failing(lambda *_: None, 2))
+        try:
+            optimizer.minimize(closure, max_steps=3, max_time=max_time)
+        except (KeyError, ValueError, RuntimeError) as error:
+            optimizer.step(closure)
+            found[name] = str(error), optimizer.last_step.accepted
+
+    def descend(problem):
+        return problem.point - 1e-4 * problem.gauss_newton(problem.gradient)
+
+    attempt("solver", solver=types.SimpleNamespace(solve=failing(descend, 2)))
+    attempt("projection", projection=failing(lambda tensor: tensor.clamp(-1, 1), 30))
+    attempt("pre-hook", hook="register_step_pre_hook")
+    attempt("post-hook", hook="register_step_post_hook")
+    attempt("argument", max_time=-1 if last else None)
+    return found
+
+
+def share_frozen(rank, ranks):
+    """`build` gives each rank another bias. It also makes a copy of the optimizer."""
+    model, optimizer, closure = build(rank, ranks)
+    model[0].requires_grad_(False)
+    optimizer.minimize(closure, max_steps=2)
+    assert copy.deepcopy(optimizer).last_step == optimizer.last_step
+    return flat(model.parameters())
+
+
 def be_killed(rank, ranks):
     _, optimizer, closure = build(rank, ranks, solver="cg")
     optimizer.step(closure)
@@ -167,6 +218,7 @@ def main():
         found = be_killed(rank, ranks)
     else:
         jobs = train, count_products, count_exchanges, differ, disagree, fail
+        jobs += fail_between_exchanges, share_frozen
         found = {job.__name__: job(rank, ranks) for job in jobs}
         found["resume"] = resume(rank, ranks, folder.parent / "checkpoint.pt")
         dist.destroy_process_group()

@@ -126,8 +126,18 @@ def test_the_checkpoint_of_format_1_loads_whole():
     model.load_state_dict(saved["model"])
     optimizer = LMMM(model.parameters(), projection=Box(-1, 1))
     optimizer.load_state_dict(saved["optimizer"])
-    assert same(optimizer.state_dict(), saved["optimizer"])
+    again = optimizer.state_dict()
+    assert again["lmmm"].pop("constrained") == [0]  # An optional entry, which this file lacks.
+    assert same(again, saved["optimizer"])
     before = optimizer.step(lambda: model(saved["x"]) - saved["y"])
     assert before.item() == pytest.approx(saved["loss"])
     assert optimizer.last_step.loss < saved["loss"]
     assert optimizer.last_step.solver == "cg"
+
+
+def test_resuming_without_the_projection_warns():
+    x = leaf(0)
+    optimizer = LMMM([x], projection=Box(0, 1))
+    optimizer.step(lambda: x - 3)
+    with pytest.warns(UserWarning, match=r"groups \[0\] had a projection"):
+        LMMM([x]).load_state_dict(optimizer.state_dict())

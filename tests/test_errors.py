@@ -60,8 +60,8 @@ def clips_gradient(x):
         (lambda x: (x, 1.0), "returned a float"),
         (lambda x: x.square().sum(), r"0-d.*Return the residual.*shape \(1,\)"),
         (with_backward, r"calls backward\(\).*Return the residual"),
-        (lambda x: x.detach() - 1, "depends on none"),
-        (torch.no_grad()(lambda x: x - 1), "depends on none"),
+        (lambda x: x.detach() - 1, "'x' only in a way that autograd cannot see"),
+        (torch.no_grad()(lambda x: x - 1), "autograd cannot see.*no_grad"),
         (lambda x: leaf(1) * 2, "depends on none"),
         (lambda x: x[:0], "no entries"),
         (
@@ -230,3 +230,25 @@ def test_unsupported_parameters(second, message):
     with pytest.raises((TypeError, ValueError), match=message):
         LMMM([x, second(x)]).step(lambda: x - 2)
     assert x.item() == 1
+
+
+@pytest.mark.parametrize("wrap", [lambda r: r, lambda r: (r,), lambda r: {"data": r}])
+def test_a_column_less_a_row_warns(wrap):
+    model, x = nn.Linear(3, 1), torch.randn(6, 3)
+    with pytest.warns(UserWarning, match=r"shapes \(6, 1\) and \(6,\)"):
+        LMMM(model.parameters()).step(lambda: wrap(model(x) - x.sum(1)))
+
+
+def test_pairwise_differences_within_a_model_do_not_warn():
+    x, gaps = leaf(0, 1, 3), double(0, 2, 4)[:, None] - double(0, 2, 4)
+    assert LMMM([x]).minimize(lambda: (x[:, None] - x) - gaps).loss < 1e-20
+
+
+def test_a_batch_of_the_wrong_shape_does_not_change_the_route():
+    model, x = nn.Linear(3, 1), torch.randn(6, 3)
+    optimizer = LMMM(model.parameters())
+    optimizer.step(lambda: model(x) - x[:, :1])
+    with pytest.raises(RuntimeError, match="size"):
+        optimizer.step(lambda: model(x) - x[:4, :1])
+    optimizer.step(lambda: model(x) - x[:, 1:2])
+    assert optimizer.last_step.differentiation == "func"

@@ -52,3 +52,19 @@ def test_two_alternating_batches_do_not_freeze_the_steps():
     assert optimizer.last_step.damping < 10
     assert optimizer.minimize(lambda: x - 7).success
     assert x.item() == pytest.approx(7)
+
+
+@pytest.mark.parametrize("solver", ["direct", "cg"])
+def test_one_tiny_and_easy_batch_does_not_stifle_the_steps_after_it(solver):
+    def run(interrupted):
+        torch.manual_seed(0)
+        model, x, y = regression(4, 20, 1, samples=1200)
+        optimizer = LMMM(model.parameters(), solver=solver)
+        for number, rows in enumerate(torch.arange(1200).split(100)):
+            optimizer.step(lambda rows=rows: model(x[rows]) - y[rows])
+            if interrupted and number == 5:
+                nearly = model(x[:1]).detach() + 1e-6
+                optimizer.step(lambda nearly=nearly: model(x[:1]) - nearly)
+        return optimizer.last_step.damping, (model(x) - y).square().sum().item()
+
+    assert run(True) == pytest.approx(run(False), rel=0.5)

@@ -1,5 +1,6 @@
 """The optimizer's entry in a state dict: plain data that `torch.load` accepts by default."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,10 +13,14 @@ KEY = "lmmm"
 FORMAT_VERSION = 1
 
 
-def pack(state: State, options: Options, groups: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def pack(
+    state: State, options: Options, groups: Sequence[Mapping[str, Any]], constrained: list[int]
+) -> dict[str, Any]:
+    """`constrained` lists the groups that have a projection."""
     return {
         "format_version": FORMAT_VERSION,
         "shapes": _shapes(groups),
+        "constrained": constrained,
         "options": options.as_dict(),
         "state": state.as_dict(),
     }
@@ -56,6 +61,16 @@ def unpack(
         )
     _check_vectors(state, [parameter for group in groups for parameter in group["params"]])
     return state, loaded
+
+
+def warn_of_lost_projections(state_dict: Mapping[str, Any], constrained: list[int]) -> None:
+    if lost := sorted(set(state_dict[KEY].get("constrained", ())) - set(constrained)):
+        warnings.warn(
+            f"When this checkpoint was saved, the groups {lost} had a projection; here they have "
+            "none. Projections are not saved: to keep them, build the optimizer with them.",
+            UserWarning,
+            stacklevel=2,
+        )
 
 
 def _check_vectors(state: State, parameters: list[Tensor]) -> None:

@@ -8,8 +8,7 @@ from torch import Tensor
 from .linearization.objective import Linearization, Need
 from .numerics import noise, norm
 from .solvers.model import QuadraticModel
-from .solvers.scaling import pooled
-from .solvers.selection import column_norms
+from .solvers.scaling import column_norms, pooled
 from .state import State
 
 _MAX_DOUBLINGS = 40
@@ -58,8 +57,7 @@ def objection(here: Linearization, state: State) -> str | None:
     if not here.norm:
         return None
     columns = column_norms(here, state)
-    is_network = any(layer.hidden for layer in here.layers)
-    model = QuadraticModel(here, pooled(columns, here, by_tensor=is_network))
+    model = QuadraticModel(here, pooled(columns, here, by_tensor=here.is_network))
     move = model.project(-model.gradient)
     terms = [-model.gradient.dot(move), model.curvature(move, Need.NO).value]
     slope, bend = torch.stack(terms).tolist()
@@ -67,18 +65,20 @@ def objection(here: Linearization, state: State) -> str | None:
     gain = length * (slope - 0.5 * length * bend)
     # The estimate of the noise misses large constants within the closure, hence the allowance.
     noise_level = here.rounding_noise
-    hidden = max(30 * noise_level, min(1e4 * noise_level, 0.1 * math.sqrt(here.eps) * here.loss))
-    hidden = max(hidden, here.eps**2 * here.loss) if noise_level else 10 * here.eps * here.loss
-    if not gain <= hidden and not _curves_upward(model, move, hidden / slope, hidden):
+    allowance = max(30 * noise_level, min(1e4 * noise_level, 0.1 * math.sqrt(here.eps) * here.loss))
+    allowance = (
+        max(allowance, here.eps**2 * here.loss) if noise_level else 10 * here.eps * here.loss
+    )
+    if not gain <= allowance and not _curves_upward(model, move, allowance / slope, allowance):
         return (
             f"the gradient still promises {gain / here.loss:.2g} of the loss, and rounding "
-            f"explains only {hidden / here.loss:.2g}. The residual may have a kink, a jump or a "
+            f"explains only {allowance / here.loss:.2g}. The residual may have a kink, a jump or a "
             "wrong derivative here, or need float64"
         )
-    return _blind_spot(here, columns == 0, hidden)
+    return _blind_spot(here, columns == 0, allowance)
 
 
-def _curves_upward(model: QuadraticModel, move: Tensor, length: float, hidden: float) -> bool:
+def _curves_upward(model: QuadraticModel, move: Tensor, length: float, allowance: float) -> bool:
     """Whether curvature that Gauss-Newton omits makes this a minimum, as for r = x² + 1 at 0.
 
     A kink or a wrong derivative makes the loss rise in proportion to the step; this rises faster.
@@ -88,10 +88,10 @@ def _curves_upward(model: QuadraticModel, move: Tensor, length: float, hidden: f
     near, far = (
         model.here.try_point(model.point_at(factor * length * move)).change for factor in (0.5, 1)
     )
-    return 0.5 * hidden <= near and 3 * near <= far < math.inf
+    return 0.5 * allowance <= near and 3 * near <= far < math.inf
 
 
-def _blind_spot(here: Linearization, flat: Tensor, hidden: float) -> str | None:
+def _blind_spot(here: Linearization, flat: Tensor, allowance: float) -> str | None:
     """Find entries whose derivative is zero, yet along which the loss falls at first order."""
     if not flat.any():
         return None
@@ -103,7 +103,7 @@ def _blind_spot(here: Linearization, flat: Tensor, hidden: float) -> str | None:
         return here.try_point(here.layout.representable(point)).change
 
     for sign in (1, -1):
-        if (far := change(sign)) < -hidden and far / 2 < change(sign / 4) < far / 8:
+        if (far := change(sign)) < -allowance and far / 2 < change(sign / 4) < far / 8:
             return (
                 f"the loss falls along entries of {here.layout.name(flat)} whose derivative is "
                 "zero. Look for detach(), .item() or NumPy in the closure, or start elsewhere"

@@ -36,10 +36,10 @@ def check_projection(projection: object, parameters: Sequence[Tensor], index: in
 
 def feasible_set(
     groups: Sequence[Mapping[str, Any]], projections: Sequence[Projection | None]
-) -> tuple[FeasibleSet, list[int]]:
-    """The set over the trainable parameters, and their numbers among all the parameters."""
+) -> tuple[FeasibleSet, list[int], list[Tensor]]:
+    """The set over the trainable parameters, their numbers among all, and the other parameters."""
     parameters: list[Tensor] = []
-    labels, trainable, members = [], [], []
+    labels, trainable, frozen, members = [], [], [], []
     seen: dict[int, None] = {}
     for index, group in enumerate(groups):
         start = len(parameters)
@@ -53,7 +53,9 @@ def feasible_set(
                 )
                 parameters.append(parameter)
                 trainable.append(len(seen))
+            elif parameter.numel():
+                frozen.append(parameter)
             seen[id(parameter)] = None
         members.append(range(start, len(parameters)))
     layout = Layout(parameters, labels)
-    return FeasibleSet(layout, list(zip(members, projections, strict=True))), trainable
+    return FeasibleSet(layout, list(zip(members, projections, strict=True))), trainable, frozen

@@ -1,6 +1,7 @@
 """The trainable parameters, seen as one real vector."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
 import torch
@@ -60,6 +61,15 @@ class Layout:
         """Write in place, unseen by autograd: a graph holds again once its point is back."""
         for parameter, value in zip(self.parameters, self.unflatten(vector), strict=True):
             parameter.data.copy_(value)
+
+    @contextlib.contextmanager
+    def holding(self, point: Tensor, home: Tensor) -> Iterator[None]:
+        """Within this context the parameters hold `point`; afterwards, `home`."""
+        try:
+            self.write(point)
+            yield
+        finally:
+            self.write(home)
 
     def name(self, mask: Tensor) -> str:
         """The parameters in which a mask over the vector has a true entry."""

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +16,22 @@ from .linearization.objective import Linearization, Objective, Trial
 from .linearization.ranks import Ranks
 from .linearization.residual import Closure
 from .linearization.router import Router
-from .minibatch import adapt_least_damping
+from .minibatch import adapt_to_new_batch
 from .options import Options
 from .outer_loop import Outcome, OuterIteration
 from .projections.feasible import FeasibleSet
 from .records import StepRecord
 from .solvers.model import QuadraticModel
-from .solvers.selection import check_direct_size, choose_solver, scaled_model
+from .solvers.scaling import scaled_model
+from .solvers.selection import check_direct_size, choose_solver
 from .state import State
+
+_SAME_ON_ALL_RANKS = [
+    ("which tensors are trainable", "Freeze the same ones on each."),
+    ("the parameters' shapes or dtypes", "Build the same model and groups on each."),
+    ("LMMM's options", "Pass the same ones on each."),
+    ("the number of steps taken", "Load the optimizer's checkpoint on each."),
+]
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class Problem:
     closures: Sequence[Closure]
     feasible: FeasibleSet
     trainable: list[int]
+    frozen: list[Tensor]
     undisturbed: bool = False  # Whether no code of the user's runs before the next step.
 
 
@@ -50,17 +59,37 @@ class Stepped:
 class Method:
     def __init__(self, options: Options, process_group: Any) -> None:
         self.options = options
-        self.process_group = process_group
+        self.ranks = Ranks(process_group)
         self.state = State()
         self.last_step: StepRecord | None = None
         self._router = Router()
+        self._frozen_versions: list[tuple[int, int]] = []
 
     def __getstate__(self) -> dict[str, Any]:
         # The router knows closures by the parameters' identities, which a copy does not share.
         return vars(self) | {"_router": Router()}
 
-    def ranks(self, problem: Problem) -> Ranks:
-        return Ranks(self.process_group, problem.feasible.layout.device)
+    def align_ranks(self, read: Callable[[], Problem], device: torch.device) -> Problem:
+        """Read the problem, and make sure that it is the same one on all ranks."""
+        problems: list[Problem] = []
+
+        def essentials() -> list[object]:
+            problems.append(problem := read())
+            if self.ranks.count == 1:
+                return []
+            tensors = problem.feasible.layout.parameters + problem.frozen
+            kinds = [(tuple(tensor.shape), tensor.dtype) for tensor in tensors]
+            return [problem.trainable, kinds, self.options.as_dict(), self.state.steps]
+
+        self.ranks.device = device
+        self.ranks.require_equal(essentials, _SAME_ON_ALL_RANKS)
+        # Frozen tensors can be large, so they are sent only when they are first seen or changed.
+        frozen = problems[0].frozen if self.ranks.count > 1 else []
+        versions = [(id(tensor), tensor._version) for tensor in frozen]
+        if frozen and self.ranks.any(lambda: versions != self._frozen_versions):
+            self.ranks.overwrite_from_first(frozen)
+        self._frozen_versions = versions
+        return problems[0]
 
     @contextlib.contextmanager
     def linearized(self, problem: Problem, known: Trial | None = None) -> Iterator[Linearization]:
@@ -68,8 +97,8 @@ class Method:
 
         `known` is the trial that the last step accepted, if nothing can have changed since.
         """
-        layout, ranks = problem.feasible.layout, self.ranks(problem)
-        with twice_differentiable(layout.device) as as_called:
+        layout, ranks = problem.feasible.layout, self.ranks
+        with ranks.reporting_errors(), twice_differentiable(layout.device) as as_called:
             closures = [as_called(closure) for closure in problem.closures]
             objective = Objective(
                 closures, problem.feasible, self._router, ranks, problem.undisturbed
@@ -96,7 +125,7 @@ class Method:
         original = layout.read()
         with self.linearized(problem) as here:
             yield here
-            here.blocks.undo()
+            self._leave(here)
             layout.write(original)
 
     def step(
@@ -111,7 +140,7 @@ class Method:
             model = scaled_model(here, self.options, state)
             stationarity = _stationarity(model, state, tol)
             if tol is not None and stationarity <= tol:
-                here.blocks.undo()
+                self._leave(here)
                 return Stepped(_loss(here.norm), stationarity)
             if tol and state.scale is None and not self.options.published:
                 model.enough = 0.5 * tol / here.unit
@@ -122,12 +151,14 @@ class Method:
             record = self._record(here, outcome, state, stationarity, started)
             if trial:
                 here.layout.write(trial.point)
+            else:
+                self.ranks.confirm()  # An accepted trial is itself the last exchange.
             here.blocks.settle()
             self.state, self.last_step = state, record
         return Stepped(_loss(here.norm), stationarity, record, trial, doubt)
 
     def measure(self, problem: Problem, known: Trial | None, tol: float | None) -> Stepped:
-        """The loss and the stationarity at the parameters, with no step and no side effect."""
+        """The loss and the stationarity at the parameters, which are projected but take no step."""
         with self.linearized(problem, known) as here:
             state = self._working_state(here, problem)
             if state.curvature is None or state.solver == "direct":
@@ -136,8 +167,13 @@ class Method:
             else:
                 model = scaled_model(here, self.options, state)
             stationarity = _stationarity(model, state, tol)
-            here.blocks.undo()
+            self._leave(here)
         return Stepped(_loss(here.norm), stationarity)
+
+    def _leave(self, here: Linearization) -> None:
+        """End a visit to a point from which no step is tried."""
+        self.ranks.confirm()
+        here.blocks.undo()
 
     def _working_state(self, here: Linearization, problem: Problem) -> State:
         state = self.state.copy(here.point)
@@ -151,7 +187,7 @@ class Method:
         change = abs(here.norm - before)
         state.new_batch = change > 30 * here.layout.eps * before and not self.options.published
         if state.new_batch:
-            adapt_least_damping(here, state)
+            adapt_to_new_batch(here, state)
         if change > 4 * here.eps * before:
             # The data or the parameters have changed, so what was stagnant may move again.
             state.floor_gain, state.stagnant, state.second_attempt = math.inf, 0, False

@@ -17,10 +17,14 @@ _STIFFNESS = 1.6
 _RATE = 0.1
 
 
-def adapt_least_damping(here: Linearization, state: State) -> None:
-    """Move the floor under the damping, after a change of batch."""
+def adapt_to_new_batch(here: Linearization, state: State) -> None:
+    """Carry the damping over to another batch, and move the floor under it."""
     if state.previous_step is None or not (state.damping_factor and state.gain_share > 0):
         return
+    # After a short or easy batch, M = λ/‖F‖ is huge for no fault of the model. So λ carries over.
+    last_start = (state.norm or 0.0) / math.sqrt(max(1 - state.gain_share, here.eps))
+    if 0 < last_start < here.norm:
+        state.damping_factor *= last_start / here.norm
     slope = float(here.gradient.dot(state.previous_step / here.unit))
     overshoot = slope / (2 * state.gain_share * here.loss) if here.loss else 0.0
     if math.isnan(overshoot):

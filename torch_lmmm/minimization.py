@@ -28,6 +28,17 @@ class Minimization:
     undisturbed: bool  # Whether no code of the user's runs between two steps.
 
     def __post_init__(self) -> None:
+        self._started = time.perf_counter()
+        problem = self.describe()
+        self._ranks = self.method.ranks
+        self._ranks.require_equal(self._check_arguments, [("tol", "Pass the same one on each.")])
+        self.undisturbed = not self._ranks.any(lambda: not self.undisturbed)
+        self.problem = replace(problem, undisturbed=self.undisturbed)
+        self._known: Trial | None = None
+        self._history: list[StepRecord] = []
+
+    def _check_arguments(self) -> list[object]:
+        """Returns those that must be the same on all ranks."""
         if self.max_steps is None:
             self.max_steps = _DEFAULT_MAX_STEPS if self.max_time is None else math.inf
         self._steps = number("max_steps", self.max_steps, at_least=0, whole=True, infinite=True)
@@ -38,14 +49,7 @@ class Minimization:
             self.tol = number("tol", self.tol, at_least=0)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one record, got {self.callback!r}.")
-        self._started = time.perf_counter()
-        problem = self.describe()
-        self._ranks = self.method.ranks(problem)
-        self._ranks.require_equal(lambda: [self.tol], [("tol", "Pass the same one on each.")])
-        self.undisturbed = not self._ranks.any(lambda: not self.undisturbed)
-        self.problem = replace(problem, undisturbed=self.undisturbed)
-        self._known: Trial | None = None
-        self._history: list[StepRecord] = []
+        return [self.tol]
 
     def advance(self) -> Stepped:
         """Take the next step. `LMMM.step` calls this, so that step hooks see every step."""
@@ -91,13 +95,13 @@ class Minimization:
         # One exchange, so that ranks whose clocks or arguments differ still decide alike.
         def limits() -> list[float]:
             late = time.perf_counter() - self._started >= self._seconds
-            return [len(self._history) >= self._steps, late]
+            return [len(self._history) >= self._steps, self._seconds if late else math.inf]
 
-        steps, late = zip(*self._ranks.gather(limits, 2), strict=True)
+        steps, seconds = zip(*self._ranks.gather(limits, 2), strict=True)
         if any(steps):
-            return Status.MAX_STEPS, f"Reached max_steps={self._steps:.0f}."
-        if any(late):
-            return Status.MAX_TIME, f"Reached max_time={self._seconds:g} s."
+            return Status.MAX_STEPS, f"Reached max_steps={len(self._history)}."
+        if min(seconds) < math.inf:
+            return Status.MAX_TIME, f"Reached max_time={min(seconds):g} s."
         return None
 
     def _within_tolerance(self, at: Stepped) -> Result:

@@ -19,7 +19,6 @@ from torch.utils.hooks import RemovableHandle
 from . import checkpoint
 from .covariance import covariance
 from .groups import check_keys, check_projection, feasible_set
-from .linearization.ranks import Ranks
 from .linearization.residual import Closure, as_closures
 from .method import Method, Problem
 from .minimization import Minimization
@@ -28,12 +27,6 @@ from .projections.base import Projection
 from .records import Result, StepRecord
 
 Closures = Closure | Sequence[Closure]
-
-_SAME_ON_ALL_RANKS = [
-    ("the trainable tensors' sizes and dtype", "Build the same model and groups on each."),
-    ("LMMM's options", "Pass the same ones on each."),
-    ("the number of steps taken", "Load the optimizer's checkpoint on each."),
-]
 
 
 class LMMM(Optimizer):
@@ -136,7 +129,7 @@ class LMMM(Optimizer):
         )
 
         def step() -> None:
-            with self._running(run):
+            with self._method.ranks.reporting_errors(), self._running(run):
                 self.step(closure)
 
         try:
@@ -190,7 +183,7 @@ class LMMM(Optimizer):
                 group.pop("projection", None)
             method = self._method
             state_dict[checkpoint.KEY] = checkpoint.pack(
-                method.state, method.options, self.param_groups
+                method.state, method.options, self.param_groups, self._constrained_groups()
             )
 
         # As the first hook, so that the user's hooks see the finished dict.
@@ -204,6 +197,7 @@ class LMMM(Optimizer):
 
         def check(_: Optimizer, state_dict: dict[str, Any]) -> None:
             unpacked.extend(checkpoint.unpack(state_dict, self._method.options, self.param_groups))
+            checkpoint.warn_of_lost_projections(state_dict, self._constrained_groups())
 
         def adopt(_: Optimizer) -> None:
             self._method.state, self._method.options = unpacked
@@ -226,27 +220,26 @@ class LMMM(Optimizer):
 
     def _describe(self, closure: Closures | None) -> Problem:
         """The problem as it is now. What is wrong with it on one rank is raised on all."""
-        described: list[Problem] = []
-
-        def read() -> list[object]:
-            described.append(self._read(closure))
-            layout, method = described[0].feasible.layout, self._method
-            return [(layout.sizes, layout.dtype), method.options.as_dict(), method.state.steps]
-
-        device = next(
-            (p.device for g in self.param_groups for p in g["params"]), torch.device("cpu")
-        )
-        Ranks(self._method.process_group, device).require_equal(read, _SAME_ON_ALL_RANKS)
-        return described[0]
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        first = next((p for p in parameters if p.requires_grad), torch.empty(0))
+        return self._method.align_ranks(lambda: self._read(closure), first.device)
 
     def _read(self, closure: Closures | None) -> Problem:
-        closures = as_closures(closure)
+        closures, projections = as_closures(closure), self._projections()
+        for index, projection in enumerate(projections):
+            check_projection(projection, (), index)
+        return Problem(closures, *feasible_set(self.param_groups, projections))
+
+    def _projections(self) -> list[Projection | None]:
+        """Each group's latest hook, or else its own projection."""
         projections = []
         for index, group in enumerate(self.param_groups):
             hooks = self._projection_hooks.get(index)
             projections.append(next(reversed(hooks.values())) if hooks else group.get("projection"))
-            check_projection(projections[-1], (), index)
-        return Problem(closures, *feasible_set(self.param_groups, projections))
+        return projections
+
+    def _constrained_groups(self) -> list[int]:
+        return [index for index, entry in enumerate(self._projections()) if entry is not None]
 
     def _has_step_hooks(self) -> bool:
         return type(self).step is not LMMM.step or any(

@@ -83,7 +83,7 @@ def unknown_key(kind: str, name: object, value: object, known: list[str]) -> str
     if name == "lr":
         remedy = "LMMM has no learning rate; remove it."
     elif name == "weight_decay":
-        remedy = "Return sqrt(weight_decay) * w beside the residual, or use an L2Ball."
+        remedy = "Return c * w beside the residual, which adds ½c²‖w‖², or use an L2Ball."
     elif close := get_close_matches(str(name), known, 1):
         remedy = f"Did you mean {close[0]!r}?"
     else:

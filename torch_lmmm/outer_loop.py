@@ -17,6 +17,7 @@ from .state import State
 _MAX_REJECTIONS = 30  # The tuned rule has raised the damping by more than 1e70 by then.
 _MAX_FIXED_REJECTIONS = 200  # For a fixed `damping_increase`, such as the paper's 2.
 _MAX_RELAXATIONS = 8
+_MAX_CURVATURE_RAISES = 30
 _PATIENCE = 3  # Steps at the rounding floor that may pass without progress.
 
 
@@ -96,7 +97,7 @@ class OuterIteration:
         This costs no product unless the step falls short, and η rises only while it is too small.
         """
         model, state = self._model, self._state
-        for _ in range(_MAX_REJECTIONS):
+        for _ in range(_MAX_CURVATURE_RAISES):
             eta = (state.curvature or 1.0) + damping
             move = model.project(model.gradient / -eta)
             slope, length_square = torch.stack([model.gradient.dot(move), move.dot(move)]).tolist()

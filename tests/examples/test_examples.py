@@ -90,11 +90,11 @@ def test_the_autoencoder_resumes_after_a_failed_write(autoencoder, tmp_path, mon
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(torch, "save", dies_in_mid_write)
-        autoencoder("--max-time", 2, "--resume")
+        autoencoder("--max-time", 2, "--batch-size", 30, "--resume")
     assert path.read_bytes() == saved
     with pytest.raises(SystemExit, match="is from a run with"):
-        autoencoder("--resume", "--constraint", "box")
-    assert "resumed after 4 steps" in autoencoder("--max-time", 3, "--resume")
+        autoencoder("--resume")
+    assert "resumed after 4 steps" in autoencoder("--max-time", 3, "--batch-size", 30, "--resume")
     assert torch.load(path)["optimizer"]["lmmm"]["state"]["steps"] == 7
 
 
@@ -127,6 +127,13 @@ def test_nmf_fills_the_gaps_in_a_users_matrix(run, tmp_path, suffix):
     left, right = (pd.read_csv(tmp_path / f"nmf_{name}.csv", index_col=0) for name in "WH")
     np.testing.assert_allclose(left @ right, truth, rtol=1e-8)
     assert suffix == "npy" or (list(left.index), list(right.columns)) == (list("wxyz"), list("abc"))
+
+
+@pytest.mark.parametrize("share", [50, 1e-9])
+def test_nmf_refuses_a_share_that_hides_nothing_or_all(run, share, capsys):
+    with pytest.raises(SystemExit) as stop:
+        run("nmf", "--paper", "--observed", share)
+    assert f"{share:g}" in str(stop.value) + capsys.readouterr().err
 
 
 def test_compressed_sensing_recovers_the_vector(run):

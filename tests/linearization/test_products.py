@@ -79,6 +79,6 @@ def test_the_input_moment_is_the_curvature_of_a_lone_layer(layer, shape):
     with linearized(module.parameters(), lambda: module(x)) as here:
         (found,) = here.layers
         _, (moments,) = take_moments(here, [Request(found, True, None, False)], 0, 1.0)
-    columns = jacobian[:, first_row]
-    torch.testing.assert_close(moments.inputs * found.positions, columns.T @ columns)
-    assert moments.outputs.diagonal().mean() == pytest.approx(found.positions, rel=0.3)
+    columns, positions = jacobian[:, first_row], len(jacobian) // len(module.weight)
+    torch.testing.assert_close(moments.inputs * positions, columns.T @ columns)
+    assert moments.outputs.diagonal().mean() == pytest.approx(positions, rel=0.3)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 import torch
@@ -50,8 +51,9 @@ def test_all_ranks_take_the_step_of_one_process(runs, ranks):
 @both
 def test_one_all_reduce_of_parameter_size_per_inner_iteration(runs, ranks):
     (few, few_iterations), (many, many_iterations) = runs[ranks][0]["count_exchanges"]
-    assert len(many) - len(few) == many_iterations - few_iterations == 2
-    assert sum(many) - sum(few) == 2 * (32 + 1 + ranks)
+    assert many_iterations - few_iterations == 2
+    frame, product = 6 * ranks, 32 + 1 + ranks
+    assert Counter(many) - Counter(few) == {frame: 2, product: 2}
 
 
 @both
@@ -63,11 +65,12 @@ def test_ranks_spend_no_more_products_than_one_process(runs, ranks):
 @pytest.mark.parametrize(
     ("difference", "words"),
     [
-        ("sizes", "Build the same model"),
+        ("frozen", "Freeze the same ones"),
+        ("dtype", "Build the same model"),
         ("options", "differ in LMMM's options"),
         ("checkpoint", "Load the optimizer's checkpoint on each"),
         ("tol", "differ in tol"),
-        *((solver, "the same projections") for solver in ("cg", "direct", "apg")),
+        *((case, "the same projections") for case in ("cg", "direct", "apg", "kind", "order")),
     ],
 )
 def test_ranks_that_are_set_up_differently_all_get_an_error(runs, ranks, difference, words):
@@ -80,7 +83,9 @@ def test_ranks_that_are_set_up_differently_all_get_an_error(runs, ranks, differe
 @both
 def test_ranks_that_disagree_stop_together(runs, ranks):
     for found in runs[ranks]:
-        assert found["disagree"] == [("stopped", 1), ("max_time", 0), ("max_steps", 2)]
+        endings, message = found["disagree"]
+        assert endings == [("stopped", 1), ("max_time", 0), ("max_steps", 2)]
+        assert message == "Reached max_time=0 s."
 
 
 @both
@@ -93,6 +98,22 @@ def test_a_failure_on_one_rank_is_raised_on_all_and_loses_nothing(runs, ranks):
         assert ("needs a residual closure" if rank == 0 else "rank 0 raised") in no_closure
         assert unchanged
         assert recovers
+
+
+@both
+@pytest.mark.parametrize("place", ["solver", "projection", "pre-hook", "post-hook", "argument"])
+def test_a_failure_outside_the_closure_is_raised_on_all_too(runs, ranks, place):
+    for rank, found in enumerate(runs[ranks]):
+        message, recovers = found["fail_between_exchanges"][place]
+        own = "max_time" if place == "argument" else "own fault"
+        assert (own if rank == ranks - 1 else f"rank {ranks - 1} raised an error") in message
+        assert recovers
+
+
+@both
+def test_frozen_parameters_are_made_equal_too(runs, ranks):
+    for found in runs[ranks]:
+        torch.testing.assert_close(found["share_frozen"], rank_worker.share_frozen(0, 1))
 
 
 def test_a_checkpoint_resumes_on_another_number_of_ranks(runs):

@@ -1,11 +1,14 @@
 """A list of closures is their concatenation."""
 
+import random
+
 import pytest
 import torch
 from torch import nn
 
 from support import flat, leaf, regression
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative
+from torch_lmmm.solvers import selection
 
 
 @pytest.mark.parametrize(
@@ -54,3 +57,31 @@ def test_each_block_keeps_its_own_random_draw():
     loss = sum(0.5 * block().square().sum().item() for block in blocks)
     assert optimizer.last_step.loss == pytest.approx(loss)
     assert torch.equal(torch.get_rng_state(), after)
+
+
+@pytest.mark.parametrize(
+    ("second", "words"),
+    [
+        (lambda a, b: b.detach() - 5, "autograd cannot see"),
+        (lambda a, b: b - random.random(), "two different residuals"),
+        (lambda a, b: b - torch.nan, "NaN"),
+    ],
+)
+def test_a_fault_in_a_later_block_is_found_and_placed(second, words):
+    a, b = leaf(0), leaf(0)
+    with pytest.raises(ValueError, match=words) as caught:
+        LMMM([a, b]).step([lambda: a - 1.0, lambda: second(a, b)])
+    assert "index 1" in caught.value.__notes__[0]
+
+
+def test_counts_and_the_solver_do_not_depend_on_the_blocks(monkeypatch):
+    def run(rows, blocks):
+        x, w = torch.rand(rows, 3, dtype=torch.float64), leaf(0, 0, 0)
+        optimizer = LMMM([w])
+        optimizer.step([lambda part=part: part @ w - 1 for part in x.chunk(blocks)])
+        return optimizer.last_step
+
+    whole, split = run(40, 1), run(40, 5)
+    assert (split.solver, split.jvps) == ("direct", whole.jvps)
+    monkeypatch.setattr(selection, "MAX_DIRECT_ENTRIES", 1000)
+    assert run(200, 1).solver == run(200, 5).solver == "cg"

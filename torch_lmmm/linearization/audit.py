@@ -1,5 +1,6 @@
 """Checks for closures whose derivatives would be wrong without any error from torch."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -53,6 +54,17 @@ def _walk(root: Any, seen: set[Any]) -> Iterator[Any]:
             pending.extend(following for following, _ in node.next_functions)
 
 
+def warn_of_broadcast(graph: Graph) -> None:
+    if n := graph.trace.broadcast_side:
+        warnings.warn(
+            f"The closure returns the difference of tensors with shapes ({n}, 1) and ({n},), which "
+            f"compares every entry with every other. Give both one shape; if all {n}×{n} pairs are "
+            "meant, flatten the result.",
+            UserWarning,
+            stacklevel=2,
+        )
+
+
 def check_adjoint(graph: Graph, point: Tensor, custom: list[str]) -> None:
     """Raise unless ⟨v, Ju⟩ = ⟨Jᵀv, u⟩ for a random pair."""
     u = noise(point, seed=1)
@@ -99,7 +111,7 @@ def check_unused(
                 return True
         return False
 
-    if graph.unused and not graph.is_constant and matters(graph.unused):
+    if graph.unused and matters(graph.unused):
         culprits = [index for index in graph.unused if matters([index])] or graph.unused
         raise ClosureError(
             f"The residual depends on {', '.join(layout.labels[i] for i in culprits)} only in a "

@@ -13,7 +13,7 @@ from ..projections.feasible import FeasibleSet
 from .journal import Journal
 from .layers import LayerTable
 from .residual import Closure
-from .router import Router, holding
+from .router import Router
 from .routes import Graph
 
 
@@ -58,10 +58,15 @@ class RowBlocks:
     def evaluate(self, closures: Sequence[Closure], given: Graph | None, movable: bool) -> None:
         """Run each closure for the first time. `given` and `movable` are as for the router."""
         single = len(closures) == 1
-        for closure in closures:
-            graph = self._router.linearize(
-                closure, self._feasible, self._point, given, single and movable
-            )
+        for index, closure in enumerate(closures):
+            try:
+                graph = self._router.linearize(
+                    closure, self._feasible, self._point, given, single and movable
+                )
+            except Exception as error:
+                if not single:
+                    error.add_note(f"This concerns the closure at index {index} of the list.")
+                raise
             graph.trace.journal.redo()  # A checkpointed backward pass runs the forward again.
             size = graph.norm if single else precise_norm(graph.residual)
             self._blocks.append(_Block(closure, graph.trace.journal, len(graph.residual), size))
@@ -100,14 +105,14 @@ class RowBlocks:
     def gradient_at(self, point: Tensor, unit: float) -> Tensor:
         """JᵀF / unit at another point."""
         total = torch.zeros_like(point)
-        with holding(self._layout, point, self._point):
+        with self._layout.holding(point, self._point):
             for block in self._blocks:
                 with self._replay(block) as graph:
                     total += graph.vjp(graph.residual / unit)
         return total
 
     def compare(self, point: Tensor, unit: float) -> Comparison:
-        with holding(self._layout, point, self._point):
+        with self._layout.holding(point, self._point):
             parts = [self._compare(block, unit) for block in self._blocks]
         if len(parts) == 1:
             return parts[0]
@@ -137,7 +142,7 @@ class RowBlocks:
             if self._anchor is None:
                 yield graph
                 return
-        with holding(self._layout, self._anchor, self._point), self._replay(block) as nearby:
+        with self._layout.holding(self._anchor, self._point), self._replay(block) as nearby:
             nearby.residual = graph.residual
             yield nearby
 

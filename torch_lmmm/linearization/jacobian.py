@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -29,10 +30,10 @@ def triangular_factor(here: Linearization) -> Tensor:
 
 def gram_matrix(here: Linearization, scale: Tensor | None) -> Tensor:
     """JᵀJ, with the columns of J divided by `scale`."""
-    size = here.layout.size
+    size, jacobian_of = here.layout.size, _counted_once(here.counts)
 
     def part(graph: Graph, _: int) -> Tensor:
-        jacobian = dense_jacobian(graph, here.counts).to(here.layout.dtype)
+        jacobian = jacobian_of(graph).to(here.layout.dtype)
         jacobian = jacobian if scale is None else jacobian / scale
         # By symmetry, one of the four quarters need not be computed.
         half, gram = size // 2, jacobian.new_empty(size, size)
@@ -46,11 +47,11 @@ def gram_matrix(here: Linearization, scale: Tensor | None) -> Tensor:
 
 def _factor(here: Linearization) -> Tensor:
     dtype, width = widest_dtype(here.layout.device), here.layout.size + 1
-    counts = Counts()
+    jacobian_of = _counted_once(here.counts)
 
     def absorb(triangle: Tensor | None, graph: Graph, _: int) -> Tensor:
         residual = graph.residual[:, None].to(dtype) / here.unit
-        rows = torch.cat([dense_jacobian(graph, counts).to(dtype), residual], 1)
+        rows = torch.cat([jacobian_of(graph).to(dtype), residual], 1)
         return _reduce(rows if triangle is None else torch.cat([triangle, rows]))
 
     def local() -> Tensor:
@@ -59,14 +60,21 @@ def _factor(here: Linearization) -> Tensor:
 
     ranks = here.objective.ranks
     if ranks.count == 1:
-        triangle = local()
-    else:
-        triangle = _reduce(
-            ranks.stack(lambda: local().reshape(-1), width**2, dtype).view(-1, width)
-        )
-    here.counts.jvps += counts.jvps
-    here.counts.vjps += counts.vjps
-    return triangle
+        return local()
+    return _reduce(ranks.stack(lambda: local().reshape(-1), width**2, dtype).view(-1, width))
+
+
+def _counted_once(counts: Counts) -> Callable[[Graph], Tensor]:
+    """`dense_jacobian` for each block in turn. The costliest block counts for the whole pass."""
+    before = replace(counts)
+
+    def jacobian_of(graph: Graph) -> Tensor:
+        own = replace(before)
+        jacobian = dense_jacobian(graph, own)
+        counts.jvps, counts.vjps = max(counts.jvps, own.jvps), max(counts.vjps, own.vjps)
+        return jacobian
+
+    return jacobian_of
 
 
 def _reduce(rows: Tensor) -> Tensor:

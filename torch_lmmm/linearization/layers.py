@@ -20,8 +20,7 @@ class Layer:
 
     weight: int
     bias: int | None
-    hidden: bool
-    positions: int
+    hidden: bool  # Whether the input of some call depends on something trainable.
     rows: int
     columns: int
 
@@ -111,7 +110,7 @@ def _per_dim(value: int | list[int], rank: int) -> list[int]:
 
 
 class LayerTable(list[float]):
-    """Calls as three numbers per parameter, in which form ranks can exchange them."""
+    """Calls in a form that ranks can exchange. Per weight: if it is called, its bias, if hidden."""
 
     def __init__(self, layout: Layout) -> None:
         super().__init__([0.0] * (3 * len(layout.parameters)))
@@ -119,7 +118,7 @@ class LayerTable(list[float]):
     def add(self, calls: Sequence[LayerCall]) -> None:
         for call in calls:
             row = 3 * call.weight
-            self[row] += call.positions
+            self[row] = 1.0
             self[row + 1] = max(self[row + 1], 0 if call.bias is None else call.bias + 1)
             self[row + 2] = max(self[row + 2], call.hidden)
 
@@ -128,15 +127,11 @@ def merge_layers(tables: Sequence[Sequence[float]], layout: Layout) -> list[Laye
     """The layers in the ranks' tables. A shared bias goes to the first layer that uses it."""
     layers, taken = [], {-1}
     for index, weight in enumerate(layout.parameters):
-        positions, biases, hidden = zip(
-            *(t[3 * index : 3 * index + 3] for t in tables), strict=True
-        )
-        if any(positions):
+        called, biases, hidden = zip(*(t[3 * index : 3 * index + 3] for t in tables), strict=True)
+        if any(called):
             candidate = int(max(biases)) - 1
             bias = None if candidate in taken else candidate
             taken.add(candidate)
             columns = weight.numel() // len(weight) + (bias is not None)
-            layers.append(
-                Layer(index, bias, any(hidden), int(sum(positions)), len(weight), columns)
-            )
+            layers.append(Layer(index, bias, any(hidden), len(weight), columns))
     return layers

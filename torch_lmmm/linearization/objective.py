@@ -136,14 +136,20 @@ class Linearization:
                 return
         raise ClosureError(
             f"The derivative with respect to {self.layout.name(singular)} is NaN or infinite, here "
-            "and close by. Usual causes: NaN in data that is masked only afterwards, sqrt or log "
-            "in the unused branch of torch.where, and sqrt of an exact 0 (add a small constant)."
+            "and close by. Usual causes: NaN in data that is masked only afterwards; sqrt or log "
+            "in the unused branch of torch.where; and a root of, power of or division by an exact "
+            "0, such as t = 0 in the data (add a small constant)."
         )
 
     @property
     def loss(self) -> float:
         """½‖F‖² / unit²."""
         return 0.5 * (self.norm / self.unit) ** 2
+
+    @property
+    def is_network(self) -> bool:
+        """Whether some layer's input depends on the parameters."""
+        return any(layer.hidden for layer in self.layers)
 
     @property
     def graph(self) -> Graph | None:

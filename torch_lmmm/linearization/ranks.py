@@ -1,9 +1,15 @@
-"""Sums over the processes that share a residual. A failure on one rank is raised on all."""
+"""Sums over the processes that share a residual. A failure on one rank is raised on all.
 
+Every exchange begins with a frame of fixed size, in which each rank says what it is about to send.
+So a rank that has failed, or gone its own way, can always attend, and the others learn of it
+instead of waiting. A few numbers travel in the frame itself; a longer vector follows it.
+"""
+
+import contextlib
 import os
 import time
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 import torch.distributed as dist
@@ -12,19 +18,30 @@ from torch import Tensor
 from ..numerics import widest_dtype
 
 _FAILED = -1.0
-_CHECKSUMS = 2**23  # float32 holds each of them exactly.
+_FRAME_NUMBERS = 4
+_PRIME = 16_777_213  # Below 2²⁴, so that float32 holds any remainder.
 _POLL_SECONDS = 0.02
 _yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))  # Windows lacks the first.
 
+_UNCHANGED = "The parameters are those of the last completed step."
+
 
 class Ranks:
-    """A process group, or this process alone. Each exchange is a single all-reduce."""
+    """A process group, or this process alone.
 
-    def __init__(self, group: "dist.ProcessGroup | None", device: torch.device) -> None:
+    Each exchange takes a function that computes this rank's part, so that it can report the
+    function's failure. `shared` is an input that must be the same on all ranks, to the last bit.
+    """
+
+    def __init__(self, group: "dist.ProcessGroup | None") -> None:
         self._group = group
-        self._device = device
+        self._all_know_of_failure = False
+        self.device = torch.device("cpu")
         self.rank = 0 if group is None else dist.get_rank(group)
         self.count = 1 if group is None else dist.get_world_size(group)
+
+    def __deepcopy__(self, _: object) -> "Ranks":
+        return Ranks(self._group)  # A group cannot be copied, and need not be.
 
     def sum(
         self,
@@ -33,34 +50,26 @@ class Ranks:
         dtype: torch.dtype,
         shared: Tensor | None = None,
     ) -> Tensor:
-        """Sum a vector of a size known beforehand, so that a rank that fails can still attend.
-
-        `shared` is an input that must be the same on all ranks, to the last bit.
-        """
         if self._group is None:
             return compute().to(dtype)
-        # After the vector, each rank has a slot for its checksum or its failure.
-        message = torch.zeros(size + self.count, dtype=dtype, device=self._device)
+        if size <= _FRAME_NUMBERS:
+            return self.stack(compute, size, dtype, shared).sum(0)
+        # The frame travels while the vector is computed, so it adds no latency.
+        frame = self._frame(size, shared)
+        arrival = self._start(frame)
+        message = torch.zeros(size + self.count, dtype=dtype, device=self.device)
         try:
             message[:size] = compute()
-            if shared is not None:
-                message[size + self.rank] = shared.contiguous().view(torch.int32).sum() % _CHECKSUMS
         except BaseException:
             message[size + self.rank] = _FAILED
-            self._all_reduce(message)
             raise
-        self._all_reduce(message)
-        _check_slots(message[size:].tolist())
+        finally:
+            self._wait(arrival)
+            _check_frame(frame)
+            self._wait(self._start(message))
+        _check_failures(message[size:].tolist())
+        self._all_know_of_failure = False
         return message[:size]
-
-    def _all_reduce(self, message: Tensor) -> None:
-        work = dist.all_reduce(message, group=self._group, async_op=True)
-        if self._device.type == "cpu":
-            # A core that falls asleep can take longer to wake than the exchange itself takes.
-            deadline = time.perf_counter() + _POLL_SECONDS
-            while not work.is_completed() and time.perf_counter() < deadline:
-                _yield_core()
-        work.wait()
 
     def stack(
         self,
@@ -72,11 +81,22 @@ class Ranks:
         """Each rank's vector, as a row."""
 
         def own_row() -> Tensor:
-            rows = torch.zeros(self.count, size, dtype=dtype, device=self._device)
+            rows = torch.zeros(self.count, size, dtype=dtype, device=self.device)
             rows[self.rank] = compute()
             return rows.view(-1)
 
-        return self.sum(own_row, self.count * size, dtype, shared).view(self.count, size)
+        if size > _FRAME_NUMBERS:
+            return self.sum(own_row, self.count * size, dtype, shared).view(self.count, size)
+        frame = self._frame(size, shared)
+        try:
+            frame[self.rank, 2 : 2 + size] = compute()
+        except BaseException:
+            self._announce_failure()
+            raise
+        self._wait(self._start(frame))
+        _check_frame(frame)
+        self._all_know_of_failure = False
+        return frame[:, 2 : 2 + size].to(dtype).contiguous()
 
     def gather(
         self, compute: Callable[[], Sequence[float]], size: int, shared: Tensor | None = None
@@ -84,9 +104,9 @@ class Ranks:
         """Each rank's numbers."""
         if self._group is None:
             return [compute()]
-        dtype = widest_dtype(self._device)
+        dtype = widest_dtype(self.device)
         rows = self.stack(
-            lambda: torch.tensor(compute(), dtype=dtype, device=self._device), size, dtype, shared
+            lambda: torch.tensor(compute(), dtype=dtype, device=self.device), size, dtype, shared
         )
         return rows.tolist()
 
@@ -94,25 +114,23 @@ class Ranks:
         """Whether a condition holds on some rank."""
         return any(row[0] for row in self.gather(lambda: [float(bool(compute()))], 1))
 
-    def from_first(self, compute: Callable[[], Tensor], like: Tensor) -> Tensor:
-        """Rank 0's vector. Every rank computes its own, so that all meet the same errors."""
-        if self._group is None:
-            return compute()
-        return self.sum(lambda: compute() * float(self.rank == 0), len(like), like.dtype)
+    def confirm(self) -> None:
+        """Go on only if no rank has failed since the last exchange."""
+        self.gather(list, 0)
 
     def require_equal(
         self, compute: Callable[[], Sequence[object]], topics: Sequence[tuple[str, str]]
     ) -> None:
         """Raise on all ranks unless their values print alike. Each has a name and a remedy."""
+        if self._group is None:
+            compute()
+            return
         values: list[object] = []
 
         def checksums() -> list[float]:
             values.extend(compute())
-            return [zlib.crc32(repr(value).encode()) % _CHECKSUMS for value in values]
+            return [zlib.crc32(repr(value).encode()) % _PRIME for value in values]
 
-        if self._group is None:
-            compute()
-            return
         columns = zip(*self.gather(checksums, len(topics)), strict=True)
         for column, value, (name, remedy) in zip(columns, values, topics, strict=True):
             if others := [rank for rank, entry in enumerate(column) if entry != column[self.rank]]:
@@ -121,18 +139,76 @@ class Ranks:
                     f"{_listed(others)}. {remedy}"
                 )
 
+    def from_first(self, compute: Callable[[], Tensor], like: Tensor) -> Tensor:
+        """Rank 0's vector. Every rank computes its own, so that all meet the same errors."""
+        if self._group is None:
+            return compute()
+        return self.sum(lambda: compute() * float(self.rank == 0), len(like), like.dtype)
 
-def _check_slots(slots: list[float]) -> None:
-    if failed := [rank for rank, slot in enumerate(slots) if slot == _FAILED]:
+    def overwrite_from_first(self, tensors: Sequence[Tensor]) -> None:
+        """Give tensors of any dtype rank 0's values. Their shapes must be known to agree."""
+        for tensor in tensors if self._group is not None else ():
+            data = tensor.detach().to(self.device).clone(memory_format=torch.contiguous_format)
+            dist.broadcast(data.view(-1).view(torch.uint8), group=self._group, group_src=0)
+            tensor.data.copy_(data)
+
+    @contextlib.contextmanager
+    def reporting_errors(self) -> Iterator[None]:
+        """Tell the other ranks of an error between two exchanges, such as a projection's."""
+        try:
+            yield
+        except BaseException:
+            if self._group is not None and not self._all_know_of_failure:
+                self._announce_failure()
+            raise
+
+    def _announce_failure(self) -> None:
+        frame = self._frame(0, None)
+        frame[self.rank, 0] = _FAILED
+        with contextlib.suppress(RuntimeError):  # A rank that is gone must not hide the cause.
+            self._wait(self._start(frame))
+
+    def _frame(self, size: int, shared: Tensor | None) -> Tensor:
+        """A row per rank: the size of what it sends, the checksum of `shared`, and numbers."""
+        frame = torch.zeros(
+            self.count, 2 + _FRAME_NUMBERS, dtype=widest_dtype(self.device), device=self.device
+        )
+        frame[self.rank, 0] = size % _PRIME
+        if shared is not None:
+            bits = shared.clone(memory_format=torch.contiguous_format).view(torch.int32)
+            weights = torch.arange(1, len(bits) + 1, device=self.device)
+            frame[self.rank, 1] = weights.mul_(bits).sum() % _PRIME
+        return frame
+
+    def _start(self, message: Tensor) -> "dist.Work":
+        self._all_know_of_failure = True  # Whatever fails from here on, fails on every rank.
+        return dist.all_reduce(message, group=self._group, async_op=True)
+
+    def _wait(self, work: "dist.Work") -> None:
+        if self.device.type == "cpu":
+            # A core that falls asleep can take longer to wake than the exchange itself takes.
+            deadline = time.perf_counter() + _POLL_SECONDS
+            while not work.is_completed() and time.perf_counter() < deadline:
+                _yield_core()
+        work.wait()
+
+
+def _check_frame(frame: Tensor) -> None:
+    heads = frame[:, :2].tolist()
+    _check_failures([size for size, _ in heads])
+    if strays := [rank for rank, head in enumerate(heads) if head != heads[0]]:
+        raise RuntimeError(
+            f"Rank {_listed(strays)} computed another step than rank 0. All ranks need the same "
+            "calls, the same projections, the same kind of device and the same number of threads. "
+            f"On GPUs, try torch.use_deterministic_algorithms(True). {_UNCHANGED}"
+        )
+
+
+def _check_failures(marks: list[float]) -> None:
+    if failed := [rank for rank, mark in enumerate(marks) if mark == _FAILED]:
         raise RuntimeError(
             f"LMMM stopped because rank {_listed(failed)} raised an error; see that rank's "
-            "traceback. The parameters are as they were before this step."
-        )
-    if strays := [rank for rank, slot in enumerate(slots) if slot != slots[0]]:
-        raise RuntimeError(
-            f"Rank {_listed(strays)} computed another step than rank 0. Give all ranks the same "
-            "projections, the same kind of device and the same torch.set_num_threads; on GPUs, try "
-            "torch.use_deterministic_algorithms(True). The parameters are as before this step."
+            f"traceback. {_UNCHANGED}"
         )
 
 

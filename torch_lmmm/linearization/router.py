@@ -26,7 +26,7 @@ _MAX_REMEMBERED = 1024
 class Router:
     """Prefers `torch.func`, and falls back to autograd for good once that refuses a closure.
 
-    A closure is known by the sequence of torch functions that it calls. An unknown one is first
+    A closure is known by its code and the torch functions that it calls. An unknown one is first
     run under autograd and audited; `torch.func` is trusted with it once the two agree.
     """
 
@@ -43,7 +43,10 @@ class Router:
     def evaluate(self, closure: Closure, layout: Layout, movable: bool = False) -> Graph:
         """Run a closure that has been linearized before, with no check."""
         graph = self._try_func(closure, layout, movable) if self._use_func else None
-        return graph or AutogradGraph(closure, layout)
+        if graph is None:
+            graph = AutogradGraph(closure, layout)
+            self._use_func = False  # Only now: an error that both routes raise is no refusal.
+        return graph
 
     def is_audited(self, graph: Graph) -> bool:
         return _signature(graph) in self._audited
@@ -118,9 +121,10 @@ class Router:
             )
 
         def residual_at(other: Tensor) -> Tensor:
-            with holding(layout, other, point), self.replay(closure, layout, journal) as again:
+            with layout.holding(other, point), self.replay(closure, layout, journal) as again:
                 return again.residual
 
+        audit.warn_of_broadcast(graph)
         custom = audit.check_graph(graph)
         _ = graph.gradient
         if custom or journal.changes_buffers or graph.is_constant:
@@ -142,6 +146,7 @@ class Router:
         with graph.trace.journal.rewound():
             twin = self._try_func(closure, graph.layout, movable)
         if twin is None:
+            self._use_func = False
             return None
         with contextlib.suppress(RuntimeError):
             ours, theirs = twin.gradient.nan_to_num(0, 0, 0), graph.gradient.nan_to_num(0, 0, 0)
@@ -160,22 +165,12 @@ class Router:
         except Exception as error:
             if not _is_refusal(error):
                 raise
-        self._use_func = False
         return None
 
 
-@contextlib.contextmanager
-def holding(layout: Layout, point: Tensor, home: Tensor) -> Iterator[None]:
-    """Within this context the parameters hold `point`; afterwards, `home`."""
-    try:
-        layout.write(point)
-        yield
-    finally:
-        layout.write(home)
-
-
 def _signature(graph: Graph) -> int:
-    return hash((graph.route, *map(id, graph.layout.parameters), *graph.trace.operations))
+    parameters = map(id, graph.layout.parameters)
+    return hash((graph.route, graph.code, *parameters, *graph.trace.operations))
 
 
 def _is_refusal(error: Exception) -> bool:

@@ -4,6 +4,7 @@ Both get Jᵀv from reverse mode, and Ju by differentiating v ↦ Jᵀv, which i
 the closure again for a product.
 """
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -31,6 +32,7 @@ class Graph(ABC):
 
     def __init__(self, closure: Closure, layout: Layout) -> None:
         self.layout = layout
+        self.code = getattr(inspect.unwrap(closure), "__code__", type(closure))
         self.trace = Trace(Journal(layout.device), layout.eps)
         torch.clear_autocast_cache()  # It may hold casts of the parameters at another point.
         try:

@@ -1,7 +1,7 @@
 """Replays tensor operations without the autograd engine, whose overhead dominates small problems.
 
 The tensors of the recorded call become the buffers of every later one, so views of them need no
-replaying, and autograd's saved tensors stay in step.
+replaying, and autograd's saved tensors stay in operation.
 """
 
 import functools
@@ -32,7 +32,7 @@ _WITH_OUT: dict[str, Callable[..., Tensor]] = {
 }
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     run: Callable[[], object]
     reads: list[int]  # Addresses of storages.
     writes: list[int]
@@ -44,11 +44,11 @@ class Tape(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.usable = True
-        self.steps: list[Step] = []
+        self.operations: list[Operation] = []
         self._buffers: set[int] = set()
 
     def replay(self) -> None:
-        _run_all([step.run for step in self.steps])
+        _run_all([operation.run for operation in self.operations])
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -87,7 +87,7 @@ class Tape(TorchDispatchMode):
         else:
             run = functools.partial(_refill, outputs, func._op, args, kwargs)
         self._buffers.update(writes)
-        self.steps.append(Step(run, reads, writes))
+        self.operations.append(Operation(run, reads, writes))
 
 
 class TapedProduct:
@@ -102,12 +102,16 @@ class TapedProduct:
             self._input = vector.clone()
             with Tape() as tape:
                 self._result = product(self._input)
-            self._tape, self._runs = tape, _reached_from(self._input, tape.steps)
+            self._tape, self._runs = tape, _reached_from(self._input, tape.operations)
         elif not self._tape.usable:
             return product(vector)
         else:
             self._input.copy_(vector)
-            _run_all([step.run for step in self._tape.steps] if self.is_stale else self._runs)
+            _run_all(
+                [operation.run for operation in self._tape.operations]
+                if self.is_stale
+                else self._runs
+            )
         self.is_stale = False
         return self._result.clone()
 
@@ -119,17 +123,21 @@ def _run_all(runs: list[Callable[[], object]]) -> None:
             run()
 
 
-def _reached_from(source: Tensor, steps: list[Step]) -> list[Callable[[], object]]:
-    """Every step that writes a buffer which the source reaches, at that time or later."""
+def _reached_from(source: Tensor, operations: list[Operation]) -> list[Callable[[], object]]:
+    """All that writes a buffer which the source reaches, at that time or later."""
     reached = {storage_address(source)}
-    for step in steps:
-        if not reached.isdisjoint(step.reads):
-            reached.update(step.writes)
-    return [step.run for step in steps if not reached.isdisjoint([*step.reads, *step.writes])]
+    for operation in operations:
+        if not reached.isdisjoint(operation.reads):
+            reached.update(operation.writes)
+    return [
+        operation.run
+        for operation in operations
+        if not reached.isdisjoint([*operation.reads, *operation.writes])
+    ]
 
 
-def _refill(buffers: Sequence[Tensor | None], operation: Any, args: Any, kwargs: Any) -> None:
-    results = operation(*args, **kwargs)
+def _refill(buffers: Sequence[Tensor | None], kernel: Any, args: Any, kwargs: Any) -> None:
+    results = kernel(*args, **kwargs)
     results = results if isinstance(results, list | tuple) else [results]
     for buffer, result in zip(buffers, results, strict=True):
         if buffer is not None:

@@ -42,6 +42,7 @@ class Trace:
     eps: float  # Of the coarsest dtype that a differentiable value passed through.
     operations: list[str] = field(default_factory=list)
     layers: list[LayerCall] = field(default_factory=list)
+    broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
     entries: int = 0  # In all differentiable intermediate results: a measure of the graph's size.
 
 
@@ -56,11 +57,17 @@ class Watcher(TorchFunctionMode):
         self._stand_ins = dict(zip(map(id, parameters), stand_ins, strict=False))
         self._indices = {id(tensor): i for i, tensor in enumerate(stand_ins or parameters)}
         self._temporaries: set[int] = set()
+        self._outer_differences: list[Tensor] = []
         self._level = maybe_current_level()
 
     def run(self, closure: Callable[[], Any]) -> Any:
         with self._watching_buffers(), self:
-            return closure()
+            output = closure()
+        parts = output.values() if isinstance(output, dict) else output
+        for part in parts if isinstance(output, dict | list | tuple) else [output]:
+            if any(part is difference for difference in self._outer_differences):
+                self._trace.broadcast_side = len(part)
+        return output
 
     def __torch_function__(
         self,
@@ -81,6 +88,8 @@ class Watcher(TorchFunctionMode):
             output = func(*args, **kwargs)
         if isinstance(output, Tensor):
             self._note(output, args)
+            if name == "sub" and not self._stand_ins and _is_column_less_row(args):
+                self._outer_differences.append(output)
             # Tensors within the closure's own torch.func calls do not outlive those calls.
             is_layer = func in LAYER_FUNCTIONS and maybe_current_level() == self._level
             if is_layer and (call := layer_call(args, kwargs, output, self._indices)):
@@ -160,6 +169,11 @@ def _writes_in_place(name: str) -> bool:
     if name.endswith("__"):
         return name in _ASSIGNMENTS
     return name.endswith("_") and name not in _LEAVE_VALUES
+
+
+def _is_column_less_row(args: tuple[Any, ...]) -> bool:
+    shapes = sorted(tuple(value.shape) for value in args if isinstance(value, Tensor))
+    return len(shapes) == 2 and len(shapes[0]) == 1 and shapes[1] == (*shapes[0], 1) != (1, 1)
 
 
 def storage_address(tensor: Tensor) -> int:

@@ -66,17 +66,17 @@ class Intersection(ConvexSet):
         Each of the other sets has a multiplier. Given these, the point is the projection onto the
         last set of the target less their sum.
         """
-        rate = len(others)
-        duals = ahead = target.new_zeros(rate, *target.shape)
+        count = len(others)
+        duals = ahead = target.new_zeros(count, *target.shape)
         rounding, size = torch.finfo(target.dtype).eps, norm(as_real(target))
         theta, checkpoint = 1.0, math.inf
         for sweep in range(1, _MAX_SWEEPS):
             point = last(target - ahead.sum(0))
-            shifted = point + rate * ahead
+            shifted = point + count * ahead
             nearest = torch.stack([s(x.clone()) for s, x in zip(others, shifted, strict=True)])
             gaps = point - nearest
             gap, pull = norm(as_real(gaps)), norm(as_real(ahead))
-            blur = 4 * rounding * (size + rate * pull)
+            blur = 4 * rounding * (size + count * pull)
             if gap <= max(0.25 * eps * norm(as_real(point)), blur):
                 return point
             if sweep % 200 == 0:
@@ -89,7 +89,7 @@ class Intersection(ConvexSet):
                             f"{tuple(target.shape)}. Loosen one of them."
                         )
                 checkpoint = gap
-            updated = ahead + gaps / rate
+            updated = ahead + gaps / count
             if as_real(gaps).dot(as_real(updated - duals)) < 0:
                 theta = 1.0
             next_theta = 0.5 + math.sqrt(0.25 + theta**2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linearization.jacobian import triangular_factor
-from ..numerics import widest_dtype
+from ..numerics import solve_shifted, widest_dtype
 from ..options import Options
 from ..state import State
 from .base import Solver
@@ -77,14 +77,11 @@ class DenseFaces(Solver):
         self._solves += 1
         free = face.free.nonzero()[:, 0]
         columns = face.along(self._matrix)[:, free].to(widest_dtype(gradient.device))
-        system = columns.T @ columns
-        least = 100 * torch.finfo(system.dtype).eps * self._curvature
-        system.diagonal().add_(max(self._damping, least))
-        factor, failed = torch.linalg.cholesky_ex(system)
+        shift = max(self._damping, 100 * torch.finfo(columns.dtype).eps * self._curvature)
+        solution = solve_shifted(columns.T @ columns, shift, face.along(gradient)[free].to(columns))
         move = torch.zeros_like(gradient)
-        if not failed:
-            pull = face.along(gradient)[free, None].to(system)
-            move[free] = -torch.cholesky_solve(pull, factor)[:, 0].to(move)
+        if solution is not None:
+            move[free] = -solution.to(move)
         return face.along(move)
 
     def _gain(self, step: Tensor) -> float:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linearization.jacobian import triangular_factor
+from ..numerics import solve_shifted
 from ..options import Options
 from ..state import State
 from .active_set import minimize_over_box
@@ -51,11 +52,9 @@ class Direct(Solver):
         free = free & self._live
         move = torch.zeros_like(u)
         if self._damping >= self._safe_damping:
-            matrix = self._gram[free][:, free]
-            matrix.diagonal().add_(self._damping)
-            factor, failed = torch.linalg.cholesky_ex(matrix)
-            if not failed:
-                move[free] = -torch.cholesky_solve(self.gradient(u)[free, None], factor)[:, 0]
+            gram = self._gram[free][:, free]
+            if (solution := solve_shifted(gram, self._damping, self.gradient(u)[free])) is not None:
+                move[free] = -solution
                 return move
         left, values, right = self._decomposition(free)
         pull = (

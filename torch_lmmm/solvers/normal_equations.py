@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..linearization.jacobian import gram_matrix
+from ..numerics import solve_shifted
 from ..options import Options
 from ..state import State
 from .active_set import minimize_over_box
@@ -48,11 +49,7 @@ class NormalEquations(Solver):
 
     def _solve(self, gram: Tensor, vector: Tensor) -> Tensor:
         for _ in range(10):  # Rounding can leave JᵀJ slightly indefinite.
-            matrix = gram.clone()
-            matrix.diagonal().add_(self._shift)
-            factor, failed = torch.linalg.cholesky_ex(matrix.T)
-            if not failed:
-                half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-                return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+            if (solution := solve_shifted(gram, self._shift, vector)) is not None:
+                return solution
             self._rounding = self._shift = 3 * self._shift
         return torch.zeros_like(vector)

@@ -5,9 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ..linearization.jacobian import triangular_factor
 from ..linearization.objective import Linearization
 from ..numerics import norm, norms
+from ..options import Options
 from ..state import State
+from .model import QuadraticModel
 
 _PROBES = 3
 # As powers of two: columns this far from the typical one are in other units, and are brought
@@ -18,9 +21,35 @@ _SIZE_MEMORY = 0.9  # Sizes fall slowly, so that a parameter can cross zero.
 _STRAY_SHARE = 0.02  # So few weak columns occur by chance.
 
 
-def estimate_column_norms(here: Linearization) -> Tensor:
+def scaled_model(here: Linearization, options: Options, state: State) -> QuadraticModel:
+    """The model in the variables that the chosen solver works in. Updates `state.scale`."""
+    if options.published or state.solver == "custom":
+        state.scale = None
+    elif state.solver == "direct" and not here.is_network:
+        state.scale = _relative_scale(column_norms(here, state), here, state)
+    elif state.curvature is None or not _is_uniform_on_sets(state.scale, here):
+        state.scale = _coarse_scale(column_norms(here, state), here, force=state.second_attempt)
+        state.curvature = state.damping_factor = None
+    elif state.scale is not None and not here.layers:
+        # Columns that differ grossly tend to change grossly too.
+        state.scale = _coarse_scale(column_norms(here, state), here, force=True)
+    model = QuadraticModel(here, state.scale)
+    if state.curvature is None:
+        state.curvature = 1.0 if options.published else model.gradient_curvature()
+    return model
+
+
+def column_norms(here: Linearization, state: State) -> Tensor:
+    if state.solver == "direct":
+        return norms(triangular_factor(here)[:, :-1], 0)[0].to(here.point)
     probes = torch.stack([here.probe(seed) for seed in range(7, 7 + _PROBES)])
     return norms(probes, 0)[0] / _PROBES**0.5
+
+
+def _is_uniform_on_sets(scale: Tensor | None, here: Linearization) -> bool:
+    """False if a set was installed after the scale was chosen, and does not suit it."""
+    spans = [constraint.span for constraint in here.objective.feasible.constraints]
+    return scale is None or all(bool((scale[span] == scale[span.start]).all()) for span in spans)
 
 
 def pooled(columns: Tensor, here: Linearization, by_tensor: bool) -> Tensor:
@@ -38,8 +67,8 @@ def pooled(columns: Tensor, here: Linearization, by_tensor: bool) -> Tensor:
     return torch.where(columns > torch.finfo(columns.dtype).tiny, columns, _typical(columns))
 
 
-def coarse_scale(columns: Tensor, here: Linearization, needed: bool) -> Tensor | None:
-    """Powers of two that correct gross differences of unit, or None if none is found or `needed`.
+def _coarse_scale(columns: Tensor, here: Linearization, force: bool) -> Tensor | None:
+    """Powers of two that correct gross differences of unit. None if there are none, unless forced.
 
     Finer scaling would harm networks and factorisations: their weak columns are the parameters
     for which the model fails first.
@@ -54,7 +83,7 @@ def coarse_scale(columns: Tensor, here: Linearization, needed: bool) -> Tensor |
     exponents = columns.log2() - math.log2(typical)
     for span in spans:
         exponents[span] = 0
-    if not needed and abs(math.log2(typical)) < 2 * _GROSS:
+    if not force and abs(math.log2(typical)) < 2 * _GROSS:
         weak_share = (exponents < -_GROSS).sum() / len(exponents)
         if not ((exponents.max() > _GROSS) | (weak_share > _STRAY_SHARE)):
             return None
@@ -62,7 +91,7 @@ def coarse_scale(columns: Tensor, here: Linearization, needed: bool) -> Tensor |
     return (exponents + round(math.log2(typical))).exp2().clamp(max=torch.finfo(columns.dtype).max)
 
 
-def relative_scale(columns: Tensor, here: Linearization, state: State) -> Tensor:
+def _relative_scale(columns: Tensor, here: Linearization, state: State) -> Tensor:
     """A scale under which the damping weighs each parameter's change against its own size.
 
     Column norms, the usual choice, let a parameter run off just where its column fades, as the
