@@ -57,7 +57,7 @@ def plot(panels: dict[str, list[tuple[Curve, Curve]]], path: Path, ylabel: str =
 
 
 def race(times: dict[str, float], args: argparse.Namespace, picture: str) -> str:
-    """Full-batch LMMM against Adam with batches of 100, at each seed's best of three rates."""
+    """Full-batch LMMM against Adam with batches of 100, at each seed's best rate."""
     rows, panels = [], {}
     for name, seconds in times.items():
         if name not in args.networks:
@@ -65,18 +65,16 @@ def race(times: dict[str, float], args: argparse.Namespace, picture: str) -> str
         seconds *= args.time_factor
         mark, figures = 20 * args.time_factor if name == "unconstrained" else seconds, []
         for seed in seeds(args):
-            tasks = [build(name, seed, args.images) for _ in range(4)]
+            grid = NETWORKS[name][2]
+            tasks = [build(name, seed, args.images) for _ in range(1 + len(grid))]
             ours = run_lmmm(tasks[0], mark)
-            rivals = [
-                run_adam(t, rate, seconds)
-                for t, rate in zip(tasks[1:], NETWORKS[name][2], strict=True)
-            ]
-            best = min(range(3), key=lambda k, rivals=rivals: best_by(rivals[k], np.inf))
+            rivals = [run_adam(t, rate, seconds) for t, rate in zip(tasks[1:], grid, strict=True)]
+            best = min(range(len(grid)), key=lambda k, rivals=rivals: best_by(rivals[k], np.inf))
             panels.setdefault(name, []).append((ours, rivals[best]))
             losses = best_by(ours, mark), min(best_by(curve, 1.001 * mark) for curve in rivals)
             reached = time_to(ours, best_by(rivals[best], np.inf))
             held_out = tasks[0].loss(tasks[0].held_out), tasks[1 + best].loss(tasks[0].held_out)
-            figures.append((*losses, reached, *held_out, NETWORKS[name][2][best]))
+            figures.append((*losses, reached, *held_out, grid[best]))
         ours, adam, reached, ours_held, adam_held, rates = zip(*figures, strict=True)
         ratios = listed([a / b for a, b in zip(ours, adam, strict=True)], ".2f")
         rows.append(
@@ -102,33 +100,43 @@ def other_networks(args: argparse.Namespace) -> str:
 
 def minibatches(args: argparse.Namespace) -> str:
     """Held-out loss. Adam is credited with its best rate and its best moment."""
-    sets = {"MNIST": (mnist(), 4 * args.images, 20, seeds(args))}
+    # The network, its images, how many of them it trains on, and the moments to compare.
+    cases = {
+        "MNIST": ("unconstrained", mnist(), 4 * args.images, [20]),
+        "MNIST, decoder weights ≥ 0": ("decoder weights ≥ 0", mnist(), 4 * args.images, [20]),
+    }
     if args.fashion:
         images = MNIST(args.fashion).data.flatten(1) / 255  # With no fallback to real MNIST.
-        sets["Fashion-MNIST"] = images, len(images) - 1000, 40, seeds(args)[:1]
+        cases["Fashion-MNIST"] = "unconstrained", images, len(images) - 1000, [40, 80]
     rows, panels = [], {}
-    for name, (images, samples, seconds, chosen) in sets.items():
-        seconds *= args.time_factor
-        for seed in chosen:
-            task, *others = (build("unconstrained", seed, samples, images) for _ in range(4))
+    for name, (network, images, samples, marks) in cases.items():
+        marks, runs = [mark * args.time_factor for mark in marks], []
+        rates = (0.001, 0.003, 0.01) if network == "unconstrained" else NETWORKS[network][2]
+        for seed in seeds(args):
+            task, *others = (build(network, seed, samples, images) for _ in range(4))
             optimizer = task.optimizer()
 
             def step(x: torch.Tensor, optimizer: LMMM = optimizer, model: nn.Module = task.model):
                 optimizer.step(lambda: model(x) - x)
 
-            ours = run_batches(task, step, 500, seconds, task.held_out)
-            rivals = [
-                run_adam(t, r, seconds, True)
-                for t, r in zip(others, (0.001, 0.003, 0.01), strict=True)
+            ours = run_batches(task, step, 500, marks[-1], task.held_out)
+            rivals = [run_adam(t, r, marks[-1], True) for t, r in zip(others, rates, strict=True)]
+            runs.append((ours, dict(zip(rates, rivals, strict=True))))
+        for mark in marks:
+            ends = [next(loss for time, loss in ours if time >= mark) for ours, _ in runs]
+            best = [
+                min((best_by(curve, 1.01 * mark), rate) for rate, curve in rivals.items())
+                for _, rivals in runs
             ]
-            panels.setdefault(name, []).append(
-                (ours, min(rivals, key=lambda c: best_by(c, np.inf)))
+            adam, best_rates = zip(*best, strict=True)
+            rows.append(
+                [f"{name}, {samples:,} images", f"{mark:g} s", listed(ends), listed(adam)]
+                + [listed(best_rates, "g")]
             )
-        ours, adam = zip(*panels[name], strict=True)
-        ends = listed([curve[-1][1] for curve in ours]), listed([best_by(c, np.inf) for c in adam])
-        rows.append([f"{name}, {samples:,} images", f"{seconds:g} s", *ends])
+        panels[name] = [(o, rivals[r]) for (o, rivals), r in zip(runs, best_rates, strict=True)]
     plot(panels, args.out / "minibatches.png", "held-out ½‖F‖²")
-    return table(["data", "time", "LMMM, batches of 500", "Adam, batches of 100"], rows)
+    header = ["data", "time", "LMMM, batches of 500", "Adam, batches of 100", "Adam's rate"]
+    return table(header, rows)
 
 
 def to_tolerance(

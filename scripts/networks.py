@@ -36,19 +36,17 @@ def squashed(sizes: list[int], activation: type[nn.Module]) -> Callable[[], nn.S
     return lambda: nn.Sequential(*perceptron(sizes, activation), nn.Sigmoid())
 
 
-# Each network, its constraint, and three learning rates around the best one for Adam.
+_RATES = (0.001, 0.003, 0.01, 0.03)
+
+# Each network, its constraint, and learning rates on both sides of the best one for Adam.
 NETWORKS = {
-    "unconstrained": (make_autoencoder, "none", (0.003, 0.01, 0.03)),
+    "unconstrained": (make_autoencoder, "none", _RATES[1:]),
     "decoder weights ≥ 0": (make_autoencoder, "nonneg", (0.003, 0.01, 0.02)),
-    "weights in [−0.5, 0.5]": (make_autoencoder, "box", (0.001, 0.003, 0.01)),
-    "rows of norm ≤ 2": (make_autoencoder, "maxnorm", (0.001, 0.003, 0.01)),
-    "8 tanh layers": (
-        squashed([784, 128, 64, 32, 16, 32, 64, 128, 784], nn.Tanh),
-        "none",
-        (0.001, 0.003, 0.01),
-    ),
-    "4 ReLU layers": (squashed([784, 128, 32, 128, 784], nn.ReLU), "none", (0.001, 0.003, 0.01)),
-    "convolutional": (convolutional, "none", (0.001, 0.003, 0.01)),
+    "weights in [−0.5, 0.5]": (make_autoencoder, "box", _RATES[1:]),
+    "rows of norm ≤ 2": (make_autoencoder, "maxnorm", _RATES),
+    "8 tanh layers": (squashed([784, 128, 64, 32, 16, 32, 64, 128, 784], nn.Tanh), "none", _RATES),
+    "4 ReLU layers": (squashed([784, 128, 32, 128, 784], nn.ReLU), "none", _RATES[:3]),
+    "convolutional": (convolutional, "none", _RATES),
 }
 
 

@@ -55,7 +55,8 @@ def test_two_alternating_batches_do_not_freeze_the_steps():
 
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
-def test_one_tiny_and_easy_batch_does_not_stifle_the_steps_after_it(solver):
+@pytest.mark.parametrize("misfit", [1e-6, 1e-14, 1e-16, 0])  # Down to rounding, and beyond.
+def test_one_tiny_and_easy_batch_does_not_stifle_the_steps_after_it(solver, misfit):
     def run(interrupted):
         torch.manual_seed(0)
         model, x, y = regression(4, 20, 1, samples=1200)
@@ -63,7 +64,7 @@ def test_one_tiny_and_easy_batch_does_not_stifle_the_steps_after_it(solver):
         for number, rows in enumerate(torch.arange(1200).split(100)):
             optimizer.step(lambda rows=rows: model(x[rows]) - y[rows])
             if interrupted and number == 5:
-                nearly = model(x[:1]).detach() + 1e-6
+                nearly = model(x[:1]).detach() + misfit
                 optimizer.step(lambda nearly=nearly: model(x[:1]) - nearly)
         return optimizer.last_step.damping, (model(x) - y).square().sum().item()
 

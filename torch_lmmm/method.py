@@ -129,9 +129,16 @@ class Method:
             layout.write(original)
 
     def step(
-        self, problem: Problem, known: Trial | None = None, tol: float | None = None
+        self,
+        problem: Problem,
+        known: Trial | None = None,
+        tol: float | None = None,
+        in_run: bool = False,
     ) -> Stepped:
-        """Take one step, unless the gradient mapping is already within `tol`."""
+        """Take one step, unless the gradient mapping is already within `tol`.
+
+        `in_run` says that the step is one of `minimize`, where a standstill needs a verdict.
+        """
         started = time.perf_counter()
         if self.options.solver_name == "direct":
             check_direct_size(problem.feasible.layout.size)
@@ -144,7 +151,7 @@ class Method:
                 return Stepped(_loss(here.norm), stationarity)
             if tol and state.scale is None and not self.options.published:
                 model.enough = 0.5 * tol / here.unit
-            outcome, doubt, state = self._iterate(model, state, stationarity)
+            outcome, doubt, state = self._iterate(model, state, stationarity, in_run)
             trial = outcome.trial
             state.steps, state.age = state.steps + 1, state.age + 1
             state.norm = trial.norm if trial else here.norm
@@ -194,7 +201,7 @@ class Method:
         return state
 
     def _iterate(
-        self, model: QuadraticModel, state: State, stationarity: float
+        self, model: QuadraticModel, state: State, stationarity: float, in_run: bool
     ) -> tuple[Outcome, str | None, State]:
         """Run the outer iteration. If it fails short of a solution, try once more from scratch."""
         here = model.here
@@ -202,11 +209,14 @@ class Method:
             outcome = OuterIteration(model, self.options, state).run()
         else:
             outcome = Outcome(message="No step was accepted: the gradient is zero.")
-        doubt = None if outcome.trial else objection(here, state)
+        # One batch that is already fitted is no reason to drop what the others have taught.
+        if outcome.trial or (state.new_batch and not in_run):
+            return outcome, None, state
+        doubt = objection(here, state)
         # Unscaled, weak columns can be far from their optimum yet hide below the others' rounding.
         is_unscaled = state.scale is None and state.solver != "custom" and not here.layers
         is_final = state.second_attempt or self.options.published or not state.age
-        if outcome.trial is None and stationarity and not is_final and (doubt or is_unscaled):
+        if stationarity and not is_final and (doubt or is_unscaled):
             fresh = state.restarted()
             fresh.second_attempt = True
             again = OuterIteration(

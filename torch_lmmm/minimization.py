@@ -55,7 +55,7 @@ class Minimization:
         """Take the next step. `LMMM.step` calls this, so that step hooks see every step."""
         self._refresh()
         known, self._known = self._known, None
-        self._latest = self.method.step(self.problem, known, self.tol)
+        self._latest = self.method.step(self.problem, known, self.tol, in_run=True)
         self._known = self._latest.trial if self.undisturbed else None
         return self._latest
 

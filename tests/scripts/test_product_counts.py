@@ -47,3 +47,12 @@ def test_small_problems_reach_the_tolerance_within_a_budget(case, budget, steps)
     assert all(result.success for result in results)
     assert sum(map(products, results)) <= 3 * budget
     assert sum(result.steps for result in results) <= 3 * steps
+
+
+def test_minibatches_leave_the_plateau_of_the_mean_image():
+    """The mean image gives 26,400. A floor under the damping could hold the network there."""
+    task = build("decoder weights ≥ 0", seed=20, samples=4000)
+    optimizer = task.optimizer()
+    for x in task.images.split(500) * 11:
+        optimizer.step(lambda x=x: task.model(x) - x)
+    assert task.loss(task.held_out) < 23_000

@@ -23,7 +23,6 @@ from .preconditioner import Preconditioner, preconditioned_layers
 
 _MAX_DIRECTIONS = 8
 _MIN_DIRECTIONS = 4
-_BATCH_DIRECTIONS = 4  # More would fit the batch, not the data.
 _MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
 _ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
 
@@ -40,7 +39,7 @@ class Subspace(ConjugateGradient):
             self.damping_margin = 2.5  # The needed damping varies more from step to step.
         self._count = 0
         if state.new_batch and options.max_inner_iterations is None:
-            self.max_iterations = _BATCH_DIRECTIONS
+            self.max_iterations = _MAX_DIRECTIONS  # More would fit the batch, not the data.
         self._limit = min(_MAX_DIRECTIONS, self.max_iterations)
         self._directions, self._products, self._metrics = model.gradient.new_empty(
             3, _MAX_DIRECTIONS, len(model.gradient)
