@@ -197,6 +197,14 @@ def share_frozen(rank, ranks):
     return flat(model.parameters())
 
 
+def train_alone(rank, ranks):
+    """In a group of one, as `torchrun --nproc-per-node 1` gives."""
+    groups = [dist.new_group([member]) for member in range(ranks)]
+    x = torch.zeros(1, requires_grad=True)
+    LMMM([x], process_group=groups[rank]).minimize(lambda: x - 1 - rank)
+    return x.item()
+
+
 def be_killed(rank, ranks):
     _, optimizer, closure = build(rank, ranks, solver="cg")
     optimizer.step(closure)
@@ -218,7 +226,7 @@ def main():
         found = be_killed(rank, ranks)
     else:
         jobs = train, count_products, count_exchanges, differ, disagree, fail
-        jobs += fail_between_exchanges, share_frozen
+        jobs += fail_between_exchanges, share_frozen, train_alone
         found = {job.__name__: job(rank, ranks) for job in jobs}
         found["resume"] = resume(rank, ranks, folder.parent / "checkpoint.pt")
         dist.destroy_process_group()

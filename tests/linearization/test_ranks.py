@@ -116,6 +116,10 @@ def test_frozen_parameters_are_made_equal_too(runs, ranks):
         torch.testing.assert_close(found["share_frozen"], rank_worker.share_frozen(0, 1))
 
 
+def test_a_group_of_one_works_on_its_own(runs):
+    assert [found["train_alone"] for found in runs[3]] == pytest.approx([1, 2, 3])
+
+
 def test_a_checkpoint_resumes_on_another_number_of_ranks(runs):
     model, optimizer, closure = rank_worker.build(0, 1, solver="cg")
     optimizer.minimize(closure, max_steps=7)

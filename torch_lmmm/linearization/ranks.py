@@ -34,11 +34,11 @@ class Ranks:
     """
 
     def __init__(self, group: "dist.ProcessGroup | None") -> None:
-        self._group = group
-        self._all_know_of_failure = False
-        self.device = torch.device("cpu")
         self.rank = 0 if group is None else dist.get_rank(group)
         self.count = 1 if group is None else dist.get_world_size(group)
+        self.device = torch.device("cpu")
+        self._group = group if self.count > 1 else None
+        self._all_know_of_failure = False
 
     def __deepcopy__(self, _: object) -> "Ranks":
         return Ranks(self._group)  # A group cannot be copied, and need not be.
