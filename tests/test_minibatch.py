@@ -55,10 +55,11 @@ def test_two_alternating_batches_do_not_freeze_the_steps():
 
 
 @pytest.mark.parametrize("solver", ["direct", "cg"])
-@pytest.mark.parametrize("misfit", [1e-6, 1e-14, 1e-16, 0])  # Down to rounding, and beyond.
-def test_one_tiny_and_easy_batch_does_not_stifle_the_steps_after_it(solver, misfit):
+@pytest.mark.parametrize("misfit", [1e-6, 1e-14, 1e-15, 1e-16, 0])  # Down to rounding, and beyond.
+@pytest.mark.parametrize("seed", [0, 1, 5])  # Some fit the tiny batch to exactly 0.
+def test_one_tiny_and_easy_batch_does_not_stifle_the_steps_after_it(solver, misfit, seed):
     def run(interrupted):
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         model, x, y = regression(4, 20, 1, samples=1200)
         optimizer = LMMM(model.parameters(), solver=solver)
         for number, rows in enumerate(torch.arange(1200).split(100)):

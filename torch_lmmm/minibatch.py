@@ -27,9 +27,11 @@ def adapt_to_new_batch(here: Linearization, state: State) -> None:
         return
     # After a short or easy batch, M = λ/‖F‖ is huge for no fault of the model. So λ carries over.
     last_start = (state.norm or 0.0) / math.sqrt(max(1 - state.gain_share, here.eps))
-    if 0 < last_start < here.norm:
-        state.damping_factor *= last_start / here.norm
-    if not state.gain_share > 0:
+    if last_start < here.norm:
+        # After an exact fit, λ is lost with ‖F‖. The floor stands in, or else a first guess.
+        carried = state.damping_factor * last_start or state.least_damping
+        state.damping_factor = carried / here.norm or None
+    if not (state.damping_factor and state.gain_share > 0):
         return
     slope = float(here.gradient.dot(state.previous_step / here.unit))
     overshoot = slope / (2 * state.gain_share * here.loss) if here.loss else 0.0
