@@ -71,12 +71,12 @@ class Method:
 
     def align_ranks(self, read: Callable[[], Problem], device: torch.device) -> Problem:
         """Read the problem, and make sure that it is the same one on all ranks."""
+        if self.ranks.count == 1:
+            return read()
         problems: list[Problem] = []
 
         def essentials() -> list[object]:
             problems.append(problem := read())
-            if self.ranks.count == 1:
-                return []
             tensors = problem.feasible.layout.parameters + problem.frozen
             kinds = [(tuple(tensor.shape), tensor.dtype) for tensor in tensors]
             return [problem.trainable, kinds, self.options.as_dict(), self.state.steps]
@@ -84,7 +84,7 @@ class Method:
         self.ranks.device = device
         self.ranks.require_equal(essentials, _SAME_ON_ALL_RANKS)
         # Frozen tensors can be large, so they are sent only when they are first seen or changed.
-        frozen = problems[0].frozen if self.ranks.count > 1 else []
+        frozen = problems[0].frozen
         versions = [(id(tensor), tensor._version) for tensor in frozen]
         if frozen and self.ranks.any(lambda: versions != self._frozen_versions):
             self.ranks.overwrite_from_first(frozen)

@@ -147,7 +147,7 @@ class Ranks:
 
     def overwrite_from_first(self, tensors: Sequence[Tensor]) -> None:
         """Give tensors of any dtype rank 0's values. Their shapes must be known to agree."""
-        for tensor in tensors if self._group is not None else ():
+        for tensor in tensors:
             data = tensor.detach().to(self.device).clone(memory_format=torch.contiguous_format)
             dist.broadcast(data.view(-1).view(torch.uint8), group=self._group, group_src=0)
             tensor.data.copy_(data)

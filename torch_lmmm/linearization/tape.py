@@ -1,7 +1,7 @@
 """Replays tensor operations without the autograd engine, whose overhead dominates small problems.
 
 The tensors of the recorded call become the buffers of every later one, so views of them need no
-replaying, and autograd's saved tensors stay in operation.
+replaying, and autograd's saved tensors stay in step.
 """
 
 import functools
