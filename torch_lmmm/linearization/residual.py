@@ -45,19 +45,19 @@ def flatten_residual(output: object, dtype: torch.dtype, device: torch.device) -
         raise ClosureError(
             f"The closure returned a 0-d tensor, which looks like a loss. {NOT_A_LOSS}"
         )
-    parts = [as_real(part).to(device) for part in _tensors(output)]
+    parts = [as_real(part).to(device) for part in tensors_in(output)]
     if not parts:
         return torch.zeros(0, dtype=dtype, device=device)
     residual = parts[0] if len(parts) == 1 else torch.cat(parts)
     return residual.to(torch.promote_types(residual.dtype, dtype))
 
 
-def _tensors(output: object) -> Iterator[Tensor]:
+def tensors_in(output: object) -> Iterator[Tensor]:
     if isinstance(output, Tensor):
         yield output
     elif isinstance(output, Mapping | list | tuple):
         for part in output.values() if isinstance(output, Mapping) else output:
-            yield from _tensors(part)
+            yield from tensors_in(part)
     else:
         got = "None" if output is None else f"a {type(output).__name__}"
         raise ClosureError(f"The closure returned {got}. {WHAT_A_CLOSURE_IS}")

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from .environment import without_cudnn
 from .journal import Journal
 from .layers import LAYER_FUNCTIONS, LayerCall, layer_call
-from .residual import NOT_A_LOSS, ClosureError
+from .residual import NOT_A_LOSS, ClosureError, tensors_in
 
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
@@ -63,8 +63,7 @@ class Watcher(TorchFunctionMode):
     def run(self, closure: Callable[[], Any]) -> Any:
         with self._watching_buffers(), self:
             output = closure()
-        parts = output.values() if isinstance(output, dict) else output
-        for part in parts if isinstance(output, dict | list | tuple) else [output]:
+        for part in tensors_in(output):
             if any(part is difference for difference in self._outer_differences):
                 self._trace.broadcast_side = len(part)
         return output
