@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .convergence import certified_stationarity, objection
+from .linearization.blocks import Trial
 from .linearization.environment import twice_differentiable
-from .linearization.objective import Linearization, Objective, Trial
+from .linearization.objective import Linearization, Objective
 from .linearization.ranks import Ranks
 from .linearization.residual import Closure
 from .linearization.router import Router

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from tqdm import tqdm
 
 from .arguments import number
-from .linearization.objective import Trial
+from .linearization.blocks import Trial
 from .method import Method, Problem, Stepped
 from .records import Result, Status, StepRecord
 

@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 
 from .damping import Attempt, after_rejection, after_success, damping_share
-from .linearization.objective import Linearization, Trial
+from .linearization.blocks import Trial
+from .linearization.objective import Linearization
 from .numerics import norm
 from .options import Options
 from .solvers.model import QuadraticModel, Step

@@ -26,9 +26,10 @@ class _Block:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Trial:
     """The residual at another point. `change` is that of ½‖F‖², over unit²."""
 
+    point: Tensor
     norm: float
     change: float
     graphs: tuple[Graph, Graph] | None = None  # Its own and its origin's, if a step can use them.
@@ -111,27 +112,27 @@ class RowBlocks:
                     total += graph.vjp(graph.residual / unit)
         return total
 
-    def compare(self, point: Tensor, unit: float) -> Comparison:
+    def compare(self, point: Tensor, unit: float) -> Trial:
         with self._layout.holding(point, self._point):
-            parts = [self._compare(block, unit) for block in self._blocks]
+            parts = [self._compare(block, point, unit) for block in self._blocks]
         if len(parts) == 1:
             return parts[0]
-        return Comparison(math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts))
+        return Trial(point, math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts))
 
-    def _compare(self, block: _Block, unit: float) -> Comparison:
+    def _compare(self, block: _Block, point: Tensor, unit: float) -> Trial:
         origin = self.graph
         with self._replay(block) as graph:
             if origin is None or len(graph.residual) != block.rows:
                 size = precise_norm(graph.residual)
                 new, old = size / unit, block.norm / unit
-                return Comparison(size, 0.5 * (new - old) * (new + old))
+                return Trial(point, size, 0.5 * (new - old) * (new + old))
             # ½‖F′‖² − ½‖F‖² from F′ − F, as the two sums themselves would cancel.
             before, difference = origin.residual, graph.residual - origin.residual
             if not 1e-6 < unit < 1e6:
                 before, difference, unit = before / unit, difference.div_(unit), 1.0
             change = float(difference.dot(before) + 0.5 * difference.dot(difference)) / unit**2
             is_pure = graph.trace.journal.is_empty and block.journal.is_empty
-            return Comparison(graph.norm, change, (graph, origin) if is_pure else None)
+            return Trial(point, graph.norm, change, (graph, origin) if is_pure else None)
 
     def _replay(self, block: _Block) -> contextlib.AbstractContextManager[Graph]:
         return self._router.replay(block.closure, self._layout, block.journal, self.graph)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..numerics import noise, norm, power_of_two, widest_dtype
 from ..projections.feasible import FeasibleSet
-from .blocks import Comparison, RowBlocks
+from .blocks import RowBlocks, Trial
 from .layers import Layer, merge_layers
 from .ranks import Ranks
 from .residual import Closure, ClosureError
@@ -53,16 +53,6 @@ class Curvature:
 
     value: Tensor
     product: Callable[[], Tensor]
-
-
-@dataclass(frozen=True)
-class Trial:
-    """The residual at another point. `change` is that of ½‖F‖², over unit²."""
-
-    point: Tensor
-    norm: float
-    change: float
-    graphs: tuple[Graph, Graph] | None  # Its own and its origin's, if a step can start from them.
 
 
 class Linearization:
@@ -243,7 +233,7 @@ class Linearization:
 
     def try_point(self, point: Tensor) -> Trial:
         """Evaluate the residual elsewhere, with this step's random draw and buffers."""
-        own: list[Comparison] = []
+        own: list[Trial] = []
 
         def compare() -> list[float]:
             own.append(self.blocks.compare(point, self.unit))

@@ -48,7 +48,7 @@ class Tape(TorchDispatchMode):
         self._buffers: set[int] = set()
 
     def replay(self) -> None:
-        _run_all([operation.run for operation in self.operations])
+        _run_all(self.operations)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -102,35 +102,31 @@ class TapedProduct:
             self._input = vector.clone()
             with Tape() as tape:
                 self._result = product(self._input)
-            self._tape, self._runs = tape, _reached_from(self._input, tape.operations)
+            self._tape, self._varying = tape, _reached_from(self._input, tape.operations)
         elif not self._tape.usable:
             return product(vector)
         else:
             self._input.copy_(vector)
-            _run_all(
-                [operation.run for operation in self._tape.operations]
-                if self.is_stale
-                else self._runs
-            )
+            _run_all(self._tape.operations if self.is_stale else self._varying)
         self.is_stale = False
         return self._result.clone()
 
 
-def _run_all(runs: list[Callable[[], object]]) -> None:
+def _run_all(operations: list[Operation]) -> None:
     # Below autograd, a write costs less and does not count against the tensors that it saved.
     with torch._C._AutoDispatchBelowADInplaceOrView():
-        for run in runs:
-            run()
+        for operation in operations:
+            operation.run()
 
 
-def _reached_from(source: Tensor, operations: list[Operation]) -> list[Callable[[], object]]:
+def _reached_from(source: Tensor, operations: list[Operation]) -> list[Operation]:
     """All that writes a buffer which the source reaches, at that time or later."""
     reached = {storage_address(source)}
     for operation in operations:
         if not reached.isdisjoint(operation.reads):
             reached.update(operation.writes)
     return [
-        operation.run
+        operation
         for operation in operations
         if not reached.isdisjoint([*operation.reads, *operation.writes])
     ]
