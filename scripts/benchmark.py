@@ -108,12 +108,11 @@ def minibatches(args: argparse.Namespace) -> str:
     if args.fashion:
         images = MNIST(args.fashion).data.flatten(1) / 255  # With no fallback to real MNIST.
         cases["Fashion-MNIST"] = "unconstrained", images, len(images) - 1000, [40, 80]
-    rows, panels = [], {}
+    rows, panels, rates = [], {}, (0.001, 0.003, 0.01, 0.02)
     for name, (network, images, samples, marks) in cases.items():
         marks, runs = [mark * args.time_factor for mark in marks], []
-        rates = (0.001, 0.003, 0.01) if network == "unconstrained" else NETWORKS[network][2]
         for seed in seeds(args):
-            task, *others = (build(network, seed, samples, images) for _ in range(4))
+            task, *others = (build(network, seed, samples, images) for _ in range(1 + len(rates)))
             optimizer = task.optimizer()
 
             def step(x: torch.Tensor, optimizer: LMMM = optimizer, model: nn.Module = task.model):

@@ -46,7 +46,7 @@ NETWORKS = {
     "rows of norm ≤ 2": (make_autoencoder, "maxnorm", _RATES),
     "8 tanh layers": (squashed([784, 128, 64, 32, 16, 32, 64, 128, 784], nn.Tanh), "none", _RATES),
     "4 ReLU layers": (squashed([784, 128, 32, 128, 784], nn.ReLU), "none", _RATES[:3]),
-    "convolutional": (convolutional, "none", _RATES),
+    "convolutional": (convolutional, "none", (*_RATES[1:], 0.1)),
 }
 
 
