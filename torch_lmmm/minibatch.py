@@ -12,6 +12,7 @@ from .state import State
 
 # The floor settles where the damping's share in a step is _SHARE + overshoot / _STIFFNESS. The
 # overshoot is ½ for a step that fitted pure noise, and negative for one that could have gone on.
+# A lower _SHARE gains a little in long runs on ample data, and overfits on a few thousand samples.
 _SHARE = 0.22
 _STIFFNESS = 1.6
 _RATE = 0.1
