@@ -232,7 +232,9 @@ def test_unsupported_parameters(second, message):
     assert x.item() == 1
 
 
-@pytest.mark.parametrize("wrap", [lambda r: r, lambda r: (r,), lambda r: {"data": [r]}])
+@pytest.mark.parametrize(
+    "wrap", [lambda r: r, lambda r: (r,), lambda r: {"data": r}, lambda r: {"data": [r]}]
+)
 def test_a_column_less_a_row_warns(wrap):
     model, x = nn.Linear(3, 1), torch.randn(6, 3)
     with pytest.warns(UserWarning, match=r"shapes \(6, 1\) and \(6,\)"):
