@@ -1,0 +1,81 @@
+"""What users store. At a release, `python tests/stored.py tests/fixtures/NAME` adds a fixture."""
+
+import sys
+from pathlib import Path
+
+import torch
+from torch.nn.functional import linear
+
+import torch_lmmm as lmmm
+from torch_lmmm import LMMM, Box, L1Ball, L2Ball
+
+# Each run's optimizer, and the width of its network. Without a width it is no network.
+RUNS = {
+    "direct": (lambda p: LMMM(p, projection=Box(-1, 1)), None),
+    "direct_network": (LMMM, 20),
+    "cg": (lambda p: LMMM(p, solver="cg"), None),
+    "cg_network": (lambda p: LMMM(p, solver="cg", projection=Box(-0.4, 0.4)), 4),
+    "active_set": (lambda p: LMMM(p, projection=L1Ball(1.5)), None),
+    "projected_cg": (lambda p: LMMM(p, projection=L2Ball(1, dim=-1)), 4),
+    "apg": (lambda p: LMMM(p, solver="apg", inner_tolerance=0.2), 4),
+    "pg": (lambda p: LMMM(p, solver="pg"), None),
+    "paper": (lambda p: LMMM.paper(p, projection=lmmm.NonNegative()), None),
+    "minibatches": (lambda p: LMMM(p, solver="cg"), 4),
+}
+
+
+def residual(parameters, x, y):
+    if len(parameters) == 1:
+        return (x @ parameters[0].T).tanh() - y
+    return linear(linear(x, *parameters[:2]).tanh(), *parameters[2:]) - y
+
+
+def stored_run(name):
+    make, width = RUNS[name]
+    x = torch.randn(60, 3, dtype=torch.float64)
+    y = (x @ torch.randn(3, 2, dtype=torch.float64)).sin()
+    shapes = [(width, 3), (width,), (2, width), (2,)] if width else [(2, 3)]
+    parameters = [(0.3 * torch.randn(s, dtype=torch.float64)).requires_grad_() for s in shapes]
+    optimizer = make(parameters)
+    for number in range(6 if name == "minibatches" else 2):
+        rows = slice(number % 3, None, 3) if name == "minibatches" else slice(None)
+        optimizer.step(lambda rows=rows: residual(parameters, x[rows], y[rows]))
+    plain = {"parameters": parameters, "x": x, "y": y, "optimizer": optimizer.state_dict()}
+    return plain | {"loss": 0.5 * residual(parameters, x, y).square().sum().item()}, optimizer
+
+
+def stored_sets():
+    rows, point = torch.randn(2, 9, dtype=torch.float64), 2 * torch.randn(3, 3, dtype=torch.float64)
+    sets = [
+        lmmm.NonNegative(),
+        Box(torch.tensor([-1, 0, 0.5]), 0.5),
+        L1Ball(2),
+        L2Ball(1, dim=1),
+        lmmm.Simplex(2, dim=0),
+        lmmm.Monotone(0, increasing=False),
+        lmmm.SpectralBall(1),
+        lmmm.NuclearBall(2),
+        lmmm.PSD(),
+        lmmm.Affine(rows, torch.ones(2)),
+        lmmm.Halfspace(point.flatten(), -1),
+        lmmm.Intersection(Box(-0.5, 1), lmmm.Monotone(), lmmm.Halfspace(rows[1], 0)),
+        lmmm.Joint(lmmm.Simplex()),
+    ]
+    return {"point": point, "sets": sets, "projections": [project(point) for project in sets]}
+
+
+def write(folder):
+    folder.mkdir()  # An existing fixture is never written again.
+    torch.manual_seed(0)
+    runs = {name: stored_run(name) for name in RUNS}
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    hooked = LMMM([x], projection=Box(upper=3))
+    hooked.register_projection_hook(0, Box(upper=1))
+    pickles = {"optimizers": {name: optimizer for name, (_, optimizer) in runs.items()}}
+    pickles |= {"result": hooked.minimize(lambda: x - 5), "hooked": hooked, **stored_sets()}
+    torch.save({name: plain for name, (plain, _) in runs.items()}, folder / "state_dicts.pt")
+    torch.save(pickles, folder / "pickles.pt")
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))

@@ -1,0 +1,63 @@
+"""What users stored with a release loads, and trains on."""
+
+import pytest
+import torch
+
+from stored import RUNS, residual
+from support import ROOT
+from torch_lmmm import Result
+
+releases = pytest.mark.parametrize(
+    "release", sorted((ROOT / "tests/fixtures").glob("*/")), ids=lambda folder: folder.name
+)
+
+
+def pickles(release):
+    return torch.load(release / "pickles.pt", weights_only=False)
+
+
+def from_state_dict(release, name):
+    saved = torch.load(release / "state_dicts.pt")[name]
+    optimizer = RUNS[name][0](saved["parameters"])
+    optimizer.load_state_dict(saved["optimizer"])
+    return optimizer, saved
+
+
+def train_on(optimizer, saved):
+    parameters = optimizer.param_groups[0]["params"]
+    return [
+        optimizer.step(lambda: residual(parameters, saved["x"], saved["y"])).item()
+        for _ in range(3)
+    ]
+
+
+@releases
+@pytest.mark.parametrize("name", RUNS)
+def test_a_state_dict_and_a_pickled_optimizer_train_on_alike(release, name):
+    loaded, saved = from_state_dict(release, name)
+    unpickled = pickles(release)["optimizers"][name]
+    solver = unpickled.last_step.solver
+    losses = train_on(loaded, saved)
+    assert losses[0] == pytest.approx(saved["loss"], rel=1e-12)
+    assert losses[2] < losses[1] < losses[0]
+    assert train_on(unpickled, saved) == losses
+    assert loaded.last_step.solver == unpickled.last_step.solver == solver
+
+
+@releases
+def test_pickled_sets_project_as_they_did(release):
+    saved = pickles(release)
+    for project, expected in zip(saved["sets"], saved["projections"], strict=True):
+        torch.testing.assert_close(project(saved["point"]), expected, rtol=0, atol=1e-12)
+
+
+@releases
+def test_a_pickled_result_and_a_projection_hook(release):
+    saved = pickles(release)
+    result, optimizer = saved["result"], saved["hooked"]
+    assert isinstance(result, Result)
+    assert (result.success, result.status, result.loss) == (True, "converged", pytest.approx(16))
+    assert result.history[-1] == optimizer.last_step
+    (x,) = optimizer.param_groups[0]["params"]
+    optimizer.minimize(lambda: x - 7)
+    assert x.tolist() == [1, 1]
