@@ -1,0 +1,67 @@
+"""A model to train, in the one form that LMMM and every peer take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from torch_lmmm import LMMM
+
+Rows = Tensor | None  # The indices of a batch of samples, or None for all of them.
+Residual = Tensor | tuple[Tensor, ...]
+
+
+def take(samples: Tensor, rows: Rows) -> Tensor:
+    return samples if rows is None else samples[rows]
+
+
+def terms(residual: Residual) -> tuple[Tensor, ...]:
+    return residual if isinstance(residual, tuple) else (residual,)
+
+
+def half_square(residual: Residual) -> Tensor:
+    return 0.5 * sum(term.square().sum() for term in terms(residual))
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: nn.Module
+    residual: Callable[[Rows], Residual]  # The losses of an epoch's batches add up to the whole.
+    samples: int
+    figures: dict[str, Callable[[], float]]  # Lower is better. The first one ranks the runs.
+    projection: Callable[[Tensor], Tensor] | None = None
+    constrained: tuple[str, ...] = ()  # The names of the parameters that the projection holds.
+    penalty: float = 0.0  # Adds ½ · penalty · ‖w‖² over the weights, for every optimizer alike.
+    direct_loss: Callable[[Rows], Tensor] | None = None  # ½‖F‖² by a route that is faster.
+    data: tuple[Tensor, ...] = field(default=(), repr=False)  # For peers that take no closure.
+
+    def closure(self, rows: Rows = None) -> Residual:
+        """What LMMM minimises."""
+        residual = self.residual(rows)
+        return (*terms(residual), *self._penalty_terms(rows)) if self.penalty else residual
+
+    def loss(self, rows: Rows = None) -> Tensor:
+        """The same objective as a number, for the peers."""
+        loss = self.direct_loss(rows) if self.direct_loss else half_square(self.residual(rows))
+        return loss + half_square(self._penalty_terms(rows)) if self.penalty else loss
+
+    def _penalty_terms(self, rows: Rows) -> tuple[Tensor, ...]:
+        share = 1 if rows is None else len(rows) / self.samples
+        factor = (share * self.penalty) ** 0.5
+        return tuple(factor * weight for weight in self.model.parameters() if weight.ndim > 1)
+
+    @torch.no_grad()
+    def measure(self) -> dict[str, float]:
+        return {name: figure() for name, figure in self.figures.items()}
+
+    def error(self) -> float:
+        return next(iter(self.measure().values()))
+
+    def held(self) -> list[Tensor]:
+        return [self.model.get_parameter(name) for name in self.constrained]
+
+    def optimizer(self, **options) -> LMMM:
+        free = [p for name, p in self.model.named_parameters() if name not in self.constrained]
+        groups = [{"params": self.held(), "projection": self.projection}, {"params": free}]
+        return LMMM([group for group in groups if group["params"]], **options)
