@@ -4,10 +4,11 @@ To share each batch among processes: torchrun --nproc-per-node 2 mnist_autoencod
 """
 
 import copy
+import functools
 import os
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
@@ -20,13 +21,19 @@ from cli import make_parser, parse, positive_int, save, show_digits
 from mnist_data import load_images, split
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative
 
-# Each constraint's set, the layers whose weights it holds, and a learning rate that suits Adam.
+# Each constraint's set, and the layers whose weights it holds.
 CONSTRAINTS = {
-    "none": (None, slice(0), 0.01),
-    "nonneg": (NonNegative(), slice(4, None, 2), 0.01),
-    "box": (Box(-0.5, 0.5), slice(0, None, 2), 0.003),
-    "maxnorm": (L2Ball(2.0, dim=1), slice(0, None, 2), 0.003),
+    "none": (None, slice(0)),
+    "nonneg": (NonNegative(), slice(4, None, 2)),
+    "box": (Box(-0.5, 0.5), slice(0, None, 2)),
+    "maxnorm": (L2Ball(2.0, dim=1), slice(0, None, 2)),
 }
+# Adam's best peak rate and batch size for each, from `scripts/benchmark.py --tune`.
+ADAM = {"none": (0.01, 100), "nonneg": (0.01, 100), "box": (0.01, 100), "maxnorm": (0.01, 100)}
+WARM_UP = 0.05  # The share of a run in which the learning rate climbs to its peak.
+
+# Takes a batch's rows (None for all samples), and the share of the run's time that has passed.
+Step = Callable[[Tensor | None, float], object]
 
 
 def make_autoencoder() -> nn.Sequential:
@@ -38,23 +45,30 @@ def make_autoencoder() -> nn.Sequential:
 def make_lmmm(
     model: nn.Sequential, constraint: str, ranks: dist.ProcessGroup | None = None
 ) -> LMMM:
-    projection, layers, _ = CONSTRAINTS[constraint]
+    projection, layers = CONSTRAINTS[constraint]
     held = [layer.weight for layer in model[layers]]
     free = [p for p in model.parameters() if all(p is not weight for weight in held)]
     return LMMM([{"params": held, "projection": projection}, {"params": free}], process_group=ranks)
 
 
-def adam_step(model: nn.Sequential, constraint: str, rate: float) -> Callable[[Tensor], None]:
-    """A step of Adam on a batch, with the same projection after it."""
-    projection, layers, _ = CONSTRAINTS[constraint]
-    weights = [layer.weight for layer in model[layers]]
-    optimizer = torch.optim.Adam(model.parameters(), rate, fused=True)
+def scheduled(peak_rate: float, progress: float) -> float:
+    """A linear warm-up, then a linear decay that reaches zero as the time runs out."""
+    return peak_rate * min(progress / WARM_UP, (1 - progress) / (1 - WARM_UP))
 
-    def step(x: Tensor) -> None:
+
+def adam_step(model: nn.Sequential, constraint: str, images: Tensor) -> Step:
+    """A step of Adam on a batch, with the same projection after it."""
+    projection, layers = CONSTRAINTS[constraint]
+    weights = [layer.weight for layer in model[layers]]
+    optimizer = torch.optim.Adam(model.parameters(), fused=True)
+
+    def step(rows: Tensor | None, progress: float) -> None:
+        x = images if rows is None else images[rows]
+        optimizer.param_groups[0]["lr"] = scheduled(ADAM[constraint][0], progress)
         optimizer.zero_grad()
         (0.5 * (model(x) - x).square().sum()).backward()
         optimizer.step()
-        for weight in weights if projection else ():
+        for weight in weights:
             weight.data.copy_(projection(weight))
 
     return step
@@ -99,31 +113,46 @@ def load_checkpoint(path: Path, model: nn.Module, optimizer: LMMM, settings: dic
     return state["steps"]
 
 
+def run_batches(
+    step: Step,
+    samples: int,
+    batch_size: int,
+    seconds: float,
+    clock: Callable[[], float],
+    agree: Callable[[float], float] = float,
+) -> Iterator[float]:
+    """Step for a time. Yields the seconds spent, up to 100 times, and stops the clock meanwhile."""
+    spent, pauses = 0.0, 0
+    while spent < seconds:
+        for rows in torch.randperm(samples).split(batch_size) if batch_size < samples else [None]:
+            started = clock()
+            step(rows, spent / seconds)
+            spent += agree(clock() - started)
+            if spent >= seconds * min(1, pauses / 99):
+                pauses += 1
+                yield spent
+            if spent >= seconds:
+                break
+
+
 def train(
     name: str,
     model: nn.Module,
-    step: Callable[[Tensor], object],
+    step: Step,
     data: tuple[Tensor, Tensor],
     batch_size: int,
     seconds: float,
 ) -> list[tuple[float, float, float]]:
     """Step for a time. Return (seconds, training loss, held-out loss); measuring is not timed."""
     images, held_out = data
-    curve, spent = [], 0.0
+    curve, agree = [], functools.partial(on_slowest_rank, like=images)
     layout, is_quiet = "{l_bar}{bar}| {n:.0f} s{postfix}", dist.is_initialized() and dist.get_rank()
     with tqdm(total=seconds, desc=name, bar_format=layout, disable=bool(is_quiet)) as bar:
-        while spent < seconds:
-            for rows in torch.randperm(len(images)).split(batch_size):
-                started = time.perf_counter()
-                step(images[rows] if batch_size < len(images) else images)
-                spent += on_slowest_rank(time.perf_counter() - started, images)
-                if spent >= seconds * min(1, len(curve) / 50):
-                    losses = loss_per_1000(model, images[:5000]), loss_per_1000(model, held_out)
-                    curve.append((spent, *losses))
-                    bar.set_postfix_str(f"loss={losses[0]:.0f}", refresh=False)
-                    bar.update(min(spent, seconds) - bar.n)
-                if spent >= seconds:
-                    break
+        for spent in run_batches(step, len(images), batch_size, seconds, time.perf_counter, agree):
+            losses = loss_per_1000(model, images[:5000]), loss_per_1000(model, held_out)
+            curve.append((spent, *losses))
+            bar.set_postfix_str(f"loss={losses[0]:.0f}", refresh=False)
+            bar.update(min(spent, seconds) - bar.n)
     return curve
 
 
@@ -189,9 +218,9 @@ def main() -> None:
             extra = {"random": torch.get_rng_state(), "settings": settings, "steps": steps}
             save_checkpoint(state | extra, path)
 
-    def step(batch: Tensor) -> None:
+    def step(rows: Tensor | None, _: float) -> None:
         nonlocal steps
-        x = batch.tensor_split(ranks)[rank]
+        x = (data[0] if rows is None else data[0][rows]).tensor_split(ranks)[rank]
         optimizer.step(lambda: model(x) - x)
         steps += 1
         if steps % 50 == 0:
@@ -205,8 +234,8 @@ def main() -> None:
     if rank:
         return
     if args.compare:
-        adam = adam_step(rival, args.constraint, CONSTRAINTS[args.constraint][2])
-        curves["Adam"] = train("Adam", rival, adam, data, 100, args.max_time)
+        adam = adam_step(rival, args.constraint, data[0])
+        curves["Adam"] = train("Adam", rival, adam, data, ADAM[args.constraint][1], args.max_time)
     for name, curve in curves.items():
         print(f"{name}: loss per 1000 images {curve[-1][1]:.0f}, held out {curve[-1][2]:.0f}")
     if not args.batch_size:

@@ -8,62 +8,76 @@ free solution; such a run is solved if no solver in the table finds a lower loss
 import argparse
 import math
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from mgh_problems import PROBLEMS, Problem
-from nist import scipy_trf
+from nist import lmmm, scipy_trf
 from report import table
-from torch_lmmm import LMMM, Box
-
-SOLVERS = ("LMMM, defaults", "SciPy trf, defaults", "SciPy trf, tuned")
+from torch_lmmm import Box
 
 
-def squares(problem: Problem, start: Tensor, lower: Tensor, upper: Tensor) -> list[float]:
-    """‖F‖² at each solver's answer."""
-    x = start.clone().requires_grad_()
-    box = Box(lower, upper) if lower.isfinite().any() or upper.isfinite().any() else None
-    LMMM([x], projection=box).minimize(lambda: problem.residual(x))
-    bounds = lower.numpy(), upper.numpy()
-    peers = [scipy_trf(problem.residual, start, tuned, bounds=bounds) for tuned in (False, True)]
-    return [float(problem.residual(point).square().sum()) for point in (x.detach(), *peers)]
+@dataclass(frozen=True)
+class Run:
+    problem: Problem
+    kind: str
+    start: Tensor
+    bounds: tuple[Tensor, Tensor] | None = None
 
 
-def reaches(value: float, minimum: float) -> bool:
-    return value <= minimum * (1 + 1e-5) + 1e-14
+def _lmmm(run: Run) -> tuple[Tensor, int]:
+    return lmmm(run.problem.residual, run.start, Box(*run.bounds) if run.bounds else None)
 
 
-def free_run(problem: Problem, factor: float) -> list[bool] | None:
-    """Who solves it, or None if the residual's square overflows at the start."""
-    start = factor * (problem.start if problem.start.any() or factor == 1 else problem.start + 1)
-    if not problem.residual(start).square().sum().isfinite():
-        return None
-    infinite = torch.full_like(start, math.inf)
-    return [reaches(v, max(problem.minima)) for v in squares(problem, start, -infinite, infinite)]
+def _scipy(run: Run, tuned: bool) -> tuple[Tensor, int]:
+    bounds = [bound.numpy() for bound in run.bounds] if run.bounds else (-math.inf, math.inf)
+    return scipy_trf(run.problem.residual, run.start, tuned, bounds=bounds)
 
 
-def bounded_run(problem: Problem) -> list[bool]:
+OURS, TUNED_SCIPY = "LMMM, defaults", "SciPy trf, tuned"
+SOLVERS = {
+    OURS: _lmmm,
+    "SciPy trf, defaults": lambda run: _scipy(run, tuned=False),
+    TUNED_SCIPY: lambda run: _scipy(run, tuned=True),
+}
+
+
+def runs_of(problem: Problem) -> Iterator[Run]:
+    """The free runs whose start does not overflow, and then the bounded one."""
     start = problem.start
-    solution = scipy_trf(problem.residual, start, tuned=True)
+    for factor in (1, 10, 100):
+        far = factor * (start if start.any() or factor == 1 else start + 1)
+        if problem.residual(far).square().sum().isfinite():
+            yield Run(problem, f"free, start × {factor}", far)
+    solution, _ = scipy_trf(problem.residual, start, tuned=True)
     middle, chosen = (start + solution) / 2, torch.arange(len(start)) % 2 == 0
     lower = torch.where(chosen & (solution < start), middle, -math.inf)
     upper = torch.where(chosen & (solution > start), middle, math.inf)
-    values = squares(problem, start, lower, upper)
-    return [reaches(value, min(values)) for value in values]
+    yield Run(problem, "bounded", start, (lower, upper))
+
+
+def attempt(run: Run, solvers: Iterable[str]) -> dict[str, tuple[bool, int]]:
+    """Whether each solver solves the run, and its steps. Tuned SciPy always judges bounded runs."""
+    names = dict.fromkeys([*solvers, TUNED_SCIPY] if run.bounds else solvers)
+    answers = {name: SOLVERS[name](run) for name in names}
+    squares = {name: float(run.problem.residual(answers[name][0]).square().sum()) for name in names}
+    minimum = min(squares.values()) if run.bounds else max(run.problem.minima)
+    goal = minimum * (1 + 1e-5) + 1e-14
+    return {name: (squares[name] <= goal, answers[name][1]) for name in solvers}
 
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     solved: dict[str, Counter] = {}
     for problem in PROBLEMS:
-        runs = {f"free, start × {factor}": free_run(problem, factor) for factor in (1, 10, 100)}
-        for kind, outcomes in (runs | {"bounded": bounded_run(problem)}).items():
-            if outcomes is not None:
-                winners = [name for name, won in zip(SOLVERS, outcomes, strict=True) if won]
-                solved.setdefault(kind, Counter()).update(["runs", *winners])
-                if not outcomes[0]:
-                    print(f"LMMM misses {problem.name} ({kind}); solved by: {winners or 'none'}")
+        for run in runs_of(problem):
+            winners = [name for name, (won, _) in attempt(run, SOLVERS).items() if won]
+            solved.setdefault(run.kind, Counter()).update(["runs", *winners])
+            if OURS not in winners:
+                print(f"LMMM misses {problem.name} ({run.kind}); solved by: {winners or 'none'}")
     columns = ["runs", *SOLVERS]
     rows = [[kind, *(counts[name] for name in columns)] for kind, counts in solved.items()]
     print("\n" + table(["", *columns], rows))

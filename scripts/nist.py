@@ -17,7 +17,9 @@ import torch
 from torch import Tensor, atan, cos, exp, pi, sin
 
 from report import table
-from torch_lmmm import LMMM
+from torch_lmmm import LMMM, Box
+
+ENOUGH_DIGITS = 4  # A fit with more counts as solved.
 
 
 def _rational(b: Tensor, x: Tensor) -> Tensor:
@@ -105,8 +107,19 @@ def fit(data: DataSet, start: Tensor) -> tuple[float, float, str, int]:
     )
 
 
-def scipy_trf(residual: Callable[[Tensor], Tensor], start: Tensor, tuned: bool, **extra) -> Tensor:
-    """SciPy's `trf`; if `tuned`, with the exact Jacobian and the tightest tolerances."""
+def lmmm(
+    residual: Callable[[Tensor], Tensor], start: Tensor, projection: Box | None = None
+) -> tuple[Tensor, int]:
+    """LMMM with its defaults: its answer and steps."""
+    x = start.clone().requires_grad_()
+    steps = LMMM([x], projection=projection).minimize(lambda: residual(x)).steps
+    return x.detach(), steps
+
+
+def scipy_trf(
+    residual: Callable[[Tensor], Tensor], start: Tensor, tuned: bool, **extra
+) -> tuple[Tensor, int]:
+    """SciPy's `trf`: its answer and steps. `tuned` has the exact J and the tightest tolerances."""
     if tuned:
         jacobian = torch.func.jacrev(residual)
         extra |= dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
@@ -115,24 +128,28 @@ def scipy_trf(residual: Callable[[Tensor], Tensor], start: Tensor, tuned: bool, 
         found = scipy.optimize.least_squares(
             lambda b: residual(torch.from_numpy(b)).numpy(), start.numpy(), **extra
         )
-    return torch.from_numpy(found.x)
+    return torch.from_numpy(found.x), found.njev - 1  # One J at the start, and one after each step.
+
+
+def read_runs(folder: Path) -> list[tuple[DataSet, Tensor]]:
+    """Each set with each of its starts."""
+    if missing := [name for name in MODELS if not (folder / f"{name}.dat").is_file()]:
+        raise SystemExit(f"{folder} lacks {missing[0]}.dat and {len(missing) - 1} more NIST files.")
+    sets = [read(folder / f"{name}.dat") for name in sorted(MODELS)]
+    return [(data, start) for data in sets for start in data.starts]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
-    if missing := [name for name in MODELS if not (folder / f"{name}.dat").is_file()]:
-        parser.error(f"{folder} lacks {missing[0]}.dat and {len(missing) - 1} more of NIST's files")
-    sets = [read(folder / f"{name}.dat") for name in sorted(MODELS)]
-    runs = [(data, start) for data in sets for start in data.starts]
+    runs = read_runs(parser.parse_args().folder)
 
     started = time.perf_counter()
     ours = [fit(*run) for run in runs]
     scores = {"LMMM, defaults": ([row[0] for row in ours], time.perf_counter() - started)}
     for name, tuned in (("SciPy trf, defaults", False), ("SciPy trf, tuned", True)):
         started = time.perf_counter()
-        found = [digits(scipy_trf(d.residual, start, tuned), d.certified) for d, start in runs]
+        found = [digits(scipy_trf(d.residual, start, tuned)[0], d.certified) for d, start in runs]
         scores[name] = found, time.perf_counter() - started
 
     rows = [
@@ -141,7 +158,12 @@ def main() -> None:
     ]
     print(table(["set", "start", "digits", "digits of standard errors", "status", "steps"], rows))
     rows = [
-        [name, f"{sum(d > 4 for d in found)} of {len(runs)}", f"{np.mean(found):.1f}", f"{t:.1f}"]
+        [
+            name,
+            f"{sum(d > ENOUGH_DIGITS for d in found)} of {len(runs)}",
+            f"{np.mean(found):.1f}",
+            f"{t:.1f}",
+        ]
         for name, (found, t) in scores.items()
     ]
     print(table(["", "runs above 4 digits", "mean digits", "seconds"], rows))

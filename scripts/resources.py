@@ -1,7 +1,7 @@
 """The benchmark's sections on memory, on where the time goes, and on several processes."""
 
-import argparse
 import cProfile
+import functools
 import multiprocessing
 import pstats
 import re
@@ -15,14 +15,17 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from networks import FIRST_SEED, build, make_lmmm, mnist, run_adam, run_lmmm
+from networks import build, mnist
 from problems import Draws, nmf
 from report import table
+from suite.example import ADAM, adam_step, make_lmmm, run_batches
+from suite.plan import FIRST_SEED, Plan
 from torch_lmmm import LMMM
 
 
 def in_new_processes(function: Callable, *jobs: tuple) -> list:
-    with ProcessPoolExecutor(len(jobs), multiprocessing.get_context("spawn")) as pool:
+    context, threads = multiprocessing.get_context("spawn"), torch.get_num_threads()
+    with ProcessPoolExecutor(len(jobs), context, torch.set_num_threads, (threads,)) as pool:
         return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
 
 
@@ -43,7 +46,8 @@ def _growth(method: str, samples: int, seconds: float) -> tuple[float, float]:
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before, cost = _megabytes("VmRSS"), float("nan")
     if method == "Adam":
-        run_adam(task, 0.01, seconds, held_out=True)
+        step = adam_step(task.model, "none", images)
+        list(run_batches(step, samples, ADAM["none"][1], seconds, time.perf_counter))
     else:
         parts = images.split(1000 if method == "LMMM, blocks of 1000" else samples)
         result = optimizer.minimize(
@@ -54,13 +58,13 @@ def _growth(method: str, samples: int, seconds: float) -> tuple[float, float]:
     return _megabytes("VmHWM") - before, cost
 
 
-def memory(args: argparse.Namespace) -> str:
+def memory(plan: Plan) -> str:
     runs = [("Adam", 1, 5), ("LMMM", 1, 20), ("LMMM", 10, 5)]
     runs += [("LMMM, blocks of 1000", 6, 5), ("LMMM, blocks of 1000", 60, 5)]
     rows = []
-    for method, factor, seconds in runs[1::2] if args.quick else runs:
-        samples = factor * args.images
-        ((peak, cost),) = in_new_processes(_growth, (method, samples, seconds * args.time_factor))
+    for method, factor, seconds in runs[1::2] if plan.is_smoke else runs:
+        samples = factor * (50 if plan.is_smoke else 1000)
+        ((peak, cost),) = in_new_processes(_growth, (method, samples, plan.limit(seconds)))
         rows.append([method, f"{samples:,}", f"{peak:.0f} MB", f"{cost:.1f} ms" * (cost == cost)])
     return table(["method", "images", "peak above the data", "run time per product"], rows)
 
@@ -92,13 +96,12 @@ def _shares(run: Callable[[], object]) -> list[str]:
     return [f"{part / stats.total_tt:.1%}" for part in (products, guards)]
 
 
-def profile(args: argparse.Namespace) -> str:
+def profile(plan: Plan) -> str:
     rows = []
     for name in ("unconstrained", "decoder weights ≥ 0"):
-        task = build(name, 0, args.images)
-        rows.append(
-            [f"autoencoder, {name}", *_shares(lambda t=task: run_lmmm(t, 10 * args.time_factor))]
-        )
+        task = build(name, 0, 50 if plan.is_smoke else 1000)
+        run = functools.partial(task.optimizer().minimize, task.residual, max_time=plan.limit(10))
+        rows.append([f"autoencoder, {name}", *_shares(run)])
     instance = nmf(40, 0.5, Draws(0))
     optimizer = LMMM(instance.parameters, projection=instance.projection)
     rows.append(
@@ -132,11 +135,11 @@ def _time_modes(
     return [statistics.median_low(times) for times in zip(*runs, strict=True)]
 
 
-def ranks(args: argparse.Namespace) -> str:
+def ranks(plan: Plan) -> str:
     # Images, images in a row block, steps and repeats.
     cases = [(1000, 1000, 25, 5), (4000, 4000, 25, 5), (20_000, 1000, 4, 3)]
     rows = []
-    for case in [(args.images, args.images, 1, 1)] if args.quick else cases:
+    for case in [(50, 50, 1, 1)] if plan.is_smoke else cases:
         with tempfile.TemporaryDirectory() as folder:
             jobs = [(rank, f"{folder}/store", *case) for rank in range(2)]
             one, two, apart = in_new_processes(_time_modes, *jobs)[0]

@@ -207,10 +207,19 @@ def fisher_front(points: Tensor, diffusivity: float) -> Tensor:
     return torch.sigmoid(25 / 6 * t - sqrt(5 / (6 * diffusivity)) * (x + 0.3)) ** 2
 
 
+class _FieldAndCoefficient(nn.Module):
+    def __init__(self, field: nn.Module, diffusivity: Tensor) -> None:
+        super().__init__()
+        self.field, self.diffusivity = field, nn.Parameter(diffusivity)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.field(points)
+
+
 def inverse(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
     """Find D in [0.001, 1], and u, from 100 exact readings of Fisher's front. 922 parameters."""
-    model, true_diffusivity = _field_network(seed, dtype, 2, 20, 20, 20, 1), 0.02
-    model.diffusivity = nn.Parameter(torch.tensor([0.5], dtype=dtype))
+    field, true_diffusivity = _field_network(seed, dtype, 2, 20, 20, 20, 1), 0.02
+    model = _FieldAndCoefficient(field, torch.tensor([0.5], dtype=dtype))
 
     def equation(u: Tensor, points: Tensor, _: Rows) -> Tensor:
         u_x, u_t = _partials(u, points)

@@ -24,7 +24,9 @@ def test_each_mgh_problem_ends_at_a_published_minimum(problem):
 
 
 def test_a_bounded_mgh_run():
-    assert mgh.bounded_run(PROBLEMS[0])[0]
+    *_, run = mgh.runs_of(PROBLEMS[0])
+    solved, steps = mgh.attempt(run, [mgh.OURS])[mgh.OURS]
+    assert run.bounds and solved and steps > 0
 
 
 def test_a_file_in_nists_format_is_read_and_scored(tmp_path):
@@ -58,12 +60,3 @@ def test_the_papers_tables_and_figures_are_rebuilt(tmp_path):
         assert (tmp_path / f"table_{number}.md").read_text(encoding="utf-8").count(
             "| Facchinei |"
         ) == 6
-
-
-def test_the_benchmark_runs(tmp_path):
-    sections = ["autoencoder", "nmf", "sensing", "small_network", "minibatches", "profile"]
-    output = run_script(
-        ROOT / "scripts/benchmark.py", "--quick", "--out", tmp_path, "--only", *sections
-    )
-    assert all(f"## {section}\n\n|" in output for section in sections)
-    assert (tmp_path / "autoencoder.png").exists()

@@ -1,0 +1,33 @@
+"""What the benchmark shares with the MNIST example, so that both treat Adam alike."""
+
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
+from cli import positive_float, positive_int  # noqa: E402
+from mnist_autoencoder import (  # noqa: E402
+    ADAM,
+    CONSTRAINTS,
+    Step,
+    adam_step,
+    make_autoencoder,
+    make_lmmm,
+    run_batches,
+    scheduled,
+)
+from mnist_data import bundled_images, split  # noqa: E402
+
+__all__ = [
+    "ADAM",
+    "CONSTRAINTS",
+    "Step",
+    "adam_step",
+    "bundled_images",
+    "make_autoencoder",
+    "make_lmmm",
+    "positive_float",
+    "positive_int",
+    "run_batches",
+    "scheduled",
+    "split",
+]

@@ -1,0 +1,131 @@
+"""Autoencoders, classifiers and NMF at a real size, all in float32."""
+
+import functools
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torchvision.datasets import MNIST
+
+from networks import build, mnist
+from suite.example import CONSTRAINTS
+from suite.problem import Problem, Rows, half_square, take
+from torch_lmmm import NonNegative, losses
+
+
+def autoencoder(
+    network: str, seed: int, samples: int = 1000, images: Tensor | None = None
+) -> Problem:
+    """On 1000 images the training loss ranks the runs, and on more the held-out loss."""
+    task = build(network, seed, samples, images)
+    projection, layers = CONSTRAINTS[task.constraint]
+
+    def residual(rows: Rows) -> Tensor:
+        x = take(task.images, rows)
+        return task.model(x) - x
+
+    figures = {"training loss": lambda: task.loss(task.images)} if samples <= 1000 else {}
+    figures["held-out loss"] = lambda: task.loss(task.held_out)
+    constrained = tuple(f"{index}.weight" for index in range(len(task.model))[layers])
+    return Problem(task.model, residual, samples, figures, projection, constrained)
+
+
+@functools.cache
+def _images_in(folder: Path) -> Tensor:
+    try:
+        return MNIST(folder).data.flatten(1) / 255
+    except RuntimeError:
+        raise SystemExit(f"{folder} has no IDX files in MNIST/raw. Unpack them there.") from None
+
+
+def fashion(seed: int, folder: Path) -> Problem:
+    images = _images_in(folder)
+    return autoencoder("unconstrained", seed, len(images) - 1000, images)
+
+
+def _classifier(model: nn.Module, inputs: Tensor, labels: Tensor) -> Problem:
+    def logits_and_labels(rows: Rows) -> tuple[Tensor, Tensor]:
+        return model(take(inputs, rows)).flatten(0, -2), take(labels, rows).flatten()
+
+    def loss(rows: Rows) -> Tensor:
+        return nn.functional.cross_entropy(*logits_and_labels(rows), reduction="sum")
+
+    return Problem(
+        model,
+        lambda rows: losses.cross_entropy(*logits_and_labels(rows)),
+        len(inputs),
+        {"cross-entropy": lambda: float(loss(None))},
+        direct_loss=loss,
+    )
+
+
+def transformer(seed: int) -> Problem:
+    """One pre-norm block, initialised as GPT-2 is, learns a permutation of 200 tokens."""
+    torch.manual_seed(seed)
+    vocabulary, width = 200, 64
+    embedding = nn.Embedding(vocabulary, width)
+    block = nn.TransformerEncoderLayer(
+        width, nhead=4, dim_feedforward=2 * width, dropout=0, batch_first=True, norm_first=True
+    )
+    head = nn.Linear(width, vocabulary, bias=False)
+    for layer in (embedding, block.self_attn.out_proj, block.linear1, block.linear2, head):
+        nn.init.normal_(layer.weight, std=0.02)
+    for layer in (block.linear1, block.linear2):
+        nn.init.zeros_(layer.bias)
+    tokens = torch.randint(vocabulary, (16, 16))
+    model = nn.Sequential(embedding, block, nn.LayerNorm(width), head)
+    return _classifier(model, tokens, (7 * tokens + 3) % vocabulary)
+
+
+def _normalised_convolution(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
+    return [nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs)]
+
+
+class _ResidualBlock(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        first, second = (_normalised_convolution(channels, channels) for _ in range(2))
+        self.branch = nn.Sequential(*first, nn.ReLU(), *second)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.relu(x + self.branch(x))
+
+
+def resnet(seed: int) -> Problem:
+    """Two BatchNorm blocks learn the digits of 128 MNIST images."""
+    torch.manual_seed(seed)
+    model = nn.Sequential(nn.Unflatten(1, (1, 28, 28)))
+    for inputs, outputs in ((1, 16), (16, 32)):
+        model.extend([*_normalised_convolution(inputs, outputs, 2), nn.ReLU()])
+        model.append(_ResidualBlock(outputs))
+    model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, 10)])
+    chosen = torch.randperm(len(mnist()))[:128]
+    return _classifier(model, mnist()[chosen], chosen // 500)  # They are sorted, 500 to a digit.
+
+
+def nmf(seed: int, missing: float = 0.0, indexed: bool = False) -> Problem:
+    """2000 MNIST images at rank 30. With `indexed`, LMMM's closure selects the known entries."""
+    torch.manual_seed(seed)
+    matrix, rank = mnist()[torch.randperm(len(mnist()))[:2000]], 30
+    is_known = torch.rand_like(matrix) >= missing
+    mask, size = is_known.float(), (matrix[is_known].mean() / rank).sqrt()
+    factors = nn.Module()  # They start as in scikit-learn's "random" initialisation.
+    factors.left = nn.Parameter(size * torch.randn(len(matrix), rank).abs())
+    factors.right = nn.Parameter(size * torch.randn(rank, 784).abs())
+
+    def misfit(rows: Rows) -> Tensor:
+        return take(factors.left, rows) @ factors.right - take(matrix, rows)
+
+    def masked(rows: Rows) -> Tensor:
+        return take(mask, rows) * misfit(rows) if missing else misfit(rows)
+
+    return Problem(
+        factors,
+        (lambda rows: misfit(rows)[take(is_known, rows)]) if indexed else masked,
+        len(matrix),
+        {"loss": lambda: float(half_square(masked(None)))},
+        NonNegative(),
+        ("left", "right"),
+        direct_loss=lambda rows: half_square(masked(rows)),
+        data=(matrix,),
+    )

@@ -1,0 +1,92 @@
+"""The table of workloads. A change to a default is judged on all of them."""
+
+from functools import partial
+
+import torch
+
+from problems import NMF, SENSING
+from suite import large_problems as large
+from suite import peers, solves
+from suite import small_networks as small
+from suite.races import Budget, Chase, Race
+from suite.solves import Collection
+
+Workload = Race | Collection
+
+PINN = Budget(full=30, quick=8, tuning=5)
+PINN_ALONE = Budget(full=30, quick=8)
+SHAPED = Budget(full=12, quick=3, tuning=2)
+AUTOENCODER = Budget(full=20, quick=4, tuning=3)
+MINIBATCH = Budget(full=20, quick=5, tuning=3)
+OTHER_NETWORK = Budget(full=8, quick=None, tuning=1.5)
+MASKED_NMF = Budget(full=16, quick=16, peer_factor=1 / 4)
+
+ON_IMAGES = peers.gradient_methods((100, 250), **peers.SOAP_ON_IMAGES)
+ON_POINTS = peers.gradient_methods((200, 2000), **peers.SOAP_ON_SMALL_NETWORKS)
+CLAMPED_ADAM = (peers.adam((2000, 500), first_rate=0.05),)
+
+
+def _pinn(name: str, build, points: int, **details) -> Race:
+    return Race(name, build, peers.pinn_methods(points), PINN, **details)
+
+
+def _autoencoder(name: str, network: str, budget: Budget = AUTOENCODER) -> Race:
+    return Race(name, partial(large.autoencoder, network), ON_IMAGES, budget)
+
+
+def _minibatch(name: str, network: str) -> Race:
+    return Race(name, partial(large.autoencoder, network, samples=4000), ON_IMAGES, MINIBATCH, 500)
+
+
+def _classifier(name: str, build, batches: tuple[int, int], peer_factor: float) -> Chase:
+    budget = Budget(full=12, quick=12, peer_factor=peer_factor)
+    return Chase(name, build, peers.gradient_methods(batches), budget, goal=1.0)
+
+
+_TABLE: list[Workload] = [
+    _pinn("burgers", small.burgers, 3000, at_steps=150, times_gram=True),
+    _pinn("helmholtz", small.helmholtz, 1500, at_steps=300),
+    _pinn("poisson", small.poisson, 900, at_steps=100),
+    # These two check that gains carry over: never choose a default of LMMM by them.
+    _pinn("allen-cahn", small.allen_cahn, 3000),
+    _pinn("inverse", small.inverse, 2000),
+    Race(
+        "burgers-float32", partial(small.burgers, dtype=torch.float32), (), PINN_ALONE, at_steps=150
+    ),
+    Race(
+        "helmholtz-float32",
+        partial(small.helmholtz, dtype=torch.float32),
+        (),
+        PINN_ALONE,
+        at_steps=300,
+    ),
+    Race("tiny", small.tiny, (peers.TORCH_LM,), Budget(full=4, quick=2, peer_factor=3, tuning=6)),
+    Race("monotone", small.monotone, ON_POINTS, SHAPED),
+    Race("convex", small.convex, ON_POINTS, SHAPED),
+    _autoencoder("autoencoder", "unconstrained"),
+    _autoencoder("autoencoder-nonneg", "decoder weights ≥ 0"),
+    _autoencoder("autoencoder-box", "weights in [−0.5, 0.5]"),
+    _autoencoder("autoencoder-maxnorm", "rows of norm ≤ 2"),
+    _minibatch("minibatch", "unconstrained"),
+    _minibatch("minibatch-nonneg", "decoder weights ≥ 0"),
+    Race("fashion", large.fashion, ON_IMAGES, Budget(40, None, tuning=3), 500, needs="fashion"),
+    _autoencoder("deep-tanh", "8 tanh layers", OTHER_NETWORK),
+    _autoencoder("relu", "4 ReLU layers", OTHER_NETWORK),
+    _autoencoder("convolutional", "convolutional", OTHER_NETWORK),
+    _classifier("transformer", large.transformer, (16, 4), peer_factor=1 / 24),
+    _classifier("resnet", large.resnet, (128, 32), peer_factor=1 / 6),
+    Chase("nmf-complete", large.nmf, (peers.COORDINATE_DESCENT,), Budget(15, 15, 1 / 50)),
+    Chase("nmf-masked", partial(large.nmf, missing=0.5), CLAMPED_ADAM, MASKED_NMF),
+    Chase(
+        "nmf-indexed",
+        partial(large.nmf, missing=0.5, indexed=True),
+        CLAMPED_ADAM,
+        Budget(full=16, quick=None, peer_factor=1 / 4),
+        tuned_as="nmf-masked",
+    ),
+    Collection("nmf-small", partial(solves.to_tolerance, NMF, "L-BFGS-B", solves.LBFGSB)),
+    Collection("sensing", partial(solves.to_tolerance, SENSING, "LMMM.paper", solves.AS_PUBLISHED)),
+    Collection("nist", solves.certified_fits, is_seeded=False, needs="nist"),
+    Collection("mgh", solves.mgh_problems, is_seeded=False),
+]
+WORKLOADS = {workload.name: workload for workload in _TABLE}
