@@ -12,9 +12,9 @@ from torch import Tensor
 
 from problems import Instance
 from torch_lmmm import LMMM
-from torch_lmmm.linearization.jacobian import dense_jacobian
-from torch_lmmm.linearization.objective import Counts
-from torch_lmmm.linearization.routes import FuncGraph
+from torch_lmmm.autodiff.routes import FuncGraph
+from torch_lmmm.model.dense import dense_jacobian
+from torch_lmmm.model.linearization import Counts
 
 _SHORTEST = 1e-30  # A line search gives up below this length.
 

@@ -1,5 +1,6 @@
 """What users store. At a release, `python tests/stored.py tests/fixtures/NAME` adds a fixture."""
 
+import functools
 import sys
 from pathlib import Path
 
@@ -28,6 +29,33 @@ def residual(parameters, x, y):
     if len(parameters) == 1:
         return (x @ parameters[0].T).tanh() - y
     return linear(linear(x, *parameters[:2]).tanh(), *parameters[2:]) - y
+
+
+# Where the entries of format 1 are now, if they have moved.
+MOVED = {
+    "second_attempt": "retried",
+    "scale": "scaling scale",
+    "sizes": "scaling sizes",
+    "largest_norm": "scaling largest_norm",
+    "previous_step": "previous move",
+    "damping_share": "previous damping_share",
+    "gain_share": "previous gain_share",
+    "floor_gain": "endgame least_gain",
+    "stagnant": "endgame idle_steps",
+}
+
+
+def assert_migrated_whole(old, new):
+    assert new["param_groups"] == old["param_groups"]
+    assert all(new["lmmm"][key] == old["lmmm"][key] for key in ("shapes", "options"))
+    state, memory = dict(old["lmmm"]["state"]), new["lmmm"]["state"]
+    del state["new_batch"]  # No step reads the last one's.
+    factors, rows = state.pop("factors"), state.pop("factor_rows")
+    expected = factors and factors | {"rows": rows}
+    torch.testing.assert_close(memory["solver_memory"], expected, rtol=0, atol=0)
+    for name, value in state.items():
+        found = functools.reduce(dict.get, MOVED.get(name, name).split(), memory)
+        assert torch.equal(found, value) if isinstance(value, torch.Tensor) else found == value
 
 
 def stored_run(name):

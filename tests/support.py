@@ -55,8 +55,8 @@ def dense_jacobian(closure, parameters):
 @contextlib.contextmanager
 def linearized(parameters, closure, **options):
     optimizer = LMMM(parameters, **options)
-    with optimizer._method.linearized(optimizer._describe(closure)) as here:
-        yield here
+    with optimizer._stepper.inspected(optimizer._describe(closure)) as linearization:
+        yield linearization
 
 
 def products(result):

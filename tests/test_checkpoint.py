@@ -6,6 +6,7 @@ import io
 import pytest
 import torch
 
+from stored import assert_migrated_whole
 from support import ROOT, flat, leaf, network, regression
 from torch_lmmm import LMMM, Box, L2Ball
 
@@ -96,7 +97,12 @@ class Idle:
         (lambda own: LMMM(network(3, 4, 2).parameters(), solver=Idle()).state_dict(), "solver"),
         (lambda own: edited(own, format_version=99), "version 99"),
         (lambda own: edited(own, state={}), "damaged"),
-        (lambda own: edited(own, state=own["lmmm"]["state"] | {"scale": torch.ones(2)}), "scale"),
+        (
+            lambda own: edited(
+                own, state=own["lmmm"]["state"] | {"scaling": {"scale": torch.ones(2)}}
+            ),
+            "scale",
+        ),
         (lambda own: own | {"param_groups": []}, "parameter groups"),
     ],
 )
@@ -117,7 +123,7 @@ def test_state_dict_hooks_see_and_can_change_the_whole_dict():
     optimizer.register_load_state_dict_pre_hook(lambda _, state_dict: state_dict["wrapped"])
     saved = optimizer.state_dict()
     optimizer.load_state_dict(saved)
-    assert saved["wrapped"]["lmmm"]["format_version"] == 1
+    assert saved["wrapped"]["lmmm"]["format_version"] == 2
 
 
 def test_the_checkpoint_of_format_1_loads_whole():
@@ -126,9 +132,7 @@ def test_the_checkpoint_of_format_1_loads_whole():
     model.load_state_dict(saved["model"])
     optimizer = LMMM(model.parameters(), projection=Box(-1, 1))
     optimizer.load_state_dict(saved["optimizer"])
-    again = optimizer.state_dict()
-    assert again["lmmm"].pop("constrained") == [0]  # An optional entry, which this file lacks.
-    assert same(again, saved["optimizer"])
+    assert_migrated_whole(saved["optimizer"], optimizer.state_dict())
     before = optimizer.step(lambda: model(saved["x"]) - saved["y"])
     assert before.item() == pytest.approx(saved["loss"])
     assert optimizer.last_step.loss < saved["loss"]

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from support import flat, leaf, regression, rosenbrock
-from torch_lmmm import LMMM, NonNegative, minimization
+from torch_lmmm import LMMM, NonNegative
+from torch_lmmm.run import minimization
 
 
 def test_max_steps_and_the_result():

@@ -114,6 +114,26 @@ def test_step_hooks_see_every_step():
     assert calls == ["pre", "post"] * 3
 
 
+@pytest.mark.parametrize("max_steps", [1, 30])
+@pytest.mark.parametrize("by", ["hook", "subclass", "wrapper"])
+def test_minimize_fits_and_reports_the_closure_that_reaches_step(by, max_steps):
+    x = leaf(0, 0)
+
+    class Replacing(LMMM):
+        def step(self, closure):
+            return super().step(lambda: x - 5)
+
+    optimizer = (Replacing if by == "subclass" else LMMM)([x])
+    if by == "hook":
+        optimizer.register_step_pre_hook(lambda own, *_: ((own, lambda: x - 5), {}))
+    if by == "wrapper":
+        optimizer.step = lambda _: LMMM.step(optimizer, lambda: x - 5)
+    result = optimizer.minimize(lambda: x - 1, max_steps=max_steps)
+    assert x.tolist() == pytest.approx([5, 5], rel=1e-12 if result.success else 0.1)
+    assert result.loss == pytest.approx(0.5 * (x - 5).square().sum().item())
+    assert result.success == (max_steps == 30)
+
+
 def test_a_graph_from_before_the_step_is_refused_as_with_other_optimizers():
     x = leaf(1)
     stale = x.square().sum()

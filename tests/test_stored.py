@@ -1,9 +1,13 @@
 """What users stored with a release loads, and trains on."""
 
+import io
+import pickle
+
 import pytest
 import torch
 
-from stored import RUNS, residual
+import torch_lmmm
+from stored import RUNS, assert_migrated_whole, residual
 from support import ROOT
 from torch_lmmm import Result
 
@@ -61,3 +65,27 @@ def test_a_pickled_result_and_a_projection_hook(release):
     (x,) = optimizer.param_groups[0]["params"]
     optimizer.minimize(lambda: x - 7)
     assert x.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_format_1_loses_nothing(name):
+    release = ROOT / "tests/fixtures/f983d68"
+    loaded, saved = from_state_dict(release, name)
+    for optimizer in loaded, pickles(release)["optimizers"][name]:
+        assert_migrated_whole(saved["optimizer"], optimizer.state_dict())
+
+
+@releases
+def test_new_pickles_name_no_internal_class(release):
+    names = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.update([name] if module.startswith("torch_lmmm") else [])
+            return super().find_class(module, name)
+
+    saved = pickles(release)
+    again = Recorder(io.BytesIO(pickle.dumps(saved))).load()
+    assert {"LMMM", "Result", "Affine"} <= names <= set(torch_lmmm.__all__)
+    assert again["result"] == saved["result"]
+    assert type(again["result"].status) is type(saved["result"].status)

@@ -1,6 +1,7 @@
 """Least-squares training under hard constraints, by a Levenberg–Marquardt method."""
 
 from . import losses
+from .model.subproblem import Subproblem
 from .optimizer import LMMM
 from .projections.affine import Affine, Halfspace
 from .projections.balls import L1Ball, L2Ball, Simplex
@@ -10,7 +11,6 @@ from .projections.joint import Joint
 from .projections.matrices import PSD, NuclearBall, SpectralBall
 from .projections.monotone import Monotone
 from .records import Result, StepRecord
-from .solvers.custom import Subproblem
 
 __all__ = [
     "LMMM",

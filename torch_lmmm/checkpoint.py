@@ -6,15 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
+from .legacy import memory_from_format_1
+from .method.memory import Memory, plain
 from .options import Options
-from .state import FIELDS, State
 
 KEY = "lmmm"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def pack(
-    state: State, options: Options, groups: Sequence[Mapping[str, Any]], constrained: list[int]
+    memory: Memory, options: Options, groups: Sequence[Mapping[str, Any]], constrained: list[int]
 ) -> dict[str, Any]:
     """`constrained` lists the groups that have a projection."""
     return {
@@ -22,45 +23,52 @@ def pack(
         "shapes": _shapes(groups),
         "constrained": constrained,
         "options": options.as_dict(),
-        "state": state.as_dict(),
+        "state": plain(memory, Tensor.clone),
     }
 
 
 def unpack(
     state_dict: Mapping[str, Any], options: Options, groups: Sequence[Mapping[str, Any]]
-) -> tuple[State, Options]:
-    """The state and options in a checkpoint. Raises if it does not fit these groups."""
+) -> tuple[Memory, Options]:
+    """The memory and options in a checkpoint. Raises if it does not fit these groups."""
     entry = state_dict.get(KEY)
     if not isinstance(entry, Mapping) or "format_version" not in entry:
         raise ValueError(
             f"This state dict was not saved by LMMM: its keys are {list(state_dict)}. Load the "
             "model's weights alone, and start LMMM afresh."
         )
-    if entry["format_version"] != FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {entry['format_version']!r}, and this torch-lmmm "
-            f"reads version {FORMAT_VERSION}. Upgrade torch-lmmm."
-        )
-    try:
-        shapes = [[list(shape) for shape in group] for group in entry["shapes"]]
-        state = State(**State(**{name: entry["state"][name] for name in FIELDS}).as_dict())
-        saved = dict(entry["options"])
-        was_custom = saved["solver"] == "custom"
-        loaded = Options(**saved | ({"solver": options.solver} if was_custom else {}))
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"The checkpoint is damaged ({error!r}). Use another one.") from error
+    memory, loaded = read(entry, options.solver)
+    shapes = [[list(shape) for shape in group] for group in entry.get("shapes", ())]
     if shapes != _shapes(groups):
         raise ValueError(
             f"The checkpoint is for parameter groups with shapes {shapes}, but this optimizer has "
             f"{_shapes(groups)}. Build it with the same parameters, in the same order."
         )
-    if was_custom != (options.solver_name == "custom"):
+    saved = entry["options"]["solver"]
+    if (saved == "custom") != (options.solver_name == "custom"):
         raise ValueError(
-            f"The checkpoint was saved with solver {saved['solver']!r}, but this optimizer has "
+            f"The checkpoint was saved with solver {saved!r}, but this optimizer has "
             f"{options.solver_name!r}. A solver object is not saved: pass the same one to LMMM."
         )
-    _check_vectors(state, [parameter for group in groups for parameter in group["params"]])
-    return state, loaded
+    _check_vectors(memory, [parameter for group in groups for parameter in group["params"]])
+    return memory, loaded
+
+
+def read(entry: Mapping[str, Any], solver: Any) -> tuple[Memory, Options]:
+    """The inverse of `pack`, for any format so far. `solver` stands in for a solver object."""
+    version = entry["format_version"]
+    if version not in (1, FORMAT_VERSION):
+        raise ValueError(
+            f"The checkpoint has format version {version!r}, and this torch-lmmm reads versions up "
+            f"to {FORMAT_VERSION}. Upgrade torch-lmmm."
+        )
+    try:
+        state = memory_from_format_1(entry["state"]) if version == 1 else entry["state"]
+        options = dict(entry["options"])
+        options["solver"] = solver if options["solver"] == "custom" else options["solver"]
+        return Memory.from_plain(plain(dict(state), Tensor.clone)), Options(**options)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"The checkpoint is damaged ({error!r}). Use another one.") from error
 
 
 def warn_of_lost_projections(state_dict: Mapping[str, Any], constrained: list[int]) -> None:
@@ -73,11 +81,11 @@ def warn_of_lost_projections(state_dict: Mapping[str, Any], constrained: list[in
         )
 
 
-def _check_vectors(state: State, parameters: list[Tensor]) -> None:
+def _check_vectors(memory: Memory, parameters: list[Tensor]) -> None:
     sizes = [p.numel() * (1 + p.is_complex()) for p in {id(p): p for p in parameters}.values()]
-    size = sum(size for index, size in enumerate(sizes) if index in state.trainable)
-    for name in ("scale", "sizes", "previous_step"):
-        vector = getattr(state, name)
+    size = sum(size for index, size in enumerate(sizes) if index in memory.trainable)
+    vectors = {"scale": memory.scaling.scale, "sizes": memory.scaling.sizes}
+    for name, vector in (vectors | {"previous step": memory.previous.move}).items():
         if vector is not None and not (isinstance(vector, Tensor) and vector.shape == (size,)):
             raise ValueError(
                 f"The checkpoint's {name} does not have the {size} entries of the parameters. It "

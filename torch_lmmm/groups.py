@@ -7,9 +7,8 @@ from torch import Tensor
 
 from .layout import Layout
 from .options import unknown_key
-from .projections.base import ConvexSet, Projection
+from .projections.base import Projection, as_set
 from .projections.feasible import FeasibleSet, check_applies
-from .projections.joint import Joint
 
 _KEYS = ["params", "projection", "name", "param_names"]
 
@@ -28,10 +27,10 @@ def check_projection(projection: object, parameters: Sequence[Tensor], index: in
             f"The projection of group {index} must be a set such as NonNegative(), a function "
             f"from tensor to tensor, or None; got {projection!r}."
         )
-    if isinstance(projection, ConvexSet) and not isinstance(projection, Joint):
+    if projection is not None and as_set(projection)._joined is None:
         for parameter in parameters:
             if parameter.requires_grad:
-                check_applies(projection, parameter, index)
+                check_applies(as_set(projection), parameter, index)
 
 
 def feasible_set(

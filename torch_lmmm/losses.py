@@ -50,7 +50,7 @@ def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
     is_right = torch.zeros_like(logits, dtype=torch.bool).scatter(
         dim, target.long().unsqueeze(dim), True
     )
-    # A finite floor, as a logit of −∞ (a masked class) would put NaN into the derivative.
+    # A finite minimum, as a logit of −∞ (a masked class) would put NaN into the derivative.
     lowest = torch.finfo(logits.dtype).min / 4
     margins = logits - logits.gather(dim, target.long().unsqueeze(dim))
     margins = margins.clamp(min=lowest).masked_fill(is_right, lowest)

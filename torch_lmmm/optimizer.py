@@ -1,9 +1,8 @@
 """The `torch.optim` face of the method."""
 
-import contextlib
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -16,15 +15,18 @@ from torch.optim.optimizer import (
 )
 from torch.utils.hooks import RemovableHandle
 
-from . import checkpoint
-from .covariance import covariance
+from . import checkpoint, legacy
+from .autodiff.ranks import Ranks
+from .autodiff.residual import Closure, as_closures
+from .fitting.covariance import covariance
 from .groups import check_keys, check_projection, feasible_set
-from .linearization.residual import Closure, as_closures
-from .method import Method, Problem
-from .minimization import Minimization
+from .method.step import Goal
 from .options import make_options
 from .projections.base import Projection
 from .records import Result, StepRecord
+from .run.agreement import Problem
+from .run.minimization import Minimization
+from .run.stepper import Stepper
 
 Closures = Closure | Sequence[Closure]
 
@@ -60,7 +62,7 @@ class LMMM(Optimizer):
                 f"torch.distributed.group.WORLD, or None; got {process_group!r}."
             )
         # Wrappers such as Lightning's forward reads but not writes, so none of these is rebound.
-        self._method = Method(make_options(solver, False, options), process_group)
+        self._stepper = Stepper(make_options(solver, False, options), Ranks(process_group))
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
         super().__init__(params, {"projection": projection})
@@ -78,24 +80,23 @@ class LMMM(Optimizer):
         """The method as published, with the constants of Section 7.2 as defaults."""
         published = make_options(solver, True, options)
         optimizer = cls(params, projection=projection, process_group=process_group)
-        optimizer._method.options = published
+        optimizer._stepper.options = published
         return optimizer
 
     @property
     def last_step(self) -> StepRecord | None:
         """The record of the latest step, or None before the first."""
-        return self._method.last_step
+        return self._stepper.last_step
 
     def step(self, closure: Closures | None = None) -> Tensor:  # type: ignore[override]
         """Make one accepted iteration, if there is one to make. Return the loss before it."""
-        if self._runs:
-            stepped, problem = self._runs[-1].advance(), self._runs[-1].problem
-        else:
-            problem = self._describe(closure)
-            stepped = self._method.step(problem)
-            torch.autograd.graph.increment_version(problem.feasible.layout.parameters)
+        problem = self._describe(closure)
         layout = problem.feasible.layout
-        return torch.tensor(stepped.loss_before, dtype=layout.dtype, device=layout.device)
+        report = (
+            self._runs[-1].advance(problem) if self._runs else self._stepper.step(problem, Goal())
+        )
+        torch.autograd.graph.increment_version(layout.parameters)
+        return torch.tensor(report.loss_before, dtype=layout.dtype, device=layout.device)
 
     def minimize(
         self,
@@ -117,23 +118,20 @@ class LMMM(Optimizer):
             callback: receives each step's record, and stops the run by returning true.
             progress: whether to show a progress bar.
         """
-        undisturbed = callback is None and not self._has_step_hooks()
-        run = Minimization(
-            self._method,
-            lambda: self._describe(closure),
-            max_steps,
-            max_time,
-            tol,
-            callback,
-            undisturbed,
-        )
+        chained = callback is None and not self._has_step_hooks()
+        problem = self._describe(closure)
+        run = Minimization(self._stepper, problem, max_steps, max_time, tol, callback, chained)
 
         def step() -> None:
-            with self._method.ranks.reporting_errors(), self._running(run):
-                self.step(closure)
+            self._runs.append(run)
+            try:
+                with self._stepper.ranks.reporting_errors():
+                    self.step(closure)
+            finally:
+                self._runs.pop()
 
         try:
-            return run.run(step, progress)
+            return run.run(step, lambda last: self._describe(last.closures), progress)
         finally:
             torch.autograd.graph.increment_version(run.problem.feasible.layout.parameters)
 
@@ -144,8 +142,8 @@ class LMMM(Optimizer):
         an infinite variance. Both cases warn.
         """
         problem = self._describe(closure)
-        with self._method.inspected(problem) as here:
-            matrix, caveats = covariance(here)
+        with self._stepper.inspected(problem) as linearization:
+            matrix, caveats = covariance(linearization)
         for caveat in caveats:
             warnings.warn(caveat, RuntimeWarning, stacklevel=2)
         return matrix
@@ -181,10 +179,7 @@ class LMMM(Optimizer):
         def complete(_: Optimizer, state_dict: dict[str, Any]) -> None:
             for group in state_dict["param_groups"]:
                 group.pop("projection", None)
-            method = self._method
-            state_dict[checkpoint.KEY] = checkpoint.pack(
-                method.state, method.options, self.param_groups, self._constrained_groups()
-            )
+            state_dict[checkpoint.KEY] = self._packed()
 
         # As the first hook, so that the user's hooks see the finished dict.
         with self.register_state_dict_post_hook(complete, prepend=True):
@@ -196,11 +191,11 @@ class LMMM(Optimizer):
         unpacked: list[Any] = []
 
         def check(_: Optimizer, state_dict: dict[str, Any]) -> None:
-            unpacked.extend(checkpoint.unpack(state_dict, self._method.options, self.param_groups))
+            unpacked.extend(checkpoint.unpack(state_dict, self._stepper.options, self.param_groups))
             checkpoint.warn_of_lost_projections(state_dict, self._constrained_groups())
 
         def adopt(_: Optimizer) -> None:
-            self._method.state, self._method.options = unpacked
+            self._stepper.memory, self._stepper.options = unpacked
             for group, projection in zip(self.param_groups, projections, strict=True):
                 group["projection"] = projection
 
@@ -211,18 +206,31 @@ class LMMM(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"_method": self._method, "_projection_hooks": self._projection_hooks, "_runs": []}
-        return super().__getstate__() | own
+        stepper = self._stepper
+        ranks = stepper.ranks if stepper.ranks.count > 1 else None  # Copies can share a group.
+        own = self._packed(), stepper.options.solver, stepper.last_step, ranks
+        return super().__getstate__() | {"lmmm": own, "_projection_hooks": self._projection_hooks}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = legacy.pickle_from_format_1(state) if "_method" in state else dict(state)
+        if "lmmm" in state:  # `load_state_dict` comes here too, without it.
+            entry, solver, last_step, ranks = state.pop("lmmm")
+            memory, options = checkpoint.read(entry, solver)
+            self._stepper, self._runs = Stepper(options, ranks or Ranks(None)), []
+            self._stepper.memory, self._stepper.last_step = memory, last_step
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here.
 
+    def _packed(self) -> dict[str, Any]:
+        memory, options = self._stepper.memory, self._stepper.options
+        return checkpoint.pack(memory, options, self.param_groups, self._constrained_groups())
+
     def _describe(self, closure: Closures | None) -> Problem:
-        """The problem as it is now. What is wrong with it on one rank is raised on all."""
+        """The problem as it is now."""
         parameters = [p for group in self.param_groups for p in group["params"]]
-        first = next((p for p in parameters if p.requires_grad), torch.empty(0))
-        return self._method.align_ranks(lambda: self._read(closure), first.device)
+        device = next((p for p in parameters if p.requires_grad), torch.empty(0)).device
+        options, steps = self._stepper.options.as_dict(), self._stepper.memory.steps
+        return self._stepper.agreement.on(lambda: self._read(closure), device, options, steps)
 
     def _read(self, closure: Closures | None) -> Problem:
         closures, projections = as_closures(closure), self._projections()
@@ -242,19 +250,8 @@ class LMMM(Optimizer):
         return [index for index, entry in enumerate(self._projections()) if entry is not None]
 
     def _has_step_hooks(self) -> bool:
-        return type(self).step is not LMMM.step or any(
-            (
-                self._optimizer_step_pre_hooks,
-                self._optimizer_step_post_hooks,
-                _global_optimizer_pre_hooks,
-                _global_optimizer_post_hooks,
-            )
+        own = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        is_overridden = type(self).step is not LMMM.step or "step" in vars(self)
+        return bool(
+            is_overridden or own or _global_optimizer_pre_hooks or _global_optimizer_post_hooks
         )
-
-    @contextlib.contextmanager
-    def _running(self, run: Minimization) -> Iterator[None]:
-        self._runs.append(run)
-        try:
-            yield
-        finally:
-            self._runs.pop()

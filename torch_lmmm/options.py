@@ -7,8 +7,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from .arguments import number
-
-SOLVERS = ("auto", "apg", "pg", "cg", "direct")
+from .solvers.table import PAPER_SOLVERS, SOLVERS
 
 # Section 7.2 of the paper.
 PUBLISHED = {
@@ -48,7 +47,8 @@ class Options:
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, number(name, value, **limits))
-        names = ("apg", "pg") if self.published else SOLVERS
+        names, table = ([], PAPER_SOLVERS) if self.published else (["auto"], SOLVERS)
+        names += [name for name, kind in table.items() if kind.by_name]
         is_custom = callable(getattr(self.solver, "solve", None))
         if isinstance(self.solver, type) or not (is_custom or self.solver in names):
             raise ValueError(

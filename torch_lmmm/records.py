@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 
 class Status(StrEnum):
@@ -15,6 +16,9 @@ class Status(StrEnum):
 
     def __repr__(self) -> str:
         return repr(self.value)
+
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[str]]:
+        return str, (self.value,)  # A pickle names no internal class.
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,9 @@ class Result:
     message: str
     stationarity: float  # At the returned point.
     history: tuple[StepRecord, ...] = field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, status=Status(state["status"]))
 
     @property
     def success(self) -> bool:

@@ -11,10 +11,9 @@ from torch import nn
 
 from support import linearized, products, regression
 from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Simplex, SpectralBall
+from torch_lmmm.model import QuadraticModel
 from torch_lmmm.solvers import preconditioner
 from torch_lmmm.solvers.hull import best_weights
-from torch_lmmm.solvers.model import QuadraticModel
-from torch_lmmm.state import State
 
 
 @given(st.integers(0, 10**6), st.integers(1, 8))
@@ -46,11 +45,13 @@ def test_steps_are_projected_in_the_preconditioners_own_metric(
     monkeypatch.setattr(preconditioner, "_ADMM_ITERATIONS", 400)
     layer = nn.Linear(inputs, outputs, bias=False).double()
     x, weights = torch.randn(40, inputs).double(), torch.rand(outputs).double() + 0.2
-    with linearized([layer.weight], lambda: weights * layer(x), projection=projection) as here:
-        model = QuadraticModel(here, None)
-        blocks = preconditioner.Preconditioner(model, here.layers, State())
+    with linearized(
+        [layer.weight], lambda: weights * layer(x), projection=projection
+    ) as linearization:
+        model = QuadraticModel(linearization, None)
+        blocks = preconditioner.Preconditioner(model, model.kronecker_factors({}, 0, 0), True)
         blocks.set_damping(3.0)
-        gradient = torch.randn_like(here.point)
+        gradient = torch.randn_like(linearization.point)
         step = blocks.descend(torch.zeros_like(gradient), gradient)
         # K⁻¹ is all that is exposed, so find the normal K(u − z) by conjugate gradients on it.
         operator = scipy.sparse.linalg.LinearOperator(
@@ -58,7 +59,7 @@ def test_steps_are_projected_in_the_preconditioners_own_metric(
         )
         pushed, _ = scipy.sparse.linalg.cg(operator, step.numpy(), rtol=1e-10)
         normal = -gradient - torch.from_numpy(pushed)
-        assert (model.project(step + 1e-3 * normal) - step).norm() < 1e-6 * gradient.norm()
+        assert (model.steps.project(step + 1e-3 * normal) - step).norm() < 1e-6 * gradient.norm()
 
 
 def ill_conditioned():

@@ -1,7 +1,5 @@
 """Norm balls, and the simplex on which the ℓ1 ball's projection rests."""
 
-from abc import abstractmethod
-
 import torch
 from torch import Tensor
 
@@ -14,14 +12,16 @@ from .base import SliceSet
 _ENTRY_SHARE = 0.25
 
 
-class L2Ball(SliceSet):
-    """‖x‖₂ ≤ radius, for the whole tensor or for each slice along `dim`."""
-
+class _Ball(SliceSet):
     _takes_complex = True
 
     def __init__(self, radius: float, dim: int | None = None) -> None:
         self.radius = number("radius", radius, at_least=0, infinite=True)
         super().__init__(dim)
+
+
+class L2Ball(_Ball):
+    """‖x‖₂ ≤ radius, for the whole tensor or for each slice along `dim`."""
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         lengths = norms(slices, -1)
@@ -31,30 +31,22 @@ class L2Ball(SliceSet):
 class Polytope(SliceSet):
     """A set whose faces hold some entries at 0, and a signed sum of the others constant."""
 
-    @abstractmethod
-    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Which entries may move, and their signs in the sum: all 0 where the sum may change."""
+    _has_faces = True
 
     def _mean(self, values: Tensor, signs: Tensor) -> Tensor:
         count = signs.abs().sum(self.dim, keepdim=True).clamp_(min=1)
         return (values * signs).sum(self.dim, keepdim=True) / count
 
 
-class L1Ball(Polytope):
+class L1Ball(_Ball, Polytope):
     """‖x‖₁ ≤ radius, for the whole tensor or for each slice along `dim`."""
-
-    _takes_complex = True
-
-    def __init__(self, radius: float, dim: int | None = None) -> None:
-        self.radius = number("radius", radius, at_least=0, infinite=True)
-        super().__init__(dim)
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         sizes = slices.abs()
         outside = sizes.sum(-1, keepdim=True) > self.radius
         return torch.where(outside, slices.sgn() * onto_simplex(sizes, self.radius), slices)
 
-    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
         signs = point.sign()
         multiplier = -self._mean(gradient, signs)
         edge = self.radius * (1 - 100 * torch.finfo(point.dtype).eps)
@@ -64,7 +56,7 @@ class L1Ball(Polytope):
             () if self.dim is None else self.dim, keepdim=True
         ).clamp(min=0)
         signs = torch.where(entering, -gradient.sign(), signs)
-        return (signs != 0) | ~active, signs * active
+        return (signs != 0) | ~active, signs * active, self.dim
 
 
 class Simplex(Polytope):
@@ -77,9 +69,9 @@ class Simplex(Polytope):
     def _project_slices(self, slices: Tensor) -> Tensor:
         return onto_simplex(slices, self.total)
 
-    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
         free = (point > 0) | (gradient < self._mean(gradient, point.sign()))
-        return free, free.to(point.dtype)
+        return free, free.to(point.dtype), self.dim
 
 
 def onto_simplex(slices: Tensor, total: float) -> Tensor:

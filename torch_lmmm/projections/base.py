@@ -10,9 +10,14 @@ Projection = Callable[[Tensor], Tensor]
 
 
 class ConvexSet(ABC):
-    """A closed convex set. Calling it returns the Euclidean projection as a new tensor."""
+    """A closed convex set. Calling it returns the Euclidean projection as a new tensor.
+
+    A set says what it offers beyond that, through the members below. Nobody tests its class.
+    """
 
     _takes_complex = False
+    _is_opaque = False  # Whether it is the user's function, whose results must be checked.
+    _has_faces = False  # Whether it offers `_face`.
 
     def __call__(self, tensor: Tensor) -> Tensor:
         self._check(tensor)
@@ -32,6 +37,19 @@ class ConvexSet(ABC):
         """Whether the set constrains each `tensor[i]` on its own."""
         return False
 
+    @property
+    def _joined(self) -> Projection | None:
+        """The set to apply to all of a group's tensors at once, if this one stands for that."""
+        return None
+
+    def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
+        """If the set is a box: both bounds, in the shape, dtype and device of a tensor."""
+        return None
+
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
+        """Which entries may move; their signs in each slice's fixed sum, or 0; the slices' dim."""
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         shown = (
             f"{name}=<tensor of shape {tuple(value.shape)}>"
@@ -41,6 +59,23 @@ class ConvexSet(ABC):
             if not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class _Function(ConvexSet):
+    _is_opaque = True
+
+    def __init__(self, function: Projection) -> None:
+        self.function = function
+
+    def _check(self, tensor: Tensor) -> None:
+        pass
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        return self.function(tensor.clone())  # It may work in place.
+
+
+def as_set(projection: Projection) -> ConvexSet:
+    return projection if isinstance(projection, ConvexSet) else _Function(projection)
 
 
 class SliceSet(ConvexSet):

@@ -46,7 +46,6 @@ class Box(ConvexSet):
         return tensor.clamp(*self._bounds(tensor))
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Both bounds in the shape, dtype and device of a tensor."""
         lower, upper = (
             torch.as_tensor(bound, dtype=like.dtype, device=like.device).expand(like.shape)
             for bound in (self.lower, self.upper)

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from ..layout import Layout, as_real
 from ..numerics import norm
-from .base import ConvexSet, Projection
-from .box import Box
-from .joint import Joint
+from .base import ConvexSet, Projection, as_set
 
 
 class Constraint:
@@ -22,7 +20,7 @@ class Constraint:
         self.members = members
         self.joint = joint
         self.span = slice(layout.spans[members[0]].start, layout.spans[members[-1]].stop)
-        self.projection = projection
+        self.projection, self.set = projection, as_set(projection)
         self.name = f"The projection of group {group}"
         self._layout = layout
         self._gave_nan: Tensor | None = None
@@ -30,9 +28,9 @@ class Constraint:
     def project(self, entries: Tensor) -> Tensor:
         """Project this constraint's stretch of the vector."""
         tensor = self.shaped(entries)
-        if isinstance(self.projection, ConvexSet):
-            return as_real(self.projection._project(tensor)).to(entries.dtype)
-        result = self.projection(tensor.clone())  # The user's function may work in place.
+        result = self.set._project(tensor)
+        if not self.set._is_opaque:
+            return as_real(result).to(entries.dtype)
         if not isinstance(result, Tensor) or result.shape != tensor.shape:
             got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
             raise ValueError(
@@ -55,11 +53,7 @@ class Constraint:
     @property
     def splits_by_row(self) -> bool:
         """Whether the set constrains each row of its one tensor on its own."""
-        return (
-            not self.joint
-            and isinstance(self.projection, ConvexSet)
-            and self.projection._splits_by_row(self._layout.parameters[self.members[0]])
-        )
+        return not self.joint and self.set._splits_by_row(self._layout.parameters[self.members[0]])
 
     def check_finite(self) -> None:
         gave_nan, self._gave_nan = self._gave_nan, None
@@ -70,7 +64,7 @@ class Constraint:
             )
 
     def check_idempotent(self, projected: Tensor) -> None:
-        if isinstance(self.projection, ConvexSet):
+        if not self.set._is_opaque:
             return
         moved = norm(self.project(projected) - projected)
         self.check_finite()
@@ -94,8 +88,8 @@ class FeasibleSet:
         for group, (members, projection) in enumerate(groups):
             if projection is None or not members:
                 continue
-            if isinstance(projection, Joint):
-                self._add(members, projection.set, group, point, joint=True)
+            if (joined := as_set(projection)._joined) is not None:
+                self._add(members, joined, group, point, joint=True)
             else:
                 for member in members:
                     self._add(range(member, member + 1), projection, group, point, joint=False)
@@ -105,14 +99,13 @@ class FeasibleSet:
     ) -> None:
         constraint = Constraint(self.layout, members, projection, group, joint)
         tensor = constraint.shaped(point[constraint.span])
-        if isinstance(projection, ConvexSet):
-            check_applies(projection, tensor, group)
-        if not isinstance(projection, Box):
+        check_applies(constraint.set, tensor, group)
+        if (bounds := constraint.set._bounds(tensor)) is None:
             self.constraints.append(constraint)
             return
         if self.bounds is None:
             self.bounds = torch.full_like(point, -math.inf), torch.full_like(point, math.inf)
-        for vector, bound in zip(self.bounds, projection._bounds(tensor), strict=True):
+        for vector, bound in zip(self.bounds, bounds, strict=True):
             vector[constraint.span].view(bound.shape).copy_(bound)
         self.bounded.update(members)
 
@@ -120,6 +113,13 @@ class FeasibleSet:
     def is_box(self) -> bool:
         """Whether every constraint, if there is one, is a bound."""
         return not self.constraints
+
+    @property
+    def has_faces(self) -> bool:
+        """Whether each constraint is a bound, or offers its faces."""
+        return self.is_box or (
+            self.layout.uniform and all(c.set._has_faces for c in self.constraints)
+        )
 
     @property
     def is_free(self) -> bool:

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from ..layout import as_real
 from ..numerics import norm, widest_dtype
-from .base import ConvexSet, Projection
-from .box import Box
-from .joint import Joint
+from .base import ConvexSet, Projection, as_set
 
 _MAX_SWEEPS = 20_000
 
@@ -27,7 +25,7 @@ class Intersection(ConvexSet):
         if not sets:
             raise ValueError("Intersection needs at least one set.")
         for member in sets:
-            if isinstance(member, Joint):
+            if as_set(member)._joined is not None:
                 raise TypeError("Write Joint(Intersection(...)), with Joint on the outside.")
             if not callable(member) or isinstance(member, type):
                 raise TypeError(f"Intersection takes sets or projection functions, got {member!r}.")
@@ -39,21 +37,22 @@ class Intersection(ConvexSet):
 
     def _check(self, tensor: Tensor) -> None:
         for member in self.sets:
-            if isinstance(member, ConvexSet):
-                member._check(tensor)
+            as_set(member)._check(tensor)
 
     def _splits_by_row(self, tensor: Tensor) -> bool:
-        return all(isinstance(s, ConvexSet) and s._splits_by_row(tensor) for s in self.sets)
+        return all(as_set(s)._splits_by_row(tensor) for s in self.sets)
 
     def _project(self, tensor: Tensor) -> Tensor:
         if not tensor.isfinite().all():
             return torch.full_like(tensor, torch.nan)
         # The result lies exactly in the last set; bounds are what users check exactly.
-        *others, last = sorted(self.sets, key=lambda member: isinstance(member, Box))
+        *others, last = sorted(
+            self.sets, key=lambda member: as_set(member)._bounds(tensor) is not None
+        )
         if not others:
             return last(tensor.clone())
         eps = torch.finfo(tensor.dtype).eps
-        if all(isinstance(member, ConvexSet) for member in self.sets):
+        if not any(as_set(member)._is_opaque for member in self.sets):
             wide = torch.promote_types(tensor.dtype, widest_dtype(tensor.device))
             return self._dual_ascent(tensor.to(wide), others, last, eps).to(tensor.dtype)
         return self._dual_ascent(tensor, others, last, eps)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .base import ConvexSet, Projection
+from .base import ConvexSet, Projection, as_set
 
 
 class Joint(ConvexSet):
@@ -15,9 +15,12 @@ class Joint(ConvexSet):
             raise TypeError(f"Joint needs a set or a projection function, got {set!r}.")
         self.set = set
 
+    @property
+    def _joined(self) -> Projection:
+        return self.set
+
     def _check(self, tensor: Tensor) -> None:
-        if isinstance(self.set, ConvexSet):
-            self.set._check(tensor.reshape(-1))
+        as_set(self.set)._check(tensor.reshape(-1))
 
     def _project(self, tensor: Tensor) -> Tensor:
         return self.set(tensor.flatten().clone()).view(tensor.shape)

@@ -1,35 +1,68 @@
-"""What the outer loop needs from a solver."""
+"""What a solver gets, and what the method needs from it."""
 
-import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..linearization.objective import Need
-from ..linearization.residual import NAN_PRODUCT, ClosureError
-from ..options import Options
-from ..state import State
-from .model import QuadraticModel, Step
+from ..model import QuadraticModel, Step
+
+_REMAINDER_WEIGHT = 3  # Less solves more exactly where the model can all but remove the residual.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the step's policy asks of a solver. None leaves a choice to the solver."""
+
+    max_iterations: float | None = None
+    tolerance: float | None = None
+    user_solver: Any = None
+    enough: float = 0.0  # A norm of the model's gradient below which no solver need go.
+    favours_speed: bool = False  # Over the last digits.
+    refines_subspace: bool = True  # Whether a preconditioned solve may go beyond its subspace.
+    damps_outputs: bool = True  # Whether ‖u‖² also counts the change of the layers' outputs.
+
+
+@dataclass(frozen=True)
+class PreviousStep:
+    move: Tensor | None = None  # In the parameters' units.
+    damping_share: float = 0.0  # Of the model's curvature along the move.
+    gain_share: float = 1.0  # Of the loss, that it removed.
+
+
+@dataclass(frozen=True)
+class History:
+    """What earlier steps have left. `memory` is the solver's own."""
+
+    curvature: float
+    previous: PreviousStep
+    steps: int
+    age: int
+    memory: dict[str, Any]
 
 
 class Solver(ABC):
-    """Made once per point, and asked once per trial."""
+    """Prepares once per point, and solves once per trial."""
 
     meets_condition_1 = False  # Whether each step surely gains as much as a gradient step.
+    # The more a solve costs beside a trial, the more a rejection hurts, and the warier these are.
     first_damping = 1.0  # λ of the very first trial, over the curvature along the gradient.
     damping_decrease = 0.3  # The most that M shrinks after a success.
     damping_margin = 1.5  # Kept above what the last trial needed, so that the next one passes.
     max_iterations = 100.0
     tolerance = 0.5
 
-    def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
-        self.model = model
-        self.options = options
-        self.state = state
-        self.damping_decrease = options.damping_decrease or self.damping_decrease
-        self.max_iterations = options.max_inner_iterations or self.max_iterations
-        self.tolerance = options.inner_tolerance or self.tolerance
+    def __init__(self, model: QuadraticModel, settings: Settings, history: History) -> None:
+        self.model, self.settings, self.history = model, settings, history
+        self.curvature = history.curvature  # η. It and `memory` go on to the next step.
+        self.memory = dict(history.memory)
+        self.max_iterations = settings.max_iterations or self.max_iterations
+        self.tolerance = settings.tolerance or self.tolerance
+        self.prepare()
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do the work that all trials at this point share."""
 
     @abstractmethod
     def solve(self, damping: float) -> Step:
@@ -40,14 +73,7 @@ class Solver(ABC):
         return u
 
     def evaluate(self, u: Tensor, damping: float, iterations: int = 0) -> Step:
-        """The model's value for a feasible step, at the cost of one product."""
-        image_square = self.model.curvature(u, Need.NO).value
-        terms = [self.model.gradient.dot(u), image_square, u.dot(self.metric(u))]
-        slope, curvature, length_square = torch.stack(terms).tolist()
-        if math.isnan(curvature) and math.isfinite(length_square):
-            raise ClosureError(NAN_PRODUCT)
-        gain = -slope - 0.5 * (curvature + damping * length_square)
-        return Step(u, gain, length_square, iterations)
+        return self.model.evaluate(u, self.metric(u), damping, iterations)
 
     def has_levelled_off(self, iterations: int, last_gain: float, gain: float) -> bool:
         """Nash and Sofer's rule: the last iteration gained little beside the average one.
@@ -55,8 +81,9 @@ class Solver(ABC):
         Where the model can all but remove the residual, the yardstick is what remains of it, which
         keeps convergence superlinear. Neither depends on units.
         """
-        return iterations * last_gain <= self.tolerance * min(gain, 3 * self.remainder(gain))
+        yardstick = min(gain, _REMAINDER_WEIGHT * self.remainder(gain))
+        return iterations * last_gain <= self.tolerance * yardstick
 
     def remainder(self, gain: float) -> float:
         """The model's value, as far as rounding lets a difference tell."""
-        return max(self.model.loss - gain, self.model.here.eps * self.model.loss)
+        return max(self.model.loss - gain, self.model.eps * self.model.loss)

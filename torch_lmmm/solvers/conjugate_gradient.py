@@ -8,13 +8,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..model import Step
 from .base import Solver
 from .face import Face
-from .model import Step
 
 _OVERSHOOT = 0.3  # A round ends once this share of its path lies beyond the face.
 _CHECK_PERIOD = 3  # Iterations between two looks at that share.
-_SEARCH_STEPS = 4
+_SEARCH_LENGTHS = (1.0, 1 / 4, 1 / 16, 1 / 64)  # Of a round's path. Each costs a product.
+_UNDONE = 0.5  # If the projection undoes this share of a round, the face was the wrong one.
 _SLOW = 0.1  # Steps resemble each other only while they remove less than this share of the loss.
 _NEARLY_ALL = 0.6  # From this length up, going all the way is as good, and meets the boundary.
 
@@ -35,16 +36,16 @@ class ConjugateGradient(Solver):
     tolerance = 0.25
 
     def solve(self, damping: float) -> Step:
-        model, state = self.model, self.state
+        model, previous = self.model, self.history.previous
         progress = Progress(torch.zeros_like(model.gradient), model.gradient)
-        if state.previous_step is not None and state.gain_share < _SLOW:
-            self._advance(progress, model.from_parameters(state.previous_step), damping)
+        if previous.move is not None and previous.gain_share < _SLOW:
+            self._advance(progress, model.steps.from_parameters(previous.move), damping)
         return self.refine(progress, damping)
 
     def refine(
         self, progress: Progress, damping: float, precondition: Precondition | None = None
     ) -> Step:
-        done, may_be_inside = False, self.model.feasible.is_box
+        done, may_be_inside = False, self.model.set.is_box
         while not done and progress.iterations < self.max_iterations:
             start, before = progress.step, progress.gain
             face = Face(self.model, start, progress.gradient)
@@ -53,12 +54,11 @@ class ConjugateGradient(Solver):
             if done and may_be_inside and (may_be_inside := torch.equal(face.clamp(step), step)):
                 progress.step, progress.gain = step, gain
                 break
-            for trial in range(_SEARCH_STEPS):
-                target = face.clamp(torch.lerp(start, step, 0.25**trial))
+            for length in _SEARCH_LENGTHS:
+                target = face.clamp(torch.lerp(start, step, length))
                 if self._advance(progress, target - start, damping):
                     break
-            # If the projection undid much of the round, the face was the wrong one.
-            kept = gain - progress.gain <= 0.5 * min(progress.gain, self.remainder(gain))
+            kept = gain - progress.gain <= _UNDONE * min(progress.gain, self.remainder(gain))
             done = (done and kept) or progress.gain <= before
         step = progress.step
         return Step(step, progress.gain, float(step.dot(self.metric(step))), progress.iterations)
@@ -70,7 +70,7 @@ class ConjugateGradient(Solver):
         start, gain, first = progress.step, progress.gain, progress.iterations
         step, gradient = start, face.along(progress.gradient)
         direction, last_size = None, 1.0
-        enough = self.model.enough**2 if precondition is None else 0.0
+        enough = self.settings.enough**2 if precondition is None else 0.0
         while True:
             search = gradient if precondition is None else face.along(precondition(gradient))
             size = search.dot(gradient)
@@ -102,7 +102,7 @@ class ConjugateGradient(Solver):
 
     def _advance(self, progress: Progress, move: Tensor, damping: float) -> bool:
         """Go toward the projection of step + move, as far as it pays. True if it paid."""
-        target = self.model.project(progress.step + move)
+        target = self.model.steps.project(progress.step + move)
         move = target - progress.step
         curvature, metric = self.model.curvature(move), self.metric(move)
         terms = [progress.gradient.dot(move), curvature.value.add(move.dot(metric), alpha=damping)]
@@ -111,7 +111,7 @@ class ConjugateGradient(Solver):
         if not (slope < 0 and self._least < bend < math.inf):
             return False
         length = -slope / bend
-        if length > _NEARLY_ALL and not self.model.feasible.is_free:
+        if length > _NEARLY_ALL and not self.model.set.is_free:
             length = 1.0
         progress.step = target if length == 1 else progress.step.add(move, alpha=length)
         product = curvature.product().add_(metric, alpha=damping)

@@ -5,13 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..linearization.jacobian import triangular_factor
+from ..model import Step
 from ..numerics import solve_shifted, widest_dtype
-from ..options import Options
-from ..state import State
 from .base import Solver
 from .face import Face
-from .model import QuadraticModel, Step
 
 _LENGTHS = (1.0, 0.3)  # Tried before settling for the first bound in the way.
 
@@ -22,12 +19,9 @@ class DenseFaces(Solver):
     first_damping = 0.1
     tolerance = 30.0  # A face that leaves this little to gain is good enough for one step.
 
-    def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
-        super().__init__(model, options, state)
-        matrix = triangular_factor(model.here)[:, :-1]
-        matrix = matrix[matrix.any(1)]
-        self._matrix = (matrix if model.scale is None else matrix / model.scale).to(model.gradient)
-        self._curvature = state.curvature or 1.0
+    def prepare(self) -> None:
+        matrix, _ = self.model.triangular_factor()
+        self._matrix = matrix[matrix.any(1)].to(self.model.gradient)
         self._damping = 0.0
         self._solves = 0
 
@@ -38,7 +32,9 @@ class DenseFaces(Solver):
             before, gradient = gain, self._gradient(step)
             face = Face(model, step, gradient)
             if not face.is_closed:  # Inside a ball, a gradient step shows which face lies ahead.
-                ahead = model.project(step.add(gradient, alpha=-1 / (self._curvature + damping)))
+                ahead = model.steps.project(
+                    step.add(gradient, alpha=-1 / (self.history.curvature + damping))
+                )
                 if (ahead_gain := self._gain(ahead)) > gain:
                     step, gain, gradient = ahead, ahead_gain, self._gradient(ahead)
                     face = Face(model, step, gradient)
@@ -62,7 +58,9 @@ class DenseFaces(Solver):
                 hit = reach <= length
                 trial = torch.where(hit, wall, step.add(move, alpha=length))
                 if length > first:
-                    trial = face.rescaled(trial, step) if closed else self.model.project(trial)
+                    trial = (
+                        face.rescaled(trial, step) if closed else self.model.steps.project(trial)
+                    )
                 if (trial_gain := self._gain(trial)) > gain:
                     break
             step, gain = trial, trial_gain
@@ -77,7 +75,7 @@ class DenseFaces(Solver):
         self._solves += 1
         free = face.free.nonzero()[:, 0]
         columns = face.along(self._matrix)[:, free].to(widest_dtype(gradient.device))
-        shift = max(self._damping, 100 * torch.finfo(columns.dtype).eps * self._curvature)
+        shift = max(self._damping, 100 * torch.finfo(columns.dtype).eps * self.history.curvature)
         solution = solve_shifted(columns.T @ columns, shift, face.along(gradient)[free].to(columns))
         move = torch.zeros_like(gradient)
         if solution is not None:

@@ -5,13 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linearization.jacobian import triangular_factor
+from ..model import Step
 from ..numerics import solve_shifted
-from ..options import Options
-from ..state import State
 from .active_set import minimize_over_box
 from .base import Solver
-from .model import QuadraticModel, Step
 
 
 class Direct(Solver):
@@ -21,23 +18,18 @@ class Direct(Solver):
     damping_decrease = 0.1
     damping_margin = 1.1
 
-    def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
-        super().__init__(model, options, state)
-        triangle = triangular_factor(model.here)
-        self._matrix = (
-            triangle[:-1, :-1] if model.scale is None else triangle[:-1, :-1] / model.scale
-        )
-        self._residual = triangle[:-1, -1]
+    def prepare(self) -> None:
+        self._matrix, self._residual = self.model.triangular_factor()
         self._damping = 0.0
         self._decomposed: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
 
     def solve(self, damping: float) -> Step:
         self._damping = damping
         zeros = torch.zeros_like(self._residual)
-        if self.model.bounds is None:
+        if self.model.steps.bounds is None:
             step, solves = self.newton_step(zeros, zeros == 0), 1
         else:
-            lower, upper = (bound.to(zeros) for bound in self.model.bounds)
+            lower, upper = (bound.to(zeros) for bound in self.model.steps.bounds)
             step, solves = minimize_over_box(self, lower, upper, zeros)
         return Step(step.to(self.model.gradient), -self.value(step), float(step.dot(step)), solves)
 
@@ -75,7 +67,7 @@ class Direct(Solver):
     @cached_property
     def _safe_damping(self) -> float:
         """From here up, the damping makes the normal equations as accurate as J deserves."""
-        accuracy = max(self.model.here.eps**0.5, torch.finfo(self._matrix.dtype).eps ** 0.5)
+        accuracy = max(self.model.eps**0.5, torch.finfo(self._matrix.dtype).eps ** 0.5)
         return torch.finfo(self._matrix.dtype).eps / accuracy * float(self._gram.diagonal().max())
 
     def _decomposition(self, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:

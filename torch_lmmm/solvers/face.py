@@ -6,17 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..projections.balls import Polytope
-from ..projections.feasible import FeasibleSet
-from .model import QuadraticModel
-
-
-def is_polyhedral(feasible: FeasibleSet) -> bool:
-    """Whether `Face` knows every constraint."""
-    return feasible.is_box or (
-        feasible.layout.uniform
-        and all(isinstance(constraint.projection, Polytope) for constraint in feasible.constraints)
-    )
+from ..model import QuadraticModel
 
 
 class _Sums(NamedTuple):
@@ -34,27 +24,25 @@ class Face:
     def __init__(self, model: QuadraticModel, step: Tensor, gradient: Tensor) -> None:
         self._model = model
         self._sums: list[_Sums] = []
-        self.bounds = model.bounds  # Where the face ends, as bounds on the step.
+        self.bounds = model.steps.bounds  # Where the face ends, as bounds on the step.
         self.free: Tensor | None = None  # 1 for entries that may move, 0 for the others.
         if self.bounds is not None:
             held = torch.where(gradient > 0, step <= self.bounds[0], step >= self.bounds[1])
             self.free = (~held).to(step.dtype)
-        if model.feasible.constraints:
+        if model.set.constraints:
             self._add_polytopes(step, gradient)
 
     def _add_polytopes(self, step: Tensor, gradient: Tensor) -> None:
-        model, origin = self._model, self._model.origin
+        model, origin = self._model, self._model.steps.origin
         self.free = torch.ones_like(step) if self.free is None else self.free
-        point, sides = model.to_parameters(step - origin), torch.zeros_like(step)
-        for constraint in model.feasible.constraints:
-            span, polytope = constraint.span, constraint.projection
-            assert isinstance(polytope, Polytope)
-            movable, signs = polytope._face(
-                *(constraint.shaped(v[span]) for v in (point, gradient))
-            )
+        point, sides = model.steps.to_parameters(step - origin), torch.zeros_like(step)
+        for constraint in model.set.constraints:
+            span = constraint.span
+            shaped = (constraint.shaped(vector[span]) for vector in (point, gradient))
+            movable, signs, dim = constraint.set._face(*shaped)
             self.free[span], sides[span] = movable.reshape(-1), signs.reshape(-1)
             every = range(-signs.ndim, 0)
-            dims = list(every) if polytope.dim is None else [every[polytope.dim]]
+            dims = list(every) if dim is None else [every[dim]]
             self._sums.append(_sums(span, dims, signs))
         lower, upper = self.bounds or (-math.inf, math.inf)
         self.bounds = torch.where(sides > 0, origin, lower), torch.where(sides < 0, origin, upper)
@@ -88,7 +76,7 @@ class Face:
 
     def rescaled(self, step: Tensor, like: Tensor) -> Tensor:
         """Restore the sums of `like` after a clamp, at far less cost than a projection."""
-        origin, step = self._model.origin, step.clone()
+        origin, step = self._model.steps.origin, step.clone()
         for span, dims, signs, _ in self._sums:
             point, wanted = ((u - origin)[span].view(signs.shape) for u in (step, like))
             ratio = (signs * wanted).sum(dims, keepdim=True) / (signs * point).sum(

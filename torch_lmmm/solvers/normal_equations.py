@@ -3,13 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..linearization.jacobian import gram_matrix
+from ..model import Step
 from ..numerics import solve_shifted
-from ..options import Options
-from ..state import State
 from .active_set import minimize_over_box
 from .base import Solver
-from .model import QuadraticModel, Step
 
 
 class NormalEquations(Solver):
@@ -22,18 +19,17 @@ class NormalEquations(Solver):
     damping_decrease = 0.1
     damping_margin = 1.05
 
-    def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
-        super().__init__(model, options, state)
-        self._gram = gram_matrix(model.here, model.scale)
+    def prepare(self) -> None:
+        self._gram = self.model.gram_matrix()
         self._rounding = torch.finfo(self._gram.dtype).eps * float(self._gram.diagonal().max())
         self._shift = 0.0
 
     def solve(self, damping: float) -> Step:
         self._shift = max(damping, self._rounding)
         zeros = torch.zeros_like(self.model.gradient)
-        if self.model.bounds is None:
+        if self.model.steps.bounds is None:
             return self.evaluate(-self._solve(self._gram, self.model.gradient), damping, 1)
-        step, solves = minimize_over_box(self, *self.model.bounds, zeros)
+        step, solves = minimize_over_box(self, *self.model.steps.bounds, zeros)
         return self.evaluate(step, damping, solves)
 
     def value(self, u: Tensor) -> float:

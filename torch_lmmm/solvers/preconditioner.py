@@ -1,40 +1,35 @@
 """A block-diagonal stand-in K for the model's Hessian, and feasible steps in its metric."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..linearization.layers import Layer
-from ..linearization.objective import Linearization
-from ..state import State
-from .kronecker import Factors, factors_of, refresh_factors
-from .model import QuadraticModel
+from ..model import Factors, Layer, QuadraticModel, factors_of
 
 # Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
 # few samples excite, where the model holds least and what is learned generalises worst.
-_INPUT_FLOOR = 0.3
-_CONSTRAINED_INPUT_FLOOR = 2.0  # A flatter metric also makes ADMM's few iterations go further.
-_ADMM_ITERATIONS = 6
+_INPUT_RIDGE = 0.3
+_CONSTRAINED_INPUT_RIDGE = 2.0  # A flatter metric also makes ADMM's few iterations go further.
+_ADMM_ITERATIONS = 6  # Each costs a solve with K, and brings the step nearer to the best one.
 _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 
 
 class Preconditioner:
     """Kronecker blocks for the layers, and a diagonal for all other parameters."""
 
-    def __init__(self, model: QuadraticModel, layers: list[Layer], state: State) -> None:
-        refresh_factors(model, layers, state)
-        self._model = model
-        self._state = state
-        # Plain damping generalises better, which is the point of training on batches.
-        self._is_plain = state.new_batch
+    def __init__(self, model: QuadraticModel, memory: dict[str, Any], damps_outputs: bool) -> None:
+        """`memory` holds the Kronecker factors, and takes ADMM's multipliers."""
+        self._model, self._memory, self._damps_outputs = model, memory, damps_outputs
         self._blocks = [
-            _LayerBlock(model, layer, factors_of(layer, state, model.here.rows), self._is_plain)
-            for layer in layers
+            _LayerBlock(model, layer, factors_of(layer, memory, model.rows), damps_outputs)
+            for layer in model.layers
         ]
-        covered = {member for layer in layers for member in layer.members}
-        spans = model.here.layout.spans
+        covered = {member for layer in model.layers for member in layer.members}
+        spans = model.set.layout.spans
         self._others = [span for index, span in enumerate(spans) if index not in covered]
-        self._constraints = [c for c in model.feasible.constraints if c.members[0] not in covered]
-        self._diagonal = self._smoothed(state.factors["diagonal"]) if self._others else None
+        self._constraints = [c for c in model.set.constraints if c.members[0] not in covered]
+        self._diagonal = self._smoothed(memory["diagonal"]) if self._others else None
         self._damping = 0.0
 
     def _smoothed(self, squares: Tensor) -> Tensor:
@@ -53,7 +48,7 @@ class Preconditioner:
 
     def metric(self, u: Tensor) -> Tensor:
         """Du, for the damping term ½λ uᵀDu. It adds each layer's change of output to ‖u‖²."""
-        if self._is_plain:
+        if not self._damps_outputs:
             return u
         result = u.clone() if self._others else torch.empty_like(u)
         for block in self._blocks:
@@ -73,10 +68,12 @@ class Preconditioner:
         Without a gradient r, that is the projection of u in the metric K.
         """
         result = step.clone() if gradient is None else step - self._solve_diagonal(gradient)
-        if self._others and self._model.bounds is not None:
-            result.clamp_(*self._model.bounds)
+        if self._others and self._model.steps.bounds is not None:
+            result.clamp_(*self._model.steps.bounds)
         for constraint in self._constraints:
-            result[constraint.span] = self._model.project_onto(constraint, result[constraint.span])
+            result[constraint.span] = self._model.steps.project_onto(
+                constraint, result[constraint.span]
+            )
         for block in self._blocks:
             if not block.is_constrained and gradient is None:
                 continue
@@ -88,27 +85,22 @@ class Preconditioner:
             block.scatter(target, result)
         return result
 
-    def _project(
-        self,
-        block: "_LayerBlock",
-        target: Tensor,
-        remember: bool,
-    ) -> Tensor:
+    def _project(self, block: "_LayerBlock", target: Tensor, remember: bool) -> Tensor:
         """Project in the metric K by ADMM, from K's solves and Euclidean projections."""
-        key, unit = f"{block.layer.weight}.multipliers", self._model.here.unit
-        known = self._state.factors.get(key) if remember else None
+        key, unit = f"{block.layer.weight}.multipliers", self._model.steps.unit
+        last = self._memory.get(key) if remember else None
         feasible = block.project(target)
-        if known is None or known.shape != target.shape:
+        if last is None or last.shape != target.shape:
             dual = torch.zeros_like(target)
         else:
-            dual = known / (block.penalty * unit)
+            dual = last / (block.penalty * unit)
         for _ in range(_ADMM_ITERATIONS):
             compromise = target + block.blend(feasible - dual - target)
             shifted = torch.lerp(feasible, compromise, _RELAXATION).add_(dual)
             feasible = block.project(shifted)
             dual = shifted.sub_(feasible)
         if remember:
-            self._state.factors = self._state.factors | {key: dual * (block.penalty * unit)}
+            self._memory[key] = dual * (block.penalty * unit)
         return feasible
 
     def _solve_diagonal(self, gradient: Tensor) -> Tensor:
@@ -121,29 +113,29 @@ class _LayerBlock:
     """A layer's stretch of the vector as one matrix, with K = G ⊗ A + λD acting on it."""
 
     def __init__(
-        self, model: QuadraticModel, layer: Layer, factors: Factors, is_plain: bool
+        self, model: QuadraticModel, layer: Layer, factors: Factors, damps_outputs: bool
     ) -> None:
         self.layer = layer
         self._model = model
         self._factors = factors
-        self._spans = [model.here.layout.spans[member] for member in layer.members]
+        self._spans = [model.set.layout.spans[member] for member in layer.members]
         self._constraints = {
             position: constraint
             for position, member in enumerate(layer.members)
-            for constraint in model.feasible.constraints
+            for constraint in model.set.constraints
             if member in constraint.members
         }
         self._bounds = None
-        if model.bounds is not None and not model.feasible.bounded.isdisjoint(layer.members):
-            self._bounds = [self.gather(bound) for bound in model.bounds]
+        if model.steps.bounds is not None and not model.set.bounded.isdisjoint(layer.members):
+            self._bounds = [self.gather(bound) for bound in model.steps.bounds]
         self.is_constrained = bool(self._bounds or self._constraints)
         values = factors.input_values
         spare = layer.columns - (len(values) - 1)
         # The largest eigenvalue, mostly that of the mean input, would swamp the others.
         mean = (values[:-2].sum() + spare * values[-1]) / layer.columns
-        floor = _CONSTRAINED_INPUT_FLOOR if self.is_constrained else _INPUT_FLOOR
-        self._curvatures = factors.output_values[:, None] * (values + floor * mean)
-        self._metric_values = (torch.ones_like(values) if is_plain else 1 + values)[None]
+        ridge = _CONSTRAINED_INPUT_RIDGE if self.is_constrained else _INPUT_RIDGE
+        self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
+        self._metric_values = (1 + values if damps_outputs else torch.ones_like(values))[None]
 
     def gather(self, vector: Tensor) -> Tensor:
         parts = [vector[span].view(self.layer.rows, -1) for span in self._spans]
@@ -201,12 +193,7 @@ class _LayerBlock:
         matrix = matrix.clamp(*self._bounds) if self._bounds else matrix.clone()
         for position, constraint in self._constraints.items():
             part = self._split(matrix)[position]
-            part.copy_(self._model.project_onto(constraint, part.reshape(-1)).view(part.shape))
+            part.copy_(
+                self._model.steps.project_onto(constraint, part.reshape(-1)).view(part.shape)
+            )
         return matrix
-
-
-def preconditioned_layers(here: Linearization) -> list[Layer]:
-    """The layers that share no set with a parameter outside them."""
-    constraints = here.objective.feasible.constraints
-    joined = {member for c in constraints if len(c.members) > 1 for member in c.members}
-    return [layer for layer in here.layers if joined.isdisjoint(layer.members)]

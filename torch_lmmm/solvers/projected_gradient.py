@@ -11,9 +11,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..model import Step
 from ..numerics import norm
 from .base import Solver
-from .model import Step
 
 # α_in and β_in of Section 7.2.
 _CURVATURE_INCREASE = 2.0
@@ -36,25 +36,21 @@ class _Iterate:
         )
 
 
-class ProjectedGradient(Solver):
+class Plain(Solver):
     meets_condition_1 = True
     accelerated = False
+    lowers_curvature = True
     tolerance = 0.3
 
     def solve(self, damping: float) -> Step:
-        model = self.model
-        eta = self.state.curvature or 1.0
-        if not self.options.published:
-            eta = 1.1 * max(eta, damping)  # Off the tie that the first step would otherwise meet.
-        elif self.accelerated:
-            eta = max(eta, damping)
+        model, eta = self.model, self._first_curvature(damping)
         current = previous = _Iterate(torch.zeros_like(model.gradient), model.gradient)
         previous_theta, gain, first_mapping, iterations, idle = 1.0, 0.0, 0.0, 0, 0
         while iterations < self.max_iterations and idle < _PATIENCE and eta < math.inf:
             theta = math.sqrt(damping / eta) if self.accelerated else 1.0
             momentum = theta * (1 - previous_theta) / (previous_theta * (1 + theta))
             base = current.beyond(previous, momentum)
-            step = model.project(base.step.add(base.gradient, alpha=-1 / eta))
+            step = model.steps.project(base.step.add(base.gradient, alpha=-1 / eta))
             move = step - base.step
             curvature = model.curvature(move)
             # The gradient at the new step need not be known to find the change of the model.
@@ -81,11 +77,10 @@ class ProjectedGradient(Solver):
                 continue
             iterations += 1
             gain -= change
-            idle = idle + 1 if -change <= model.here.eps**2 * gain else 0
+            idle = idle + 1 if -change <= model.eps**2 * gain else 0
             mapping = eta * math.sqrt(length_square)
             first_mapping = first_mapping or mapping
-            if self.accelerated or not self.options.published:
-                eta = max(_CURVATURE_DECREASE * eta, damping)
+            eta = max(_CURVATURE_DECREASE * eta, damping) if self.lowers_curvature else eta
             if iterations >= self.max_iterations or mapping <= self._goal(
                 damping, first_mapping, gain
             ):
@@ -94,26 +89,41 @@ class ProjectedGradient(Solver):
             gradient = (base.gradient + curvature.product()).add_(move, alpha=damping)
             previous, current, previous_theta = current, _Iterate(step, gradient), theta
         if eta < math.inf:
-            self.state.curvature = eta
+            self.curvature = eta
         return Step(current.step, gain, float(current.step.dot(current.step)), iterations)
 
     @cached_property
     def _blur(self) -> float:
         """The error in g·u from rounding a point onto the boundary of a set that is not a box."""
         model = self.model
-        reach = model.from_parameters(model.here.point)
-        spans = [constraint.span for constraint in model.feasible.constraints]
-        sizes = (norm(model.gradient[span]) * norm(reach[span]) for span in spans)
-        return 10 * model.here.layout.eps * sum(sizes)
+        spans = [constraint.span for constraint in model.set.constraints]
+        sizes = (norm(model.gradient[span]) * norm(model.steps.origin[span]) for span in spans)
+        return 10 * model.set.layout.eps * sum(sizes)
+
+    def _first_curvature(self, damping: float) -> float:
+        return 1.1 * max(self.curvature, damping)  # Off the tie that the first step would meet.
 
     def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
         """The norm of the model's gradient mapping at which the inner loop ends."""
-        here = self.model.here
-        if self.options.published:
-            return self.tolerance * damping * here.norm / here.unit
         # The share of the loss that remains falls like ‖F‖, which gives quadratic convergence.
-        return self.tolerance * first_mapping * max(1 - gain / self.model.loss, here.eps)
+        return self.tolerance * first_mapping * max(1 - gain / self.model.loss, self.model.eps)
 
 
-class AcceleratedProjectedGradient(ProjectedGradient):
+class Accelerated(Plain):
     accelerated = True
+
+
+class Algorithm1(Plain):
+    """As published."""
+
+    lowers_curvature = False
+
+    def _first_curvature(self, damping: float) -> float:
+        return max(self.curvature, damping) if self.accelerated else self.curvature
+
+    def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
+        return self.tolerance * damping * self.model.residual_norm
+
+
+class Algorithm3(Algorithm1):
+    accelerated = lowers_curvature = True

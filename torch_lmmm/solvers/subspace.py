@@ -12,17 +12,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..linearization.objective import Need
-from ..options import Options
-from ..state import State
+from ..model import Need, Step
 from .conjugate_gradient import ConjugateGradient, Progress
-from .face import is_polyhedral
 from .hull import best_weights
-from .model import QuadraticModel, Step
-from .preconditioner import Preconditioner, preconditioned_layers
+from .preconditioner import Preconditioner
 
-_MAX_DIRECTIONS = 8
-_MIN_DIRECTIONS = 4
+_MAX_DIRECTIONS = 8  # Each holds three vectors of the parameters' size.
+_MIN_DIRECTIONS = 4  # With fewer, the work done once per step would dominate.
+_REUSE_RANGE = 100  # Up to so many times its damping, a subspace still holds a good step.
+_NEARLY_SOLVED = 0.9  # Beyond this relative gain, more iterations make convergence superlinear.
 _MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
 _ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
 
@@ -31,15 +29,16 @@ class Subspace(ConjugateGradient):
     first_damping = 0.01
     damping_decrease = 0.6
 
-    def __init__(self, model: QuadraticModel, options: Options, state: State) -> None:
-        super().__init__(model, options, state)
-        self._preconditioner = Preconditioner(model, preconditioned_layers(model.here), state)
-        self._convex = not model.feasible.is_free
+    def prepare(self) -> None:
+        model = self.model
+        self.memory = model.kronecker_factors(self.memory, self.history.age, self.history.steps)
+        self._preconditioner = Preconditioner(model, self.memory, self.settings.damps_outputs)
+        self._convex = not model.set.is_free
         if self._convex:
             self.damping_margin = 2.5  # The needed damping varies more from step to step.
         self._count = 0
-        if state.new_batch and options.max_inner_iterations is None:
-            self.max_iterations = _MAX_DIRECTIONS  # More would fit the batch, not the data.
+        if not (self.settings.refines_subspace or self.settings.max_iterations):
+            self.max_iterations = _MAX_DIRECTIONS
         self._limit = min(_MAX_DIRECTIONS, self.max_iterations)
         self._directions, self._products, self._metrics = model.gradient.new_empty(
             3, _MAX_DIRECTIONS, len(model.gradient)
@@ -54,13 +53,13 @@ class Subspace(ConjugateGradient):
         return self._preconditioner.metric(u)
 
     def solve(self, damping: float) -> Step:
-        if self._count and self._built_for <= damping <= 100 * self._built_for:
+        if self._count and self._built_for <= damping <= _REUSE_RANGE * self._built_for:
             return self._combine(damping, iterations=0)[0]
         self._count, self._built_for, self._last_product = 0, damping, None
         model, preconditioner = self.model, self._preconditioner
         preconditioner.set_damping(damping)
-        if self.state.previous_step is not None and self.max_iterations > 1:
-            previous = model.from_parameters(self.state.previous_step) * _MOMENTUM_REACH
+        if self.history.previous.move is not None and self.max_iterations > 1:
+            previous = model.steps.from_parameters(self.history.previous.move) * _MOMENTUM_REACH
             self._add(preconditioner.descend(previous, None))
         step, weights = self._combine(damping, self._count)
         done = False
@@ -77,7 +76,7 @@ class Subspace(ConjugateGradient):
             done = self._count >= _MIN_DIRECTIONS and self.has_levelled_off(
                 self._count, step.gain - gain, step.gain
             )
-        if is_polyhedral(model.feasible) and self._needs_more(step, done):
+        if model.set.has_faces and self._needs_more(step, done):
             progress = Progress(step.direction, self._gradient(weights, damping), step.gain)
             progress.iterations = self._count
             self._built_for = math.inf
@@ -86,7 +85,9 @@ class Subspace(ConjugateGradient):
 
     def _needs_more(self, step: Step, done: bool) -> bool:
         share = step.gain / self.model.loss
-        return (share < _ENDGAME and (self._convex or not done)) or (share > 0.9 and not done)
+        return (share < _ENDGAME and (self._convex or not done)) or (
+            share > _NEARLY_SOLVED and not done
+        )
 
     def _add(self, direction: Tensor) -> bool:
         """Take a direction into the subspace, unless something about it is not finite."""
@@ -127,7 +128,7 @@ class Subspace(ConjugateGradient):
         matrix = self._hessian[:count, :count] + damping * metric
         weights = slopes
         if count:
-            weights = best_weights(slopes, matrix, self._convex, self.model.here.eps)
+            weights = best_weights(slopes, matrix, self._convex, self.model.eps)
         gain = -float(weights.dot(slopes + 0.5 * matrix @ weights))
         length_square = float(weights.dot(metric @ weights))
         weights = weights.to(self._directions)

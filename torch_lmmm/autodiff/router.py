@@ -1,0 +1,185 @@
+"""Chooses how closures are differentiated, and audits each new kind of closure once."""
+
+import contextlib
+import math
+import os
+import traceback
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..layout import Layout
+from ..projections.feasible import FeasibleSet
+from . import audit
+from .residual import Closure, ClosureError, not_finite_error
+from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph
+from .side_effects import SideEffects
+from .tracer import Refused
+
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep for path in (torch.__file__, os.path.dirname(__file__))
+)
+_MAX_REMEMBERED = 1024
+
+
+class Router:
+    """Prefers `torch.func`, and falls back to autograd for good once that refuses a closure.
+
+    A closure is known by its code and the torch functions that it calls. An unknown one is first
+    run under autograd and audited; `torch.func` is trusted with it once the two agree.
+    """
+
+    def __init__(self) -> None:
+        self._use_func = True
+        self._audited: set[int] = set()
+        self._last_was_small = False
+        self._can_move = True
+
+    @property
+    def route(self) -> str:
+        return (FuncGraph if self._use_func else AutogradGraph).route
+
+    def evaluate(self, closure: Closure, layout: Layout, movable: bool = False) -> Graph:
+        """Run a closure that has been linearized before, with no check."""
+        graph = self._try_func(closure, layout, movable) if self._use_func else None
+        if graph is None:
+            graph = AutogradGraph(closure, layout)
+            self._use_func = False  # Only now: an error that both routes raise is no refusal.
+        return graph
+
+    def is_audited(self, graph: Graph) -> bool:
+        return _signature(graph) in self._audited
+
+    def resume(self, trial: Graph, origin: Graph) -> Graph | None:
+        """A graph for an accepted trial, which saves the next step its forward pass."""
+        if not (isinstance(origin, MovableGraph) and origin.can_move):
+            return trial
+        self._can_move = origin.follow(trial)
+        return origin if self._can_move else None
+
+    def linearize(
+        self,
+        closure: Closure,
+        feasible: FeasibleSet,
+        point: Tensor,
+        graph: Graph | None,
+        movable: bool,
+    ) -> Graph:
+        """Take a closure's gradient at `point`, which the parameters hold.
+
+        `graph` comes from `resume`. `movable` says that the next step may want to resume this one.
+        """
+        layout = feasible.layout
+        if graph is None and self._audited:
+            graph = self.evaluate(closure, layout, movable)
+        if graph is None or not (isinstance(graph, AutogradGraph) or self.is_audited(graph)):
+            if graph is not None:
+                graph.trace.effects.undo()
+            graph = AutogradGraph(closure, layout)
+        self._last_was_small = graph.is_small
+        try:
+            if not math.isfinite(graph.norm):
+                raise not_finite_error(graph.residual)
+            if isinstance(graph, AutogradGraph) and not self.is_audited(graph):
+                return self._audit(graph, closure, feasible, point, movable)
+            _ = graph.gradient
+            return graph
+        except BaseException:
+            graph.trace.effects.undo()
+            raise
+
+    @contextlib.contextmanager
+    def replay(
+        self, closure: Closure, layout: Layout, effects: SideEffects, origin: Graph | None = None
+    ) -> Iterator[Graph]:
+        """Run a closure again with the random draw and the buffers that `effects` recorded.
+
+        If `origin` can move to the new point, the cheapest route will do.
+        """
+        plain = isinstance(origin, MovableGraph) and origin.can_move
+        with contextlib.nullcontext() if effects.is_empty else effects.rewound():
+            graph = (AutogradGraph if plain else self.evaluate)(closure, layout)
+            try:
+                yield graph
+            finally:
+                graph.trace.effects.undo()
+
+    def _audit(
+        self,
+        graph: AutogradGraph,
+        closure: Closure,
+        feasible: FeasibleSet,
+        point: Tensor,
+        movable: bool,
+    ) -> Graph:
+        layout, effects = graph.layout, graph.trace.effects
+        if not torch.equal(layout.read(), point):
+            raise ClosureError(
+                "The closure changes the parameters in place. Remove that (a clamp_, or an "
+                "Embedding's max_norm), and give their group a projection instead."
+            )
+
+        def residual_at(other: Tensor) -> Tensor:
+            with layout.holding(other, point), self.replay(closure, layout, effects) as again:
+                return again.residual
+
+        audit.warn_of_broadcast(graph)
+        custom = audit.check_graph(graph)
+        _ = graph.gradient
+        if custom or effects.changes_buffers or graph.is_constant:
+            self._use_func = False
+        twin = self._twin(graph, closure, movable) if self._use_func else None
+        if twin is None:
+            audit.check_repeatable(graph, residual_at(point))
+        audit.check_unused(graph, point, feasible, residual_at)
+        audit.check_adjoint(twin or graph, point, custom)
+        # A custom backward can look right at one point and be wrong at the next.
+        if not custom:
+            if len(self._audited) >= _MAX_REMEMBERED:
+                self._audited.clear()
+            self._audited.add(_signature(twin or graph))
+        return twin or graph
+
+    def _twin(self, graph: AutogradGraph, closure: Closure, movable: bool) -> Graph | None:
+        """The same evaluation under `torch.func`, if that gives the same residual and gradient."""
+        with graph.trace.effects.rewound():
+            twin = self._try_func(closure, graph.layout, movable)
+        if twin is None:
+            self._use_func = False
+            return None
+        with contextlib.suppress(RuntimeError):
+            ours, theirs = twin.gradient.nan_to_num(0, 0, 0), graph.gradient.nan_to_num(0, 0, 0)
+            if audit.agree(twin.residual, graph.residual, graph) and audit.agree(
+                ours, theirs, graph
+            ):
+                twin.jvp(ours)
+                return twin
+        self._use_func = False
+        return None
+
+    def _try_func(self, closure: Closure, layout: Layout, movable: bool) -> Graph | None:
+        movable = movable and self._can_move and self._last_was_small
+        try:
+            return (MovableGraph if movable else FuncGraph)(closure, layout)
+        except Exception as error:
+            if not _is_refusal(error):
+                raise
+        return None
+
+
+def _signature(graph: Graph) -> int:
+    parameters = map(id, graph.layout.parameters)
+    return hash((graph.route, graph.code, *parameters, *graph.trace.operations))
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether torch raised an error, and not the user. Autograd then meets any real fault again."""
+    if isinstance(error, ClosureError | torch.OutOfMemoryError):
+        return False
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return (
+        isinstance(error, Refused)
+        or frame.f_code.co_filename.startswith(_LIBRARIES)
+        or any(word in str(error) for word in ("functorch", "data pointer", "storage"))
+    )

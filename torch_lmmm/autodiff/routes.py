@@ -1,0 +1,245 @@
+"""Two ways to differentiate a closure: `torch.func`, and plain autograd.
+
+Both get Jᵀv from reverse mode, and Ju by differentiating v ↦ Jᵀv, which is linear. Neither runs
+the closure again for a product.
+"""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..layout import Layout
+from ..numerics import norm, power_of_two
+from .residual import Closure, ClosureError, flatten_residual
+from .side_effects import SideEffects
+from .tape import Tape, TapedProduct
+from .tracer import Refused, Trace, Tracer, storage_address
+
+Push = Callable[[Sequence[Tensor]], Tensor]
+_SMALL_ENTRIES = 10_000  # Per operation.
+
+
+class Graph(ABC):
+    """One closure, evaluated at the present parameters. If that fails, it leaves no trace."""
+
+    route: str
+    residual: Tensor
+    is_constant = False  # Whether the residual depends on no parameter.
+
+    def __init__(self, closure: Closure, layout: Layout) -> None:
+        self.layout = layout
+        self.code = getattr(inspect.unwrap(closure), "__code__", type(closure))
+        self.trace = Trace(SideEffects(layout.device), layout.eps)
+        torch.clear_autocast_cache()  # It may hold casts of the parameters at another point.
+        try:
+            with torch.enable_grad():
+                self._evaluate(closure)
+            self.trace.effects.close()
+        except BaseException:
+            self.trace.effects.undo()
+            raise
+
+    @abstractmethod
+    def _evaluate(self, closure: Closure) -> None: ...
+
+    @abstractmethod
+    def _pull(self, v: Tensor) -> Sequence[Tensor]:
+        """Jᵀv, a tensor per parameter."""
+
+    @abstractmethod
+    def _pull_with_transpose(self, v: Tensor) -> tuple[Sequence[Tensor], Push]:
+        """Jᵀv, and the function u ↦ Ju."""
+
+    @cached_property
+    def norm(self) -> float:
+        return norm(self.residual)
+
+    @cached_property
+    def unit(self) -> float:
+        """A power of two near ‖F‖."""
+        # Zero rows get the least unit, so that they do not swamp the others when blocks are summed.
+        return power_of_two(self.norm or torch.finfo(self.layout.dtype).tiny, self.layout.dtype)
+
+    @cached_property
+    def _linearized(self) -> tuple[Tensor, Push]:
+        return self._linearize(self.residual / self.unit)
+
+    def _linearize(self, v: Tensor) -> tuple[Tensor, Push]:
+        with torch.enable_grad():
+            parts, push = self._pull_with_transpose(v)
+        return self.layout.flatten([part.detach() for part in parts]), push
+
+    @property
+    def gradient(self) -> Tensor:
+        """JᵀF / unit."""
+        return self._linearized[0]
+
+    def jvp(self, u: Tensor) -> Tensor:
+        return self._linearized[1](self.layout.unflatten(u))
+
+    def vjp(self, v: Tensor) -> Tensor:
+        return self.layout.flatten(self._pull(v))
+
+    def repeated_jvp(self, u: Tensor) -> Tensor:
+        """Ju, for callers that will ask many times."""
+        return self.jvp(u)
+
+    def repeated_vjp(self, v: Tensor) -> Tensor:
+        return self.vjp(v)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether overhead outweighs arithmetic."""
+        return self.trace.entries <= _SMALL_ENTRIES * len(self.trace.operations)
+
+    def vjp_with_layers(self, v: Tensor) -> Tensor:
+        """Jᵀv, while each layer call keeps the gradient at its output."""
+        for call in self.trace.layers:
+            call.listening = True
+        try:
+            return self.layout.flatten(self._pull(v))
+        finally:
+            for call in self.trace.layers:
+                call.listening = False
+
+    def _flatten(self, output: object) -> Tensor:
+        return flatten_residual(output, self.layout.dtype, self.layout.device)
+
+
+class FuncGraph(Graph):
+    """`torch.func.vjp` of the closure, made a function of the parameters by swapping them."""
+
+    route = "func"
+
+    def _evaluate(self, closure: Closure) -> None:
+        parameters = self.layout.parameters
+
+        def function(*stand_ins: Tensor) -> Tensor:
+            return self._flatten(Tracer(self.trace, parameters, stand_ins).run(closure))
+
+        self.residual, self._pullback, *_ = torch.func.vjp(function, *(p.data for p in parameters))
+        if self.residual.requires_grad:
+            # A parameter that escaped the swap would silently get a zero derivative.
+            raise Refused("the residual depends on a tensor that was not swapped")
+        if self.trace.effects.changes_buffers:
+            raise Refused("the closure changes a buffer")
+        if storage_address(self.residual) in map(storage_address, parameters):
+            self.residual = self.residual.clone()  # Or the next trial would overwrite it.
+        # On this route alone, the backward pass is known to be free of the user's Python.
+        self._products = (TapedProduct(), TapedProduct()) if self.is_small else None
+
+    def repeated_jvp(self, u: Tensor) -> Tensor:
+        _ = self.gradient  # It must not end up on the tape.
+        return self._products[0].call(self.jvp, u) if self._products else self.jvp(u)
+
+    def repeated_vjp(self, v: Tensor) -> Tensor:
+        return self._products[1].call(self.vjp, v) if self._products else self.vjp(v)
+
+    def _pull(self, v: Tensor) -> Sequence[Tensor]:
+        return self._pullback(v)
+
+    def _pull_with_transpose(self, v: Tensor) -> tuple[Sequence[Tensor], Push]:
+        parts, transpose, *_ = torch.func.vjp(self._pullback, v)
+        return parts, lambda u: transpose(u)[0]
+
+
+class MovableGraph(FuncGraph):
+    """A graph that can follow the parameters to a new point, by replaying itself in place."""
+
+    def _evaluate(self, closure: Closure) -> None:
+        self._forward, self._backward = Tape(), Tape()
+        with self._forward:
+            super()._evaluate(closure)
+
+    @cached_property
+    def _linearized(self) -> tuple[Tensor, Push]:
+        self._cotangent = self.residual / self.unit
+        with self._backward:
+            return self._linearize(self._cotangent)
+
+    @property
+    def can_move(self) -> bool:
+        return self._forward.usable and self._backward.usable and self.trace.effects.is_empty
+
+    def follow(self, witness: Graph) -> bool:
+        """Move to the point that the parameters hold. False, and unusable, if that went wrong.
+
+        `witness` is the closure itself, run there. Unless it made the same calls and got the same
+        residual to the last bit, something has changed that the tapes do not know of.
+        """
+        if witness.trace.operations != self.trace.operations:
+            return False
+        try:
+            self._forward.replay()
+            if not torch.equal(self.residual, witness.residual):
+                return False
+            self.norm, self.unit = witness.norm, witness.unit
+            torch.div(self.residual, self.unit, out=self._cotangent)
+            self._backward.replay()
+        except RuntimeError:  # A shape that depends on the parameters.
+            return False
+        for product in self._products or ():
+            product.is_stale = True
+        return True
+
+
+class AutogradGraph(Graph):
+    """`torch.autograd.grad` on the parameters themselves. It leaves `.grad` alone."""
+
+    route = "autograd"
+
+    def _evaluate(self, closure: Closure) -> None:
+        self.first_node = torch.autograd._get_sequence_nr()
+        self.output = self._flatten(Tracer(self.trace, self.layout.parameters).run(closure))
+        # A copy, as the output may be a parameter or a buffer that the next trial overwrites.
+        self.residual = self.output.detach().clone()
+
+    def _pull(self, v: Tensor, create_graph: bool = False) -> Sequence[Tensor]:
+        parameters = self.layout.parameters
+        parts: Sequence[Tensor | None] = [None] * len(parameters)
+        if self.output.requires_grad:
+            parts = self._differentiate([self.output], parameters, [v], create_graph)
+        self.unused = [index for index, part in enumerate(parts) if part is None]
+        self.is_constant = len(self.unused) == len(parameters)
+        return [
+            torch.zeros_like(parameter) if part is None else part.to_dense()
+            for part, parameter in zip(parts, parameters, strict=True)
+        ]
+
+    def _pull_with_transpose(self, v: Tensor) -> tuple[Sequence[Tensor], Push]:
+        v = v.detach().requires_grad_()
+        parts = self._pull(v, create_graph=True)
+        live = [index for index, part in enumerate(parts) if part.requires_grad]
+
+        def push(u: Sequence[Tensor]) -> Tensor:
+            product = None
+            if live:
+                outputs, cotangents = [parts[i] for i in live], [u[i] for i in live]
+                (product,) = AutogradGraph._differentiate(outputs, [v], cotangents, False)
+            return torch.zeros_like(v) if product is None else product
+
+        return parts, push
+
+    @staticmethod
+    def _differentiate(
+        outputs: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        cotangents: Sequence[Tensor],
+        create_graph: bool,
+    ) -> Sequence[Tensor | None]:
+        try:
+            return torch.autograd.grad(
+                outputs, inputs, cotangents, True, create_graph, allow_unused=True
+            )
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise ClosureError(
+                f"torch cannot differentiate the closure twice, which products with the Jacobian "
+                f'need: "{error}" Rewrite that operation with differentiable torch operations. For '
+                "activation checkpointing, pass use_reentrant=False."
+            ) from error

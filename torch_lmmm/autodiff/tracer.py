@@ -1,0 +1,183 @@
+"""A torch function mode that sees everything a closure does with tensors."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import maybe_current_level
+from torch.nn.modules.module import register_module_buffer_registration_hook
+from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
+
+from .environment import without_cudnn
+from .layers import LAYER_FUNCTIONS, LayerCall, layer_call
+from .residual import NOT_A_LOSS, ClosureError, tensors_in
+from .side_effects import SideEffects
+
+_BACKWARD = (Tensor.backward, torch.autograd.backward)
+_PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
+_RECURRENT = {"lstm", "gru", "rnn_tanh", "rnn_relu"}
+_NORMALISATIONS = {"batch_norm", "instance_norm", "native_batch_norm"}
+_ASSIGNMENTS = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ifloordiv__", "__imod__"}
+_LEAVE_VALUES = {"requires_grad_", "detach_", "share_memory_", "unsqueeze_", "squeeze_", "t_"}
+_EPS = {
+    dtype: torch.finfo(dtype).eps
+    for dtype in (torch.bfloat16, torch.float16, torch.float32, torch.complex64)
+}
+
+
+class Refused(RuntimeError):
+    """The closure does something that `torch.func` would get wrong without a word."""
+
+
+@dataclass
+class Trace:
+    """What one call of a closure did."""
+
+    effects: SideEffects
+    eps: float  # Of the coarsest dtype that a differentiable value passed through.
+    operations: list[str] = field(default_factory=list)
+    layers: list[LayerCall] = field(default_factory=list)
+    broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
+    entries: int = 0  # In all differentiable intermediate results: a measure of the graph's size.
+
+
+class Tracer(TorchFunctionMode):
+    """Fills a trace. Given stand-ins, it also puts them wherever the closure uses a parameter."""
+
+    def __init__(
+        self, trace: Trace, parameters: Sequence[Tensor], stand_ins: Sequence[Tensor] = ()
+    ) -> None:
+        super().__init__()
+        self._trace = trace
+        self._stand_ins = dict(zip(map(id, parameters), stand_ins, strict=False))
+        self._indices = {id(tensor): i for i, tensor in enumerate(stand_ins or parameters)}
+        self._temporaries: set[int] = set()
+        self._outer_differences: list[Tensor] = []
+        self._level = maybe_current_level()
+
+    def run(self, closure: Callable[[], Any]) -> Any:
+        with self._recording_buffers(), self:
+            output = closure()
+        for part in tensors_in(output):
+            if any(part is difference for difference in self._outer_differences):
+                self._trace.broadcast_side = len(part)
+        return output
+
+    def __torch_function__(
+        self,
+        func: Any,
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        self._trace.operations.append(name)
+        self._forbid(func)
+        if self._stand_ins:
+            args = self._swap(args)
+            kwargs = {key: self._swap(value) for key, value in kwargs.items()}
+        self._record_writes(name, args, kwargs)
+        with without_cudnn() if name in _RECURRENT else contextlib.nullcontext():
+            output = func(*args, **kwargs)
+        if isinstance(output, Tensor):
+            self._note(output, args)
+            if name == "sub" and not self._stand_ins and _is_column_less_row(args):
+                self._outer_differences.append(output)
+            # Tensors within the closure's own torch.func calls do not outlive those calls.
+            is_layer = func in LAYER_FUNCTIONS and maybe_current_level() == self._level
+            if is_layer and (call := layer_call(args, kwargs, output, self._indices)):
+                self._trace.layers.append(call)
+        return output
+
+    def _forbid(self, func: Any) -> None:
+        if func in _BACKWARD:
+            raise ClosureError(f"The closure calls backward(), and must not. {NOT_A_LOSS}")
+        if DistributedDataParallel._active_ddp_module is not None:
+            raise ClosureError(
+                "The closure calls a model wrapped in DistributedDataParallel, whose gradient "
+                "averaging LMMM never triggers. Call the plain model (wrapper.module), and pass "
+                "process_group=torch.distributed.group.WORLD to LMMM."
+            )
+        # A detached result is often kept, and would be a dead wrapper that cannot be saved.
+        if self._stand_ins and (func in _PLAIN_AUTOGRAD or not torch.is_grad_enabled()):
+            raise Refused("the closure detaches a tensor, hooks one, or takes a gradient")
+
+    def _swap(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)([self._swap(entry) for entry in value])
+        return self._stand_ins.get(id(value), value)
+
+    def _record_writes(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        effects = self._trace.effects
+        if (generator := kwargs.get("generator")) is not None:
+            effects.track_generator(generator)
+        if name in _NORMALISATIONS:
+            if kwargs.get("training", kwargs.get("use_input_stats", True)):
+                operands = [*args[1:5], kwargs.get("running_mean"), kwargs.get("running_var")]
+                self._record_tensors(operands, refuse=True)
+        elif name == "__set__" and isinstance(args[1], Tensor):
+            effects.track_data(args[0])
+        elif "out" in kwargs:
+            self._record_tensors(kwargs["out"])
+        elif args and (_writes_in_place(name) or kwargs.get("inplace")):
+            self._record_tensors(args[0])
+
+    def _record_tensors(self, targets: Any, refuse: bool = False) -> None:
+        for target in targets if isinstance(targets, list | tuple) else [targets]:
+            if not isinstance(target, Tensor):
+                continue
+            if self._stand_ins:
+                # torch.func itself refuses writes to captured tensors, bar those of normalisation.
+                if refuse and not target.requires_grad:
+                    raise Refused("the closure updates running statistics")
+            elif not target.requires_grad and storage_address(target) not in self._temporaries:
+                self._trace.effects.track_tensor(target)
+
+    def _note(self, output: Tensor, args: tuple[Any, ...]) -> None:
+        trace = self._trace
+        if output.requires_grad:
+            trace.eps = max(trace.eps, _EPS.get(output.dtype, 0.0))
+            trace.entries += output.numel()
+        if not self._stand_ins:
+            address = storage_address(output)
+            if not (args and isinstance(args[0], Tensor) and storage_address(args[0]) == address):
+                self._temporaries.add(address)
+
+    @contextlib.contextmanager
+    def _recording_buffers(self) -> Iterator[None]:
+        thread = threading.get_ident()
+
+        def before_assignment(module: torch.nn.Module, name: str, value: Tensor) -> None:
+            if threading.get_ident() != thread:
+                return
+            if self._stand_ins:
+                raise Refused(f"the closure assigns the buffer {name!r}")
+            self._trace.effects.track_buffer(module, name)
+
+        with register_module_buffer_registration_hook(before_assignment):
+            yield
+
+
+def _writes_in_place(name: str) -> bool:
+    if name.endswith("__"):
+        return name in _ASSIGNMENTS
+    return name.endswith("_") and name not in _LEAVE_VALUES
+
+
+def _is_column_less_row(args: tuple[Any, ...]) -> bool:
+    shapes = sorted(tuple(value.shape) for value in args if isinstance(value, Tensor))
+    return len(shapes) == 2 and len(shapes[0]) == 1 and shapes[1] == (*shapes[0], 1) != (1, 1)
+
+
+def storage_address(tensor: Tensor) -> int:
+    """Where a tensor's storage begins, or 0 if it has none."""
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except RuntimeError:  # Sparse tensors, and those within the closure's own torch.func calls.
+        return 0

@@ -1,0 +1,44 @@
+"""Opens what earlier releases stored."""
+
+import sys
+import types
+from collections.abc import Mapping
+from typing import Any
+
+from . import method
+
+
+def memory_from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Only "new_batch" is left out, which each step works out anew."""
+
+    def entries(*names: str, **renamed: str) -> dict[str, Any]:
+        return {name: state[name] for name in names} | {k: state[v] for k, v in renamed.items()}
+
+    kept = entries("trainable", "steps", "solver", "age", "norm", "curvature")
+    kept |= entries("damping_factor", "least_damping", retried="second_attempt")
+    return kept | {
+        "previous": entries("damping_share", "gain_share", move="previous_step"),
+        "scaling": entries("scale", "sizes", "largest_norm"),
+        "endgame": entries(least_gain="floor_gain", idle_steps="stagnant"),
+        "solver_memory": state["factors"] and state["factors"] | entries(rows="factor_rows"),
+    }
+
+
+def pickle_from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """The pickled attributes of an optimizer that held its internals as objects."""
+    old = state.pop("_method")
+    entry = {"format_version": 1, "options": old.options.as_dict(), "state": vars(old.state)}
+    return state | {"lmmm": (entry, old.options.solver, old.last_step, None)}
+
+
+def _stand_in_for_pickled_classes() -> None:
+    """Pickles of format 1 name classes that are gone. Their attributes are all that is needed."""
+    gone = {"state": "State", "linearization.ranks": "Ranks", "linearization.router": "Router"}
+    for path, name in gone.items():
+        module = types.ModuleType(f"{__package__}.{path}")
+        setattr(module, name, types.SimpleNamespace)
+        sys.modules[module.__name__] = module
+    vars(method)["Method"] = types.SimpleNamespace
+
+
+_stand_in_for_pickled_classes()

@@ -1,0 +1,48 @@
+"""What a step must do: gain enough in the model (Condition 1), and keep the model's promise."""
+
+from dataclasses import dataclass
+
+import torch
+
+from ..model.quadratic import Step
+from ..solvers.base import Solver
+from .rounding import Rounding
+
+_MAX_CURVATURE_RAISES = 30  # Each at least doubles η, and costs a product.
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A step that was tried. `excess` is f(x) − m(x), or NaN where f is not defined."""
+
+    damping: float
+    step: Step
+    excess: float
+
+
+def passes(attempt: Attempt, rounding: Rounding, rejections: int) -> bool:
+    return attempt.excess <= 0 or rounding.hides(attempt.excess, rejections)
+
+
+def ensure_condition_1(
+    solver: Solver, step: Step, damping: float, most: float
+) -> tuple[Step, float]:
+    """A step that gains what a projected gradient step of length 1/η promises, and that η.
+
+    This costs no product unless the step falls short, and η rises only while it is too small.
+    """
+    model, curvature = solver.model, solver.curvature
+    for _ in range(0 if solver.meets_condition_1 and step.gain > 0 else _MAX_CURVATURE_RAISES):
+        eta = curvature + damping
+        move = model.steps.project(model.gradient / -eta)
+        slope, length_square = torch.stack([model.gradient.dot(move), move.dot(move)]).tolist()
+        promised = -slope - 0.5 * eta * length_square
+        if step.gain >= promised or not promised > 0:
+            break
+        fallback = solver.evaluate(move, damping)
+        step = step if step.gain >= fallback.gain else fallback
+        if step.gain >= promised or not length_square:
+            break
+        bend = -2 * (fallback.gain + slope) / length_square
+        curvature = min(max(2 * eta, bend) - damping, most)
+    return step, curvature

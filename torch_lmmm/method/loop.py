@@ -1,0 +1,70 @@
+"""The paper's Algorithm 2: damp, solve, ensure Condition 1, evaluate, and accept or raise."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..autodiff.blocks import Trial
+from ..model.linearization import Linearization
+from ..solvers.base import Solver
+from .acceptance import Attempt, ensure_condition_1, passes
+from .damping import Damping
+from .rounding import Endgame, Rounding
+
+
+@dataclass
+class Outcome:
+    """`trial` is the accepted point. If there is none, `message` says why."""
+
+    trial: Trial | None = None
+    attempt: Attempt | None = None
+    endgame: Endgame = Endgame()
+    message: str = ""
+    objection: str | None = None  # If no step was accepted: why the point is no solution.
+    damping: float = 0.0
+    rejections: int = 0
+    inner_iterations: int = 0
+
+    def failed(self, reason: str) -> "Outcome":
+        self.message = f"No step was accepted: {reason}."
+        return self
+
+
+def search(
+    linearization: Linearization,
+    solver: Solver,
+    rule: Damping,
+    factor: float | None,
+    endgame: Endgame,
+) -> Outcome:
+    """Look for a point that passes f(x) ≤ m(x), starting from the damping factor M."""
+    outcome, rounding = Outcome(), Rounding(linearization, solver, endgame)
+    damping, reliefs = rule.first(factor), 0
+    while True:
+        step = solver.solve(damping)
+        outcome.damping = damping
+        outcome.inner_iterations += step.iterations
+        step, solver.curvature = ensure_condition_1(solver, step, damping, rule.most)
+
+        may_relieve = not outcome.rejections and rule.may_relieve(damping, step, reliefs)
+        if may_relieve and rounding.stifles(step.gain):
+            damping, reliefs = rule.relieved(damping), reliefs + 1
+            continue
+        point = solver.model.steps.point_at(step.direction)
+        if not step.gain > 0 or torch.equal(point, linearization.point):
+            return outcome.failed("the best step is too small to change the parameters")
+        is_hidden = rounding.hides(step.gain, outcome.rejections)
+        if is_hidden and endgame.is_over:
+            return outcome.failed("what a step could gain is below the rounding of the loss")
+
+        trial = linearization.try_point(point) if point.isfinite().all() else None
+        attempt = Attempt(damping, step, trial.change + step.gain if trial else math.nan)
+        if trial and passes(attempt, rounding, outcome.rejections):
+            outcome.trial, outcome.attempt = trial, attempt
+            outcome.endgame = endgame.after(step.gain, is_hidden, outcome.rejections)
+            return outcome
+        outcome.rejections += 1
+        if outcome.rejections >= rule.max_rejections or damping >= rule.most:
+            return outcome.failed(f"{outcome.rejections} trials failed the acceptance test")
+        damping = rule.after_rejection(attempt, outcome.rejections)

@@ -1,0 +1,52 @@
+"""All that the method carries from one step to the next."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, is_dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..solvers.base import PreviousStep
+from .rounding import Endgame
+from .scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Each part returns its own entry anew, and `step` joins them. So a failure loses nothing."""
+
+    trainable: list[int]  # Which parameters the vectors cover.
+    steps: int
+    solver: str | None = None
+    age: int = 0  # Steps since the memory was last fresh.
+    norm: float | None = None  # ‖F‖ after the last step.
+    retried: bool = False  # Whether the memory has been started afresh after a standstill.
+    damping_factor: float | None = None  # M.
+    least_damping: float = 0.0  # The least λ on a new batch.
+    curvature: float | None = None  # η, in the scaled variables.
+    previous: PreviousStep = PreviousStep()
+    scaling: Scaling = Scaling()
+    endgame: Endgame = Endgame()
+    solver_memory: dict[str, Any] = field(default_factory=dict)  # Tensors and numbers.
+
+    def fresh(self, solver: str | None, retried: bool = False) -> "Memory":
+        """Without anything that was learned about the problem."""
+        return Memory(self.trainable, self.steps, solver, retried=retried)
+
+    def to(self, like: Tensor) -> "Memory":
+        return Memory.from_plain(plain(self, lambda tensor: tensor.to(like)))
+
+    @staticmethod
+    def from_plain(data: Mapping[str, Any]) -> "Memory":
+        parts = {"previous": PreviousStep, "scaling": Scaling, "endgame": Endgame}
+        return Memory(**{**data, **{name: kind(**data[name]) for name, kind in parts.items()}})
+
+
+def plain(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """A copy made of dicts, lists, numbers and converted tensors."""
+    if isinstance(value, Tensor):
+        return convert(value)
+    if isinstance(value, dict) or is_dataclass(value):
+        entries = value if isinstance(value, dict) else vars(value)
+        return {key: plain(entry, convert) for key, entry in entries.items()}
+    return list(value) if isinstance(value, list) else value

@@ -1,0 +1,52 @@
+"""Keeps steps from overfitting when each one sees another batch.
+
+The acceptance test knows only the present batch, and would let the damping sink until each step
+fits that batch's noise. The next batch is an independent judge, and its verdict is free: the slope
+of its loss along the previous step tells whether that step went too far.
+"""
+
+import math
+
+from ..model.linearization import Linearization
+from .memory import Memory
+
+_JITTER_ULPS = 30  # A larger change of ‖F‖ is a new batch. Fewer would mistake rounding for one.
+# The least damping settles where its share in a step is _SHARE + overshoot / _STIFFNESS. The
+# overshoot is ½ for a step that fitted pure noise, and negative for one that could have gone on.
+# A lower _SHARE gains a little in long runs on ample data, and overfits on a few thousand samples.
+_SHARE = 0.22
+_STIFFNESS = 1.6
+_RATE = 0.1  # Per batch. A higher one follows sooner, and follows each batch's noise too.
+# A step that removes less than this share of its batch's loss has overfitted nothing that matters.
+# On a plateau it is all noise, yet only less damping leads off the plateau.
+_HARMLESS_GAIN = 0.015
+_RELIEF = 2.0
+_REACH = 0.1  # Further below the damping in use, the least would take long to come back.
+
+
+def is_new_batch(linearization: Linearization, last_norm: float | None) -> bool:
+    before = linearization.norm if last_norm is None else last_norm
+    return abs(linearization.norm - before) > _JITTER_ULPS * linearization.layout.eps * before
+
+
+def carry_damping(linearization: Linearization, memory: Memory) -> tuple[float | None, float]:
+    """The damping factor for another batch, and the new least damping."""
+    factor, least, previous = memory.damping_factor, memory.least_damping, memory.previous
+    if previous.move is None or not factor:
+        return factor, least
+    norm, loss = linearization.norm, linearization.loss
+    # After a short or easy batch, M = λ/‖F‖ is huge for no fault of the model. So λ carries over.
+    last_start = (memory.norm or 0.0) / math.sqrt(max(1 - previous.gain_share, linearization.eps))
+    if last_start < norm:
+        # After an exact fit, λ is lost with ‖F‖. The least one stands in, or else a first guess.
+        factor = (factor * last_start or least) / norm or None
+    if not (factor and previous.gain_share > 0):
+        return factor, least
+    slope = float(linearization.gradient.dot(previous.move / linearization.unit))
+    overshoot = slope / (2 * previous.gain_share * loss) if loss else 0.0
+    if math.isnan(overshoot):
+        return factor, least
+    pressure = min(max(overshoot, -0.5), 0.5) + _STIFFNESS * (_SHARE - previous.damping_share)
+    pressure -= _RELIEF * max(1 - previous.gain_share / _HARMLESS_GAIN, 0.0)
+    least = max(least, _REACH * (factor * norm)) if least else factor * norm
+    return factor, least * math.exp(_RATE * pressure)

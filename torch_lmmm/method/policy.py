@@ -1,0 +1,41 @@
+"""The rules of one step: the paper's or the tuned ones, perhaps for a minibatch or a retry."""
+
+from dataclasses import dataclass, replace
+
+from ..options import Options
+from ..solvers.base import Settings
+from ..solvers.table import PAPER_SOLVERS, SOLVERS, SolverKind
+from .damping import Damping, PaperDamping
+from .scaling import ScalingRule
+
+
+@dataclass(frozen=True)
+class Policy:
+    solvers: dict[str, SolverKind]
+    settings: Settings
+    damping: type[Damping] = Damping
+    scaling: ScalingRule = ScalingRule.CAUTIOUS
+    least_damping: float = 0.0
+    notices_batches: bool = True
+    judges_standstill: bool = True
+    retries: bool = True  # Whether a standstill short of a solution gets a fresh start.
+
+    @staticmethod
+    def of(options: Options) -> "Policy":
+        settings = Settings(options.max_inner_iterations, options.inner_tolerance, options.solver)
+        if not options.published:
+            return Policy(SOLVERS, replace(settings, favours_speed=options.solver == "auto"))
+        rules = PaperDamping, ScalingRule.NONE
+        return Policy(PAPER_SOLVERS, settings, *rules, notices_batches=False, retries=False)
+
+    def for_minibatch(self, least_damping: float, needs_verdict: bool) -> "Policy":
+        # Long solves would fit the batch and not the data, and plain damping generalises better.
+        settings = replace(self.settings, refines_subspace=False, damps_outputs=False)
+        # One batch that is already fitted is no reason to drop what the others have taught.
+        return replace(
+            self, settings=settings, least_damping=least_damping, judges_standstill=needs_verdict
+        )
+
+    def for_retry(self) -> "Policy":
+        settings = replace(self.settings, favours_speed=False)
+        return replace(self, settings=settings, scaling=ScalingRule.BY_COLUMNS, retries=False)

@@ -1,0 +1,60 @@
+"""Steps whose gain the loss cannot resolve. They yield the last digits of the parameters."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..model.linearization import Linearization
+from ..numerics import norm
+from ..solvers.base import Solver
+
+_PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
+_PATIENCE = 3  # Steps that may pass without such progress. Each costs time at every solution.
+_ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
+_SUSPICIOUS_REJECTIONS = 4  # From here on the noise is measured, at two products, in any case.
+
+
+@dataclass(frozen=True)
+class Endgame:
+    """How the predicted gain has fallen since rounding began to hide it."""
+
+    least_gain: float = math.inf
+    idle_steps: int = 0
+
+    @property
+    def is_over(self) -> bool:
+        return self.idle_steps >= _PATIENCE
+
+    def after(self, gain: float, is_hidden: bool, rejections: int) -> "Endgame":
+        if not is_hidden:
+            return Endgame()
+        if gain < _PROGRESS * self.least_gain and not rejections:
+            return Endgame(gain)
+        return Endgame(self.least_gain, self.idle_steps + 1)
+
+
+class Rounding:
+    def __init__(self, linearization: Linearization, solver: Solver, endgame: Endgame) -> None:
+        self._linearization, self._solver, self._endgame = linearization, solver, endgame
+
+    def hides(self, amount: float, rejections: int = 0) -> bool:
+        """Whether a change of the loss is within its rounding. Measured only if it might be."""
+        is_suspect = amount <= self._upper_estimate or rejections >= _SUSPICIOUS_REJECTIONS
+        return is_suspect and amount <= self._linearization.rounding_noise
+
+    def stifles(self, gain: float) -> bool:
+        """Whether a gain is hidden, and no progress in an endgame either."""
+        return self.hides(gain) and not 0 < gain < _PROGRESS * self._endgame.least_gain < math.inf
+
+    @cached_property
+    def _upper_estimate(self) -> float:
+        model = self._solver.model
+        residual = math.sqrt(2 * model.loss)
+        reach = math.sqrt(self._solver.curvature) * norm(model.steps.origin)
+        return _ULPS * model.eps * residual * (residual + reach)
+
+
+def has_changed(linearization: Linearization, last_norm: float | None) -> bool:
+    """Whether the data or the parameters are others than the last step left."""
+    before = linearization.norm if last_norm is None else last_norm
+    return abs(linearization.norm - before) > _ULPS * linearization.eps * before

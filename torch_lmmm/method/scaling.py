@@ -1,0 +1,134 @@
+"""Scales for the variables, so that the method does not depend on the parameters' units."""
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from ..model.dense import triangular_factor
+from ..model.linearization import Linearization
+from ..numerics import norm, norms
+
+_PROBES = 3  # Each costs a product, and sharpens the estimate of the columns' norms.
+# As powers of two: columns this far from the typical one are in other units, and are brought
+# within this leeway of it.
+_GROSS = 8.0
+_LEEWAY = 2.0
+_SIZE_MEMORY = 0.9  # Sizes fall slowly, so that a parameter can cross zero.
+_STRAY_SHARE = 0.02  # So few weak columns occur by chance.
+
+
+class ScalingRule(Enum):
+    NONE = auto()
+    CAUTIOUS = auto()  # By the parameters' sizes where J is dense, and else only in gross cases.
+    BY_COLUMNS = auto()
+
+
+@dataclass(frozen=True)
+class Scaling:
+    scale: Tensor | None = None
+    sizes: Tensor | None = None  # The parameters' recent magnitudes.
+    largest_norm: float = 0.0  # Of F.
+
+
+def rescale(
+    rule: ScalingRule, linearization: Linearization, is_dense: bool, last: Scaling, is_first: bool
+) -> tuple[Scaling, bool]:
+    """The scaling for this step, and whether it is so new that M and η no longer hold."""
+    if rule is ScalingRule.NONE:
+        return replace(last, scale=None), False
+    if is_dense and not linearization.is_network:
+        columns = column_norms(linearization, is_dense)
+        if rule is ScalingRule.CAUTIOUS:
+            return _by_sizes(columns, linearization, last), False
+        return replace(last, scale=pooled(columns, linearization, by_tensor=False)), False
+    is_new = is_first or not _is_uniform_on_sets(last.scale, linearization)
+    if not is_new and (last.scale is None or linearization.layers):
+        return last, False
+    # Columns that differed grossly tend to change grossly too, so such a scale is kept up.
+    force = not is_new or rule is ScalingRule.BY_COLUMNS
+    scale = _coarse_scale(column_norms(linearization, is_dense), linearization, force)
+    return replace(last, scale=scale), is_new
+
+
+def column_norms(linearization: Linearization, is_dense: bool) -> Tensor:
+    if is_dense:
+        return norms(triangular_factor(linearization)[:, :-1], 0)[0].to(linearization.point)
+    probes = torch.stack([linearization.probe(seed) for seed in range(7, 7 + _PROBES)])
+    return norms(probes, 0)[0] / _PROBES**0.5
+
+
+def _is_uniform_on_sets(scale: Tensor | None, linearization: Linearization) -> bool:
+    """False if a set was installed after the scale was chosen, and does not suit it."""
+    spans = [constraint.span for constraint in linearization.feasible.constraints]
+    return scale is None or all(bool((scale[span] == scale[span.start]).all()) for span in spans)
+
+
+def pooled(columns: Tensor, linearization: Linearization, by_tensor: bool) -> Tensor:
+    """Positive column norms: equal within each set that is not a box, and perhaps each tensor."""
+    columns = columns.nan_to_num(0, 0, 0)
+    spans = [constraint.span for constraint in linearization.feasible.constraints]
+    for span in (linearization.layout.spans if by_tensor else []) + spans:
+        columns[span] = norm(columns[span]) / (span.stop - span.start) ** 0.5
+    # A column that is mere rounding noise must not be blown up to the size of the others.
+    effects = columns * linearization.point.abs()
+    faint = (effects < linearization.eps * effects.max()) & (effects > 0)
+    for span in (linearization.layout.spans if by_tensor else []) + spans:
+        faint[span] = faint[span].all()
+    columns = torch.where(faint, columns.clamp(min=_typical(columns[~faint])), columns)
+    return torch.where(columns > torch.finfo(columns.dtype).tiny, columns, _typical(columns))
+
+
+def _coarse_scale(columns: Tensor, linearization: Linearization, force: bool) -> Tensor | None:
+    """Powers of two that correct gross differences of unit. None if there are none, unless forced.
+
+    Finer scaling would harm networks and factorisations: their weak columns are the parameters
+    for which the model fails first.
+    """
+    columns = pooled(columns, linearization, by_tensor=bool(linearization.layers))
+    spans = [
+        linearization.layout.spans[member]
+        for layer in linearization.layers
+        for member in layer.members
+    ]
+    typical = _typical(columns)
+    if spans:
+        shared = torch.cat([columns[span] for span in spans])
+        typical = norm(shared) / len(shared) ** 0.5
+        spans += [constraint.span for constraint in linearization.feasible.constraints]
+    exponents = columns.log2() - math.log2(typical)
+    for span in spans:
+        exponents[span] = 0
+    if not force and abs(math.log2(typical)) < 2 * _GROSS:
+        weak_share = (exponents < -_GROSS).sum() / len(exponents)
+        if not ((exponents.max() > _GROSS) | (weak_share > _STRAY_SHARE)):
+            return None
+    exponents = torch.nn.functional.softshrink(exponents, _LEEWAY).round()
+    return (exponents + round(math.log2(typical))).exp2().clamp(max=torch.finfo(columns.dtype).max)
+
+
+def _by_sizes(columns: Tensor, linearization: Linearization, last: Scaling) -> Scaling:
+    """A scale under which the damping weighs each parameter's change against its own size.
+
+    Column norms, the usual choice, let a parameter run off just where its column fades, as the
+    rate of an exponential does. They serve only in a retry after a standstill.
+    """
+    limits, largest_norm = torch.finfo(columns.dtype), max(last.largest_norm, linearization.norm)
+    # A move that would rewrite the whole residual is large, however large the parameter is.
+    reach = (largest_norm / columns).nan_to_num(limits.max)
+    sizes = linearization.point.abs()
+    if last.sizes is not None:
+        sizes = sizes.maximum(_SIZE_MEMORY * last.sizes)
+    sizes = torch.where((sizes == 0) & (columns > 0), reach, sizes)
+    yardsticks = torch.where(sizes > 0, sizes.minimum(reach), reach)
+    strongest = (columns * yardsticks).max()
+    scale = torch.where(strongest > 0, strongest / yardsticks, 1.0).clamp(limits.tiny, limits.max)
+    return Scaling(scale, sizes, largest_norm)
+
+
+def _typical(columns: Tensor) -> float:
+    """The median of the columns that are not zero."""
+    live = columns[columns > torch.finfo(columns.dtype).tiny]
+    return float(live.median()) if len(live) else 1.0

@@ -1,0 +1,124 @@
+"""Kronecker factors of the layers: JᵀJ ≈ G ⊗ A for each, kept as eigendecompositions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..autodiff.layers import Layer
+from ..numerics import noise
+from .linearization import Linearization
+from .moments import Moments, Request, take_moments
+
+# These two cap the memory of a layer at (columns × 128 + 256²) numbers, however wide it is.
+_MAX_INPUT_RANK = 128  # Beyond it, A is this many eigenvectors plus a multiple of the identity.
+_MAX_FULL_OUTPUTS = 256  # Beyond it, G is diagonal.
+_SKETCH_FROM = 1.5 * _MAX_INPUT_RANK  # Below so many columns, a sketch saves nothing.
+_REFRESH_PERIOD = 4  # In steps. Fresher factors save inner iterations, and cost decompositions.
+_DATA_REFRESH_PERIOD = 32  # For the inputs of a first layer, which the parameters do not change.
+_YOUNG = 8  # Up to this age, the factors change too fast to be reused.
+_DATA_YOUNG = 3  # So many rounds of subspace iteration settle a first layer's sketch.
+_DIAGONAL_MEMORY = 0.7  # Averages the probes' noise away, and lags.
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Eigenvalues and eigenvectors of A and G. A's last value holds for all other directions."""
+
+    input_values: Tensor
+    input_vectors: Tensor
+    output_values: Tensor
+    output_vectors: Tensor | None
+
+    @property
+    def has_tail(self) -> bool:
+        return self.input_vectors.shape[0] > self.input_vectors.shape[1]
+
+
+def renewed(
+    linearization: Linearization, scale: Tensor | None, last: dict[str, Any], age: int, seed: int
+) -> dict[str, Any]:
+    """The factors as plain data. "rows" is the number of residuals that they were summed over."""
+    layers, rows = linearization.separable_layers, linearization.rows
+    is_whole = all(_fits(last, layer) for layer in layers) and "diagonal" in last
+    # A short batch would give poor factors to the full ones after it.
+    is_short = is_whole and 2 * rows < last["rows"] and age % _DATA_REFRESH_PERIOD
+    if is_whole and age >= _YOUNG and (age % _REFRESH_PERIOD or is_short):
+        return last
+    requests = [_request(layer, last, age, linearization.point) for layer in layers]
+    shared = (
+        1.0 if scale is None else float(scale[linearization.layout.spans[layers[0].weight].start])
+    )
+    probe, moments = take_moments(linearization, requests, seed, 1 / shared)
+    square = (probe if scale is None else probe * (shared / scale)).square()
+    diagonal = torch.lerp(square, last.get("diagonal", square), _DIAGONAL_MEMORY)
+    factors = last | {"rows": rows, "diagonal": diagonal}
+    for request, moment in zip(requests, moments, strict=True):
+        key = request.layer.weight
+        if request.inputs:
+            values, vectors = _decompose_inputs(moment, request.sketch)
+            factors[f"{key}.input_values"], factors[f"{key}.input_vectors"] = values, vectors
+        if request.diagonal:
+            factors[f"{key}.output_values"] = moment.outputs.nan_to_num(0, 0, 0)
+        else:
+            values, vectors = _eigh(moment.outputs)
+            factors[f"{key}.output_values"], factors[f"{key}.output_vectors"] = values, vectors
+    return factors
+
+
+def factors_of(layer: Layer, factors: dict[str, Any], rows: int) -> Factors:
+    key = layer.weight
+    return Factors(
+        factors[f"{key}.input_values"],
+        factors[f"{key}.input_vectors"],
+        factors[f"{key}.output_values"] * (rows / factors["rows"]),
+        factors.get(f"{key}.output_vectors"),
+    )
+
+
+def _fits(factors: dict[str, Tensor], layer: Layer) -> bool:
+    vectors = factors.get(f"{layer.weight}.input_vectors")
+    return vectors is not None and len(vectors) == layer.columns
+
+
+def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -> Request:
+    has_factors = _fits(factors, layer)
+    due = not has_factors or layer.hidden or age < _DATA_YOUNG or age % _DATA_REFRESH_PERIOD == 0
+    sketch = None
+    if due and layer.columns > _SKETCH_FROM:
+        # Sketching with the last eigenvectors makes each refresh a step of subspace iteration.
+        sketch = (
+            factors[f"{layer.weight}.input_vectors"]
+            if has_factors
+            else torch.linalg.qr(noise(like.new_empty(layer.columns, _MAX_INPUT_RANK), seed=6)).Q
+        )
+    return Request(layer, due, sketch, diagonal=layer.rows > _MAX_FULL_OUTPUTS)
+
+
+def _decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, Tensor]:
+    if sketch is None:
+        values, vectors = _eigh(moments.inputs)
+        return torch.cat([values, values.new_zeros(1)]), vectors
+    # Nyström: A ≈ Y (ΩᵀY)⁺ Yᵀ with Y = AΩ.
+    image = moments.inputs.nan_to_num(0, 0, 0)
+    core_values, core_vectors = _eigh(sketch.T @ image)
+    jitter = 10 * torch.finfo(image.dtype).eps * core_values[-1] + torch.finfo(image.dtype).tiny
+    basis, triangle = torch.linalg.qr(image)
+    root = triangle @ core_vectors * (core_values + jitter).rsqrt()
+    values, rotation = _eigh(root @ root.T)
+    rest = (moments.input_trace - values.sum()).nan_to_num(0, 0, 0).clamp(min=0)
+    tail = rest / (len(image) - len(values))
+    return torch.cat([values.clamp(min=tail), tail.view(1)]), basis @ rotation
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a positive semidefinite matrix. Dead units give exact zeros, on which LAPACK can fail."""
+    matrix = matrix.nan_to_num(0, 0, 0)
+    limits = torch.finfo(matrix.dtype)
+    size = matrix.diagonal().max().clamp(min=limits.tiny)
+    matrix = matrix / size
+    matrix = matrix * (matrix.abs() > limits.eps**2)
+    matrix.diagonal().add_(limits.eps)
+    values, vectors = torch.linalg.eigh(matrix)
+    return (values - limits.eps).clamp(min=0) * size, vectors

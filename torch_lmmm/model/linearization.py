@@ -1,0 +1,236 @@
+"""A residual made of row blocks on one or more ranks, and its linearization at a point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..autodiff.blocks import RowBlocks, Trial
+from ..autodiff.layers import Layer, merge_layers
+from ..autodiff.ranks import Ranks
+from ..autodiff.residual import ClosureError
+from ..autodiff.routes import Graph
+from ..numerics import noise, norm, power_of_two, widest_dtype
+
+_NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
+
+
+@dataclass
+class Counts:
+    """Passes over the whole residual that the method asked for. Audits are not among them."""
+
+    evaluations: int = 0
+    jvps: int = 0
+    vjps: int = 0
+
+
+class Need(Enum):
+    """Whether one who asks for ‖Ju‖² will go on to ask for JᵀJu. It only affects the cost."""
+
+    YES = auto()
+    MAYBE = auto()
+    NO = auto()
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """‖Ju‖² as a 0-d tensor, and JᵀJu for those who go on to need it."""
+
+    value: Tensor
+    product: Callable[[], Tensor]
+
+
+class Linearization:
+    """F and J at the point that the parameters hold, over all row blocks and ranks.
+
+    Values are in multiples of `unit`, a power of two near ‖F‖.
+    """
+
+    def __init__(self, blocks: RowBlocks, ranks: Ranks) -> None:
+        self.blocks, self.ranks, self.point = blocks, ranks, blocks.point
+        self.feasible, self.layout = blocks.feasible, blocks.feasible.layout
+        self.counts = Counts(evaluations=int(not blocks.is_resumed), vjps=1)
+        self.triangle: Tensor | None = None  # `triangular_factor` keeps its result here.
+        try:
+            self._first_pass()
+            if not math.isfinite(norm(self.gradient)):
+                self._step_off_singularity()
+        except BaseException:
+            self.blocks.undo()
+            raise
+
+    def _first_pass(self) -> None:
+        ranks, blocks, layout = self.ranks, self.blocks, self.layout
+
+        def summary() -> list[float]:
+            blocks.evaluate()
+            sizes = [blocks.norm, sum(blocks.rows), max(blocks.rows, default=0)]
+            return [*sizes, blocks.eps, blocks.varies, blocks.graph is not None, *blocks.layers]
+
+        summaries = ranks.gather(summary, 6 + len(blocks.layers))
+        norms, rows, tallest, eps, varies, kept = zip(*(row[:6] for row in summaries), strict=True)
+        if not sum(rows):
+            raise ClosureError("The residual has no entries. Check the batch and any mask.")
+        if not any(varies):
+            raise ClosureError(
+                "The residual depends on none of the optimizer's parameters. Compute it from them "
+                "inside the closure, without detach() or torch.no_grad()."
+            )
+        self.norm = math.hypot(*norms)
+        self.unit = power_of_two(self.norm, layout.dtype)
+        self.rows = int(sum(rows))
+        self.block_rows = int(max(tallest))
+        self.eps = max(eps)
+        self.layers: list[Layer] = merge_layers([row[6:] for row in summaries], layout)
+        self._all_keep_graphs = all(kept)
+        blocks.first_row = int(sum(rows[: ranks.rank]))
+        self.gradient = ranks.sum(
+            lambda: blocks.gradient.over(self.unit), layout.size, layout.dtype
+        )
+
+    def _step_off_singularity(self) -> None:
+        """Where a derivative is infinite, as for √x at 0, take J from a feasible point close by."""
+        singular = ~self.gradient.isfinite()
+        size = torch.where(self.point == 0, 1.0, 4 * self.point.abs())
+        nudge = self.layout.eps * size * singular
+        project = self.feasible.project
+        self._all_keep_graphs = False
+        for direction in nudge, -nudge:
+            blocked = project(self.point + direction) == self.point
+            anchor = project(self.point + torch.where(blocked, -direction, direction))
+            # An entry that equal bounds hold in place can only be differentiated outside them.
+            self.blocks.differentiate_at(anchor + direction * (anchor == self.point))
+            self.counts.vjps += 1
+            self.gradient = self.total(
+                lambda graph, _: graph.vjp(graph.residual / self.unit), self.layout.size
+            )
+            if math.isfinite(norm(self.gradient)):
+                return
+        raise ClosureError(
+            f"The derivative with respect to {self.layout.name(singular)} is NaN or infinite, here "
+            "and close by. Usual causes: NaN in data that is masked only afterwards; sqrt or log "
+            "in the unused branch of torch.where; and a root of, power of or division by an exact "
+            "0, such as t = 0 in the data (add a small constant)."
+        )
+
+    @property
+    def loss(self) -> float:
+        """½‖F‖² / unit²."""
+        return 0.5 * (self.norm / self.unit) ** 2
+
+    @property
+    def is_network(self) -> bool:
+        """Whether some layer's input depends on the parameters."""
+        return any(layer.hidden for layer in self.layers)
+
+    @property
+    def separable_layers(self) -> list[Layer]:
+        """The layers that share no set with a parameter outside them."""
+        joined = {i for c in self.feasible.constraints if len(c.members) > 1 for i in c.members}
+        return [layer for layer in self.layers if joined.isdisjoint(layer.members)]
+
+    @property
+    def graph(self) -> Graph | None:
+        """The graph of the whole residual, if there is one."""
+        return self.blocks.graph if self.ranks.count == 1 else None
+
+    def total(
+        self, part: Callable[[Graph, int], Tensor], size: int, shared: Tensor | None = None
+    ) -> Tensor:
+        """The sum of a vector over all graphs, each of which comes with its first row's number."""
+
+        def add(running: Tensor | None, graph: Graph, offset: int) -> Tensor:
+            return part(graph, offset) if running is None else running + part(graph, offset)
+
+        def local() -> Tensor:
+            result = self.blocks.fold(add)
+            return self.point.new_zeros(size) if result is None else result
+
+        return self.ranks.sum(local, size, self.layout.dtype, shared)
+
+    def curvature(self, u: Tensor, need: Need = Need.YES) -> Curvature:
+        self.counts.jvps += 1
+        if (whole := self.graph) is not None:
+            image = whole.repeated_jvp(u)
+
+            def product() -> Tensor:
+                self.counts.vjps += 1
+                return whole.repeated_vjp(image)
+
+            return Curvature(image.dot(image).to(u.dtype), product)
+        # Putting Jᵀv off costs a small exchange if the graphs are kept, and else a whole pass.
+        if need is Need.NO or (need is Need.MAYBE and self._all_keep_graphs):
+            return self._curvature_in_two_passes(u)
+
+        def both(graph: Graph, _: int) -> Tensor:
+            image = graph.jvp(u)
+            return torch.cat([graph.vjp(image), image.dot(image).to(u.dtype).view(1)])
+
+        self.counts.vjps += 1
+        joined = self.total(both, len(u) + 1, shared=u)
+        return Curvature(joined[-1], lambda: joined[:-1])
+
+    def _curvature_in_two_passes(self, u: Tensor) -> Curvature:
+        images = []
+
+        def square(graph: Graph, _: int) -> Tensor:
+            image = graph.jvp(u)
+            if self._all_keep_graphs:
+                images.append(image)
+            return image.dot(image).view(1)
+
+        def product() -> Tensor:
+            if not images:
+                return self.curvature(u).product()
+            self.counts.vjps += 1
+            return self.total(lambda graph, _: graph.vjp(images[0]), len(u))
+
+        return Curvature(self.total(square, 1, shared=u)[0], product)
+
+    def gradient_elsewhere(self, point: Tensor) -> Tensor:
+        """JᵀF / unit at another point, with this step's random draw and buffers."""
+        return self.ranks.sum(
+            lambda: self.blocks.gradient_at(point, self.unit), len(point), point.dtype, point
+        )
+
+    def probe(self, seed: int) -> Tensor:
+        """Jᵀv for a noise vector v. An entry's expected square is that of its column's norm."""
+        self.counts.vjps += 1
+        return self.total(
+            lambda graph, offset: graph.repeated_vjp(noise(graph.residual, seed, offset)),
+            self.layout.size,
+        )
+
+    @cached_property
+    def rounding_noise(self) -> float:
+        """How far rounding can move the measured loss, over unit²."""
+        # Moving each parameter by its last digit shows the size of the terms behind an entry of F.
+        wobbles = [self.point * self.eps / self.unit * noise(self.point, seed) for seed in (4, 5)]
+
+        def square(graph: Graph, _: int) -> Tensor:
+            residual = graph.residual / self.unit
+            moved = torch.hypot(*map(graph.jvp, wobbles))
+            error = moved / self.eps + residual.abs() * (moved != 0)
+            return (residual * error).square().sum().view(1)
+
+        self.counts.jvps += len(wobbles)
+        spread = self.eps * math.sqrt(float(self.total(square, 1)))
+        if self.graph is None:
+            spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
+        return _NOISE_MARGIN * spread if math.isfinite(spread) else self.eps * self.loss
+
+    def try_point(self, point: Tensor) -> Trial:
+        """Evaluate the residual elsewhere, with this step's random draw and buffers."""
+        own: list[Trial] = []
+
+        def compare() -> list[float]:
+            own.append(self.blocks.compare(point, self.unit))
+            return [own[0].norm, own[0].change]
+
+        self.counts.evaluations += 1
+        norms, changes = zip(*self.ranks.gather(compare, 2, shared=point), strict=True)
+        return Trial(point, math.hypot(*norms), sum(changes), own[0].graphs)

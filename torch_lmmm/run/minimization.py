@@ -1,0 +1,122 @@
+"""A run to convergence: its limits, its progress bar and its verdict."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tqdm import tqdm
+
+from ..arguments import number
+from ..autodiff.blocks import Trial
+from ..method.step import Goal
+from ..records import Result, Status, StepRecord
+from .agreement import Problem
+from .stepper import Report, Stepper
+
+_DEFAULT_MAX_STEPS = 1000
+
+
+@dataclass
+class Minimization:
+    """Checks the arguments of `minimize`, and holds what its steps hand on to each other."""
+
+    stepper: Stepper
+    problem: Problem  # That of the latest step.
+    max_steps: float | None
+    max_time: float | None
+    tol: float | None
+    callback: Callable[[StepRecord], object] | None
+    chained: bool  # Whether no code of the user's runs between two steps.
+
+    def __post_init__(self) -> None:
+        self._started = time.perf_counter()
+        self._ranks = self.stepper.ranks
+        self._ranks.require_equal(self._check_arguments, [("tol", "Pass the same one on each.")])
+        self.chained = not self._ranks.any(lambda: not self.chained)
+        self._goal = Goal(self.tol, needs_verdict=True)
+        self._start: Trial | None = None
+        self._history: list[StepRecord] = []
+
+    def _check_arguments(self) -> list[object]:
+        """Returns those that must be the same on all ranks."""
+        if self.max_steps is None:
+            self.max_steps = _DEFAULT_MAX_STEPS if self.max_time is None else math.inf
+        self._steps = number("max_steps", self.max_steps, at_least=0, whole=True, infinite=True)
+        self._seconds = math.inf
+        if self.max_time is not None:
+            self._seconds = number("max_time", self.max_time, at_least=0, infinite=True)
+        if self.tol is not None:
+            self.tol = number("tol", self.tol, at_least=0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function of one record, got {self.callback!r}.")
+        return [self.tol]
+
+    def advance(self, problem: Problem) -> Report:
+        start, self._start, self.problem = self._start, None, problem
+        self._latest = self.stepper.step(problem, self._goal, start, self.chained)
+        self._start = self._latest.accepted if self.chained else None
+        return self._latest
+
+    def run(
+        self, step: Callable[[], object], reread: Callable[[Problem], Problem], progress: bool
+    ) -> Result:
+        """`step` runs the user's hooks around `advance`. `reread` follows changes of the groups."""
+        total = int(self._steps) if self._steps < math.inf else None
+        with tqdm(total=total, unit="step", disable=not progress or self._ranks.rank > 0) as bar:
+            while (limit := self._limit_reached()) is None:
+                self.advance(self.problem) if self.chained else step()
+                if (record := self._latest.record) is None:
+                    return self._within_tolerance(self._latest)
+                self._history.append(record)
+                if progress:
+                    bar.set_postfix_str(f"loss={record.loss:.6g}", refresh=False)
+                    bar.update()
+                stop = self._callback_stops(record)
+                if not record.accepted:
+                    return self._at_standstill(self._latest, record)
+                if stop:
+                    limit = Status.STOPPED, "The callback asked to stop."
+                    break
+        problem = self.problem if self.chained else reread(self.problem)
+        final = self.stepper.measure(problem, self._goal, self._start)
+        if limit[0] != Status.STOPPED and self.tol is not None and final.stationarity <= self.tol:
+            return self._within_tolerance(final)
+        return self._result(final, *limit)
+
+    def _callback_stops(self, record: StepRecord) -> bool:
+        if self.chained:  # Then no rank has a callback.
+            return False
+        return self._ranks.any(lambda: self.callback is not None and self.callback(record))
+
+    def _limit_reached(self) -> tuple[Status, str] | None:
+        # One exchange, so that ranks whose clocks or arguments differ still decide alike.
+        def limits() -> list[float]:
+            late = time.perf_counter() - self._started >= self._seconds
+            return [len(self._history) >= self._steps, self._seconds if late else math.inf]
+
+        steps, seconds = zip(*self._ranks.gather(limits, 2), strict=True)
+        if any(steps):
+            return Status.MAX_STEPS, f"Reached max_steps={len(self._history)}."
+        if min(seconds) < math.inf:
+            return Status.MAX_TIME, f"Reached max_time={min(seconds):g} s."
+        return None
+
+    def _within_tolerance(self, at: Report) -> Result:
+        message = f"The gradient mapping's norm is {at.stationarity:.3g}, within tol={self.tol:g}."
+        return self._result(at, Status.CONVERGED, message)
+
+    def _at_standstill(self, at: Report, record: StepRecord) -> Result:
+        if at.objection:
+            return self._result(at, Status.STALLED, f"{record.message} Yet {at.objection}.")
+        if self.tol is not None:
+            message = (
+                f"Rounding stops the gradient mapping's norm at {at.stationarity:.3g}, above "
+                f"tol={self.tol:g}. Use float64, a larger tol, or tol=None."
+            )
+            return self._result(at, Status.STALLED, message)
+        message = "The loss is stationary, as far as this dtype can tell."
+        return self._result(at, Status.CONVERGED, message)
+
+    def _result(self, at: Report, status: Status, message: str) -> Result:
+        return Result(at.loss_before, status, message, at.stationarity, tuple(self._history))

@@ -1,0 +1,141 @@
+"""Takes steps as all or nothing: parameters, buffers and memory change together, or not at all."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..autodiff.blocks import RowBlocks, Trial
+from ..autodiff.environment import twice_differentiable
+from ..autodiff.ranks import Ranks
+from ..autodiff.router import Router
+from ..method.memory import Memory
+from ..method.step import Goal, Iteration
+from ..model.linearization import Linearization
+from ..options import Options
+from ..projections.feasible import FeasibleSet
+from ..records import StepRecord
+from ..solvers.table import check_size
+from .agreement import Agreement, Problem
+
+
+@dataclass(frozen=True)
+class Report:
+    """What came of a request for a step. There is no record if the point was good enough."""
+
+    loss_before: float
+    stationarity: float
+    record: StepRecord | None = None
+    accepted: Trial | None = None
+    objection: str | None = None  # If no step was accepted: why the point is no solution.
+
+
+class Stepper:
+    """`start` is the trial that the last step accepted, if nothing can have changed since.
+
+    `chained` says that the next step may start so from this one.
+    """
+
+    def __init__(self, options: Options, ranks: Ranks) -> None:
+        self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
+        self.memory = Memory(trainable=[], steps=0)
+        self.last_step: StepRecord | None = None
+        self._router = Router()
+
+    def step(
+        self, problem: Problem, goal: Goal, start: Trial | None = None, chained: bool = False
+    ) -> Report:
+        started = time.perf_counter()
+        check_size(self.options.solver_name, problem.feasible.layout.size)
+        with self._linearized(problem, start, chained) as linearization:
+            stationarity, outcome, memory = self._iteration(linearization, problem, goal).run()
+            if outcome is None:
+                self._leave(linearization)
+                return Report(_loss(linearization.norm), stationarity)
+            record = StepRecord(
+                loss=_loss((outcome.trial or linearization).norm),
+                accepted=outcome.trial is not None,
+                stationarity=stationarity,
+                damping=outcome.damping,
+                rejections=outcome.rejections,
+                inner_iterations=outcome.inner_iterations,
+                **vars(linearization.counts),
+                solver=memory.solver or "",
+                differentiation=self._router.route,
+                seconds=time.perf_counter() - started,
+                message=outcome.message,
+            )
+            if outcome.trial:
+                linearization.layout.write(outcome.trial.point)
+            else:
+                self.ranks.confirm()  # An accepted trial is itself the last exchange.
+            linearization.blocks.settle()
+            self.memory, self.last_step = memory, record
+        loss = _loss(linearization.norm)
+        return Report(loss, stationarity, record, outcome.trial, outcome.objection)
+
+    def measure(self, problem: Problem, goal: Goal, start: Trial | None) -> Report:
+        """The loss and the stationarity at the parameters, which are projected but take no step."""
+        with self._linearized(problem, start) as linearization:
+            stationarity = self._iteration(linearization, problem, goal).measure()
+            self._leave(linearization)
+        return Report(_loss(linearization.norm), stationarity)
+
+    @contextlib.contextmanager
+    def inspected(self, problem: Problem) -> Iterator[Linearization]:
+        """The linearization at the projected parameters. Afterwards, everything is put back."""
+        original = problem.feasible.layout.read()
+        with self._linearized(problem) as linearization:
+            yield linearization
+            self._leave(linearization)
+            linearization.layout.write(original)
+
+    @contextlib.contextmanager
+    def _linearized(
+        self, problem: Problem, start: Trial | None = None, chained: bool = False
+    ) -> Iterator[Linearization]:
+        """Project the parameters and linearize there. On an error, everything is put back."""
+        layout, ranks = problem.feasible.layout, self.ranks
+        with ranks.reporting_errors(), twice_differentiable(layout.device) as as_called:
+            closures = [as_called(closure) for closure in problem.closures]
+            point = original = start.point if start else layout.read()
+            linearization = None
+            try:
+                if start is None:
+                    point = ranks.from_first(lambda: _enter(problem.feasible, original), original)
+                    layout.write(point)
+                blocks = RowBlocks(closures, problem.feasible, self._router, point, start, chained)
+                linearization = Linearization(blocks, ranks)
+                yield linearization
+            except BaseException:
+                layout.write(original)
+                if linearization is not None:
+                    linearization.blocks.undo()
+                raise
+
+    def _iteration(self, linearization: Linearization, problem: Problem, goal: Goal) -> Iteration:
+        memory = self.memory.to(linearization.point)
+        if memory.trainable != problem.trainable:
+            memory = Memory(problem.trainable, memory.steps)
+        return Iteration(linearization, self.options, memory, goal)
+
+    def _leave(self, linearization: Linearization) -> None:
+        """End a visit to a point from which no step is tried."""
+        self.ranks.confirm()
+        linearization.blocks.undo()
+
+
+def _enter(feasible: FeasibleSet, point: Tensor) -> Tensor:
+    if not math.isfinite(float(point.abs().max())):
+        raise ValueError(
+            f"{feasible.layout.name(~point.isfinite())} holds NaN or infinity. "
+            "Initialise it with finite values."
+        )
+    return feasible.enter(point)
+
+
+def _loss(norm: float) -> float:
+    return 0.5 * norm * norm
