@@ -1,0 +1,32 @@
+"""Imports point one way, as docs/development.md says."""
+
+import ast
+
+import pytest
+
+from support import ROOT
+
+PACKAGE = ROOT / "torch_lmmm"
+ORDER = """__init__ optimizer groups checkpoint legacy fitting run method options solvers model
+autodiff projections losses records layout numerics arguments""".split()  # noqa: SIM905
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.relative_to(PACKAGE).parts[: -node.level]
+            for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                yield (*base, *name.split("."))
+
+
+@pytest.mark.parametrize("part", ORDER)
+def test_a_part_imports_only_from_those_below_it(part):
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]
+    used = {name[0] for path in paths for name in imports(path)}
+    assert paths
+    assert used <= set(ORDER[ORDER.index(part) :])
+
+
+def test_solvers_see_only_the_face_of_the_model():
+    used = {name for path in PACKAGE.glob("solvers/*.py") for name in imports(path)}
+    assert {name for name in used if name[0] != "solvers"} == {("model",), ("numerics",)}
