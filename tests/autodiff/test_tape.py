@@ -8,6 +8,22 @@ from torch_lmmm import LMMM
 from torch_lmmm.autodiff.routes import MovableGraph
 from zoo import MODELS
 
+# These need plain autograd, draw random numbers, or read a number from a tensor.
+NOT_REPLAYED = {
+    "batch_norm",
+    "dropout",
+    "rand",
+    "old_function",
+    "new_function",
+    "checkpointing",
+    "control_flow",
+    "numpy_logging",
+    "transformer",
+    "pinn",
+    "pinn_by_torch_func",
+    "owned_by_another_optimizer",
+}
+
 
 @pytest.fixture
 def moves(monkeypatch):
@@ -40,8 +56,7 @@ def moves(monkeypatch):
 def test_a_graph_that_moved_has_the_new_points_derivatives(moves, name):
     parameters, closure = MODELS[name]()
     log = moves(parameters, closure)
-    if name in ("layer_norm", "masked_by_index", "tied_weights", "convolution"):
-        assert log == [True] * 4
+    assert log == ([] if name in NOT_REPLAYED else [True] * 4)
 
 
 @pytest.mark.parametrize(
