@@ -5,8 +5,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from support import SOLVERS, dense_jacobian, double, leaf, regression, rosenbrock
+from support import SOLVERS, dense_jacobian, double, flat, leaf, regression
 from torch_lmmm import LMMM, Box, L1Ball, L2Ball, Monotone, NonNegative, Simplex
+from torch_lmmm.method import step
 
 BOXES = [None, NonNegative(), Box(-0.2, 0.3)]
 OTHER_SETS = [L1Ball(1), L2Ball(0.7, dim=-1), Simplex(), Monotone(), lambda x: x.clamp(max=0.1)]
@@ -43,20 +44,53 @@ def test_iterates_are_feasible_and_the_loss_never_rises(setup, seed, dtype, with
             assert (projection(parameter.detach()) - parameter).abs().max() <= slack
 
 
-@pytest.mark.parametrize("solver", ["cg", "apg", "pg"])
-def test_each_step_passes_the_majorization_test(solver):
-    x = leaf(-1.2, 1)
-    optimizer = LMMM([x], solver=solver, initial_damping_factor=1e-3)
-    rejections = 0
-    for _ in range(10):
-        start, value = x.detach().clone(), rosenbrock(x).detach()
-        jacobian = dense_jacobian(lambda: rosenbrock(x), [x])
-        optimizer.step(lambda: rosenbrock(x))
-        move, record = x.detach() - start, optimizer.last_step
-        model = 0.5 * ((value + jacobian @ move).square().sum() + record.damping * move.dot(move))
-        assert record.loss <= model + 1e-12
-        rejections += record.rejections
-    assert rejections
+@pytest.mark.parametrize(
+    ("solver", "projection", "width", "kind"),
+    [
+        ("direct", None, 4, "Direct"),
+        ("direct", Box(-0.5, 0.5), 4, "Direct"),
+        ("auto", None, 20, "NormalEquations"),
+        ("auto", Box(-0.5, 0.5), 20, "NormalEquations"),
+        ("auto", L1Ball(3), 4, "DenseFaces"),
+        ("cg", None, 4, "Subspace"),
+        ("cg", Box(-0.5, 0.5), 4, "Subspace"),
+        ("auto", L2Ball(1, dim=-1), 4, "Subspace"),
+        ("cg", None, 0, "ConjugateGradient"),
+        ("cg", Box(-0.5, 0.5), 0, "ConjugateGradient"),
+        ("apg", None, 4, "Accelerated"),
+        ("pg", None, 0, "Plain"),
+    ],
+)
+def test_each_step_passes_the_majorization_test(solver, projection, width, kind, monkeypatch):
+    """f(x + u) ≤ ½‖F + Ju‖² + ½λ‖u‖², with a dense J, and ‖u‖ in the solver's own metric."""
+    model, x, y = regression(3, width or 4, 2, samples=30)
+    parameters, searches, search = list(model.parameters()), [], step.search
+
+    def closure():
+        if width:
+            return model(3 * x) - y
+        return (3 * x @ parameters[0].T + parameters[1]).tanh() @ parameters[2].T - y
+
+    def recorded(linearization, solver, *rest):
+        outcome = search(linearization, solver, *rest)
+        searches.append((solver, outcome))
+        return outcome
+
+    monkeypatch.setattr(step, "search", recorded)
+    optimizer = LMMM(parameters, projection=projection, solver=solver, initial_damping_factor=1e-4)
+    optimizer.minimize(closure, max_steps=0)
+    for _ in range(8):
+        start, value = flat(parameters), closure().detach().flatten()
+        jacobian = dense_jacobian(closure, parameters)
+        optimizer.step(closure)
+        (used, outcome), move = searches[-1], flat(parameters) - start
+        u = used.model.steps.from_parameters(move)
+        damping_term = outcome.damping * u.dot(used.metric(u)) * used.model.steps.unit**2
+        bound = 0.5 * ((value + jacobian @ move).square().sum() + damping_term)
+        assert type(used).__name__ == kind
+        assert 0.5 * closure().square().sum() <= bound * (1 + 1e-12)
+        assert bound < 0.5 * value.square().sum()
+    assert any(outcome.rejections for _, outcome in searches)
 
 
 class Exact:
@@ -113,15 +147,15 @@ def test_a_broken_solver_is_named(answer, message):
     assert x.tolist() == [1, 2]
 
 
-@pytest.mark.parametrize("make", [LMMM, LMMM.paper])
-def test_retries_are_bounded_when_every_trial_fails(make):
+@pytest.mark.parametrize(("make", "limit"), [(LMMM, 30), (LMMM.paper, 200)])
+def test_retries_are_bounded_when_every_trial_fails(make, limit):
     x = leaf(0.0)
     optimizer = make([x])
     optimizer.step(lambda: torch.where(x == 0, x - 1, torch.nan))
     record = optimizer.last_step
     assert not record.accepted
     assert "No step was accepted" in record.message
-    assert 0 < record.rejections <= 200
+    assert 0.8 * limit <= record.rejections <= limit
     assert x.item() == 0
 
 
