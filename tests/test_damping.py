@@ -1,0 +1,62 @@
+"""The tuned damping rule, on scripted trials whose answers are worked out by hand."""
+
+import math
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from torch_lmmm.method.acceptance import Attempt
+from torch_lmmm.method.damping import Damping
+from torch_lmmm.model import Step
+from torch_lmmm.options import Options
+
+SOLVER = SimpleNamespace(
+    model=SimpleNamespace(gradient=torch.zeros(1, dtype=torch.float64)),
+    curvature=50.0,
+    first_damping=0.1,
+    damping_decrease=0.25,
+    damping_margin=1.5,
+)
+
+
+def rule(least=0.0, **options):
+    return Damping(Options(**options), SOLVER, 2.0, least)
+
+
+def trial(damping, excess, share=0.5):
+    """A step with ‖u‖² = 2, which would just pass with the damping λ + excess."""
+    return Attempt(damping, Step(torch.ones(2), damping / share, 2.0, 1), excess)
+
+
+def test_a_run_of_rejections_and_a_success():
+    damping, seen = rule().first(None), []
+    for rejections, excess in enumerate([1.0, 10.0, math.nan, 1.0], start=1):
+        damping = rule().after_rejection(trial(damping, excess), rejections)
+        seen.append(damping)
+    # From 5: at least doubled; 1.5 × the 20 needed; 3³ × the curvature 60; at least quadrupled.
+    assert seen == pytest.approx([10, 30, 1620, 6480])
+    assert rule().factor_after_success(trial(damping, -4480)) == pytest.approx(1.5 * 2000 / 2)
+
+
+@pytest.mark.parametrize(("excess", "damping"), [(100, 12 * 2), (8 * 1000, 10 * 8), (1e30, 8000)])
+def test_a_wild_trial_raises_the_damping_by_the_cube_root_of_its_overshoot(excess, damping):
+    assert rule().after_rejection(trial(4.0, excess), 1) == pytest.approx(damping)
+
+
+@pytest.mark.parametrize(
+    ("excess", "share", "damping"),
+    [(-1, 0.5, 4), (-2, 0.5, 3), (-4, 0.5, 1), (1e-20, 0.5, 4), (-4, 1e-9, 4)],
+    ids=["within the margin", "as needed", "at most fourfold", "rounding", "negligible"],
+)
+def test_a_success_never_raises_the_damping(excess, share, damping):
+    assert rule().factor_after_success(trial(4.0, excess, share)) == pytest.approx(damping / 2)
+
+
+def test_the_options_and_the_least_damping_override_the_rule():
+    assert rule(initial_damping_factor=3).first(None) == 6
+    assert rule(initial_damping_factor=3).first(0.5) == 1
+    assert rule(least=7).first(0.5) == 7
+    assert rule(damping_increase=5).after_rejection(trial(4.0, 1e9), 3) == 20
+    assert rule(damping_decrease=0.9).factor_after_success(trial(4.0, -4)) == 1.8
+    assert rule(min_damping_factor=1.5).factor_after_success(trial(4.0, -4)) == 1.5
