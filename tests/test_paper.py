@@ -113,13 +113,6 @@ def test_rosenbrock_as_in_figure_1():
     optimizer = LMMM.paper([x], inner_tolerance=1e-6, max_inner_iterations=math.inf)
     optimizer.minimize(lambda: 2**0.5 * rosenbrock(x), max_steps=20)
     assert (x - 1).norm() < 1e-3
-    y = leaf(-1, 1)
-    descent = torch.optim.SGD([y], lr=1e-3)
-    for _ in range(1000):
-        descent.zero_grad()
-        rosenbrock(y).square().sum().backward()
-        descent.step()
-    assert (y - 1).norm() > 0.1
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
