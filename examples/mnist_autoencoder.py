@@ -29,7 +29,7 @@ CONSTRAINTS = {
     "maxnorm": (L2Ball(2.0, dim=1), slice(0, None, 2)),
 }
 # Adam's best peak rate and batch size for each, from `scripts/benchmark.py --tune`.
-ADAM = {"none": (0.01, 100), "nonneg": (0.01, 100), "box": (0.01, 100), "maxnorm": (0.01, 100)}
+ADAM = {"none": (0.02, 100), "nonneg": (0.05, 100), "box": (0.01, 100), "maxnorm": (0.1, 250)}
 WARM_UP = 0.05  # The share of a run in which the learning rate climbs to its peak.
 
 # Takes a batch's rows (None for all samples), and the share of the run's time that has passed.
