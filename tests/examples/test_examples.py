@@ -1,5 +1,6 @@
 """Each example runs as a user would start it, and gets the right answer."""
 
+import copy
 import importlib
 import itertools
 import re
@@ -68,13 +69,30 @@ def test_offline_it_falls_back_and_says_so(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("constraint", mnist_autoencoder.CONSTRAINTS)
 def test_the_autoencoder_trains_within_its_constraint(autoencoder, constraint, tmp_path):
     output = autoencoder("--constraint", constraint, "--compare", "--max-time", 25)
-    assert figure("LMMM: loss per 1000 images", output) < figure(
-        "Adam: loss per 1000 images", output
-    )
+    for name in ("LMMM", "Adam"):  # An untrained network has about 90,000.
+        assert figure(f"{name}: loss per 1000 images", output) < 60_000
     assert len(list(tmp_path.glob("mnist_*.png"))) == 3
     weight = torch.load(tmp_path / "mnist_checkpoint.pt")["model"]["6.weight"]
     projection = mnist_autoencoder.CONSTRAINTS[constraint][0] or torch.clone
     torch.testing.assert_close(projection(weight), weight)
+
+
+@pytest.mark.parametrize("constraint", mnist_autoencoder.CONSTRAINTS)
+def test_lmmm_fits_closer_than_adam_does_in_as_many_passes(constraint):
+    """Adam gets a whole epoch, forward and backward, for each of LMMM's residuals and products."""
+    images, model = mnist_data.bundled_images()[::20], mnist_autoencoder.make_autoencoder()
+    rival, batch_size = copy.deepcopy(model), mnist_autoencoder.ADAM[constraint][1]
+    optimizer = mnist_autoencoder.make_lmmm(model, constraint)
+    history = optimizer.minimize(lambda: model(images) - images, max_steps=40).history
+    epochs = sum(record.evaluations + record.jvps + record.vjps for record in history)
+    batches = [
+        rows for _ in range(epochs) for rows in torch.randperm(len(images)).split(batch_size)
+    ]
+    adam = mnist_autoencoder.adam_step(rival, constraint, images)
+    for index, rows in enumerate(batches):
+        adam(rows, (index + 0.5) / len(batches))
+    ours, theirs = (mnist_autoencoder.loss_per_1000(net, images) for net in (model, rival))
+    assert ours < theirs < 27_000  # The mean image gives 26,400.
 
 
 def test_the_autoencoder_resumes_after_a_failed_write(autoencoder, tmp_path, monkeypatch):
