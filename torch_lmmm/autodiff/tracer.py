@@ -130,7 +130,9 @@ class Tracer(TorchFunctionMode):
 
     def _record_tensors(self, targets: Any, refuse: bool = False) -> None:
         for target in targets if isinstance(targets, list | tuple) else [targets]:
-            if not isinstance(target, Tensor):
+            # Tensors of the closure's own torch.func calls, as in jacrev, do not outlive them.
+            is_inner = maybe_current_level() != self._level
+            if not isinstance(target, Tensor) or (is_inner and not storage_address(target)):
                 continue
             if self._stand_ins:
                 # torch.func itself refuses writes to captured tensors, bar those of normalisation.
