@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+import torch_lmmm
 from networks import build, mnist
 from problems import Draws, nmf
 from report import table
@@ -75,23 +76,25 @@ def _shares(run: Callable[[], object]) -> list[str]:
         run()
     stats = pstats.Stats(profiler)
 
-    def spent(file: str, *functions: str, column: int = 3) -> float:
+    def spent(file: str, *functions: str) -> float:
+        source = (Path(torch_lmmm.__file__).parent / file).read_text(encoding="utf-8")
+        if missing := [name for name in functions if f"def {name}(" not in source]:
+            raise SystemExit(f"{file} no longer has {missing}. Update the list in {__file__}.")
         return sum(
-            entry[column]
+            entry[3]
             for (path, _, name), entry in stats.stats.items()
-            if path.endswith(file) and (name in functions or not functions)
+            if path.endswith(str(Path(file))) and name in functions
         )
 
-    products = spent("objective.py", "curvature", "product", "probe") + spent(
-        "routes.py", "gradient"
-    )
+    products = spent("model/linearization.py", "curvature", "product", "probe")
+    products += spent("autodiff/routes.py", "gradient")
     guards = (
-        spent("router.py", "_audit", "is_audited")
+        spent("autodiff/router.py", "_audit", "is_audited")
         + spent("layout.py", "holding")
-        + spent("watcher.py", "_forbid", "_journal_writes", "_note", "_watching_buffers")
-        + spent("journal.py", "__init__", "close", "undo", "redo")
-        + spent("environment.py", "twice_differentiable")
-        + spent("method.py", "_enter")
+        + spent("autodiff/tracer.py", "_forbid", "_record_writes", "_note", "_recording_buffers")
+        + spent("autodiff/side_effects.py", "__init__", "close", "undo", "redo")
+        + spent("autodiff/environment.py", "twice_differentiable")
+        + spent("run/stepper.py", "_enter")
     )
     return [f"{part / stats.total_tt:.1%}" for part in (products, guards)]
 
