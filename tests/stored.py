@@ -87,6 +87,7 @@ def stored_sets():
         lmmm.Affine(rows, torch.ones(2)),
         lmmm.Halfspace(point.flatten(), -1),
         lmmm.Intersection(Box(-0.5, 1), lmmm.Monotone(), lmmm.Halfspace(rows[1], 0)),
+        lmmm.Polyhedron(rows, -1, 1),
         lmmm.Joint(lmmm.Simplex()),
     ]
     return {"point": point, "sets": sets, "projections": [project(point) for project in sets]}

@@ -3,7 +3,7 @@
 from . import losses
 from .model.subproblem import Subproblem
 from .optimizer import LMMM
-from .projections.affine import Affine, Halfspace
+from .projections.affine import Affine, Halfspace, Polyhedron
 from .projections.balls import L1Ball, L2Ball, Simplex
 from .projections.box import Box, NonNegative
 from .projections.intersection import Intersection
@@ -25,6 +25,7 @@ __all__ = [
     "Monotone",
     "NonNegative",
     "NuclearBall",
+    "Polyhedron",
     "Result",
     "Simplex",
     "SpectralBall",

@@ -23,6 +23,7 @@ from torch_lmmm import (
     Monotone,
     NonNegative,
     NuclearBall,
+    Polyhedron,
     Simplex,
     SpectralBall,
 )
@@ -54,6 +55,16 @@ SETS = [
         Intersection(Box(-0.5, 1), Monotone(), Halfspace(ROWS[1], 0)),
         lambda x: [x + 0.5, 1 - x, x.diff(dim=1), -ROWS[1] @ x.flatten()],
     ),
+    (
+        Polyhedron(torch.cat([ROWS, ROWS.sum(0, True)]), [-1, 0.5, 0], [0, 0.5, math.inf]),
+        lambda x: [(ROWS @ x.flatten() - double(-0.5, 0.5)), double(0, 0.5) - ROWS @ x.flatten()],
+    ),
+    (
+        Intersection(Simplex(dim=0), Box(LOWER / 2, 0.6)),
+        lambda x: [x, x - LOWER / 2, 0.6 - x, x.sum(0) - 1, 1 - x.sum(0)],
+    ),
+    (Intersection(Monotone(0), Box(LOWER, 0.7)), lambda x: [x.diff(dim=0), x - LOWER, 0.7 - x]),
+    (Intersection(Monotone(), Box(LOWER, 0.7)), lambda x: [x.diff(dim=1), x - LOWER, 0.7 - x]),
     (Joint(Monotone()), lambda x: x.flatten().diff()),
 ]
 every_set = pytest.mark.parametrize(("project", "slack"), SETS, ids=[repr(s) for s, _ in SETS])
@@ -129,7 +140,7 @@ def test_a_fit_ends_at_the_projection(project, slack, solver):
 
 @every_set
 def test_empty_tensors(project, slack):
-    if isinstance(project, Affine | Halfspace) or "Halfspace" in repr(project):
+    if isinstance(project, Affine | Halfspace | Polyhedron) or "Halfspace" in repr(project):
         with pytest.raises(ValueError, match="is for 9 entries"):
             project(torch.zeros(0, 3, 3))
     else:
@@ -178,6 +189,37 @@ def test_an_empty_intersection_is_reported(sets):
     assert x.tolist() == [1, 2, 3]
 
 
+@given(st.integers(0, 10**6), st.integers(1, 10), st.integers(1, 25), st.sampled_from([0, 6]))
+def test_degenerate_polyhedra_in_any_units(seed, size, count, decades):
+    """Many rows pass through one point. Past that point, the rows' sum is a contradiction."""
+    torch.manual_seed(seed)
+    rows, corner = torch.randn(count, size).double().round(), torch.randn(size).double()
+    units = 10 ** (decades * (2 * torch.rand(size).double() - 1))
+    limits = rows @ corner + torch.rand(count) * (torch.rand(count) < 0.5)
+    target = corner + 3 * torch.randn(size)
+    found = Polyhedron(rows / units, upper=limits)(target * units) / units
+    slack = limits - rows @ found
+    assert slack.min() >= -1e-12 * (1 + found.abs().max())
+    if not decades:  # The move must be a positive combination of the active rows.
+        normals = torch.cat([rows[slack < 1e-9], 0 * rows[:1]])
+        assert scipy.optimize.nnls(normals.T, target - found)[1] < 1e-9
+    with pytest.raises(ValueError, match="empty") as caught:
+        beyond = torch.cat([limits, -limits.sum(0, True) - 1e-3])
+        Polyhedron(torch.cat([rows, -rows.sum(0, True)]) / units, upper=beyond)
+    assert len(str(caught.value)) < 120
+
+
+def test_large_linear_intersections_need_no_iteration(monkeypatch):
+    monkeypatch.delattr(Intersection, "_dual_ascent")
+    x = torch.randn(20_000, dtype=torch.float64)
+    budget = Intersection(NonNegative(), Halfspace(torch.ones(20_000), 5))
+    torch.testing.assert_close(budget(x), Simplex(5)(x))
+    torch.testing.assert_close(Intersection(Monotone(), Box(0, 1))(x), Monotone()(x).clamp(0, 1))
+    capped = Intersection(Simplex(dim=1), Box(upper=0.4))(x.view(-1, 4))
+    assert capped.max() == 0.4
+    assert (capped.sum(1) - 1).abs().max() < 1e-15
+
+
 def test_redundant_equations_are_fine():
     assert Affine([[1, 1], [2, 2]], [2, 4])(torch.zeros(2)).tolist() == pytest.approx([1, 1])
 
@@ -199,6 +241,16 @@ def test_redundant_equations_are_fine():
         (lambda: Affine([[1, 1], [1, 1]], [1, 2]), "empty"),
         (lambda: Affine(torch.ones(2, 3), torch.ones(3)), r"\(2, 3\).*\(3,\)"),
         (lambda: Halfspace([0, 0], -1), "empty"),
+        (
+            lambda: Polyhedron([[1, 1], [1, 0]], [0, 3], 2),
+            "empty: row 1 has lower=3.0 and upper=2.0",
+        ),
+        (lambda: Polyhedron([[1, 1], [-1, 0], [0, -1e-9]], [1, 0, 0]), "polyhedron is empty"),
+        (lambda: Polyhedron([[1, 1], [2, 2]], [1, 1], [1, 1]), "empty"),
+        (lambda: Polyhedron([[0, 0]], lower=1), "empty"),
+        (lambda: Polyhedron(torch.ones(2, 3), upper=torch.ones(3)), r"\(2, 3\).*upper.*\(3,\)"),
+        (lambda: Polyhedron([[1, math.inf]], 0), "A must be finite"),
+        (lambda: Polyhedron([[1, 1]], math.nan), "lower.*nan"),
         (lambda: Intersection(), "at least one"),
         (lambda: Joint(NonNegative), "Joint needs a set"),
         (lambda: NonNegative()(torch.ones(1, dtype=torch.complex64)), "complex64"),

@@ -1,85 +1,183 @@
 """Linear equalities and inequalities on the flattened tensor."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..numerics import norms
-from .base import ConvexSet, constant
+from .base import ConvexSet, constant, on_host
+from .polytope import Face, Polytope
+from .quadratic_program import EmptyError, nearest
 
 
 class _LinearSet(ConvexSet):
-    """Holds orthonormal rows Q and levels c, such that the boundary is Qx = c."""
+    """lower ≤ rows·x ≤ upper, which it keeps on the host in float64."""
 
-    def __init__(self, name: str, matrix: Tensor, levels: Tensor) -> None:
-        eps = max(
-            torch.finfo(t.dtype).eps if t.is_floating_point() else 0 for t in (matrix, levels)
-        )
-        eps = max(eps, torch.finfo(torch.float64).eps) * max(matrix.shape) ** 0.5
-        matrix, levels = matrix.to("cpu", torch.float64), levels.to("cpu", torch.float64)
-        if not (matrix.isfinite().all() and levels.isfinite().all()):
-            raise ValueError(f"{name} and b must be finite.")
-        sizes = norms(matrix, 1) if matrix.numel() else matrix.new_ones(len(matrix), 1)
-        sizes = torch.where(sizes > 0, sizes, 1.0)
-        left, values, right = torch.linalg.svd(matrix / sizes, full_matrices=False)
-        kept = values > 4 * eps * values[:1]
-        levels = levels / sizes[:, 0]
-        coordinates = levels @ left[:, kept]
-        self._mismatch = float((levels - left[:, kept] @ coordinates).norm())
-        self._consistent = self._mismatch <= eps**0.5 * float(levels.norm())
-        self._name, self._rows, self._levels = name, right[kept], coordinates / values[kept]
+    _matrix_name = "A"
+
+    def _keep(self, rows: Tensor, lower: Tensor, upper: Tensor) -> None:
+        self._conditions = rows, lower, upper
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if "_conditions" not in state:  # Pickled with format 1.
+            self._derive()
+
+    def _derive(self) -> None:
+        raise NotImplementedError
 
     def _check(self, tensor: Tensor) -> None:
         super()._check(tensor)
-        if tensor.numel() != self._rows.shape[1]:
+        if tensor.numel() != (size := self._conditions[0].shape[1]):
             raise ValueError(
-                f"{self._name} is for {self._rows.shape[1]} entries, but the tensor of shape "
+                f"{self._matrix_name} is for {size} entries, but the tensor of shape "
                 f"{tuple(tensor.shape)} has {tensor.numel()}. To span several tensors, use Joint."
             )
 
-    def _onto_boundary(self, tensor: Tensor) -> Tensor:
-        rows, levels, x = self._rows.to(tensor), self._levels.to(tensor), tensor.reshape(-1)
-        for _ in range(2):  # The second pass removes what cancellation left of a distant point.
-            x = x - (rows @ x - levels) @ rows
-        return x.view(tensor.shape)
+    def _row_count(self, like: Tensor) -> int:
+        return len(self._conditions[0])
+
+    def _polytope(self, like: Tensor) -> Polytope:
+        return Polytope.of_rows(*self._conditions)
+
+
+class Polyhedron(_LinearSet):
+    """lower ≤ Ax ≤ upper. Equal limits make an equality, and redundant rows are fine."""
+
+    def __init__(
+        self, A: Tensor, lower: Tensor | float | None = None, upper: Tensor | float | None = None
+    ) -> None:
+        self.A = _matrix(A)
+        self.lower = _per_row("lower", -math.inf if lower is None else lower, self.A)
+        self.upper = _per_row("upper", math.inf if upper is None else upper, self.A)
+        rows, low, high = (on_host(t) for t in (self.A, self.lower, self.upper))
+        # Compare as the coarser limit would, so that 0.1 equals tensor(0.1).
+        is_single = torch.float32 in (self.lower.dtype, self.upper.dtype)
+        is_equal = low.float() == high.float() if is_single else low == high
+        low, high = (t.expand(len(rows)) for t in (low, torch.where(is_equal, low, high)))
+        if (empty := (low > high) | (low == math.inf) | (high == -math.inf)).any():
+            row = int(empty.nonzero()[0])
+            raise ValueError(
+                f"The polyhedron is empty: row {row} has lower={float(low[row])} and "
+                f"upper={float(high[row])}. Make lower <= upper."
+            )
+        equal, eps = low == high, _eps(self.A, self.lower, self.upper)
+        same, levels = _independent_equations(rows[equal], low[equal], eps)
+        low, high = (torch.cat([levels, limit[~equal]]) for limit in (low, high))
+        self._keep(torch.cat([same, rows[~equal]]), low, high)
+        try:
+            nearest(self._polytope(rows).balanced[0], rows.new_zeros(rows.shape[1]), eps)
+        except EmptyError:
+            raise ValueError(
+                "The polyhedron is empty: no x meets lower <= Ax <= upper. Loosen a limit."
+            ) from None
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        return self._nearest(tensor)
 
 
 class Affine(_LinearSet):
     """Ax = b. Redundant rows are fine."""
 
     def __init__(self, A: Tensor, b: Tensor | float) -> None:
-        self.A, self.b = torch.atleast_2d(constant("A", A)), constant("b", b)
-        if self.A.ndim != 2 or self.b.ndim > 1 or self.b.numel() not in (1, len(self.A)):
-            raise ValueError(
-                f"A has shape {tuple(self.A.shape)} and b has shape {tuple(self.b.shape)}. "
-                "A must be a matrix, and b must have an entry for each of its rows."
-            )
-        super().__init__("A", self.A, self.b.expand(len(self.A)))
-        if not self._consistent:
-            raise ValueError(
-                f"The set is empty: no x solves Ax = b (the least error is {self._mismatch:.3g}). "
-                "Remove the rows that contradict each other."
-            )
+        self.A = _matrix(A)
+        self.b = _per_row("b", b, self.A)
+        if not self.b.isfinite().all():
+            raise ValueError(f"b must be finite, got {b!r}.")
+        self._derive()
+
+    def _derive(self) -> None:
+        levels = on_host(self.b).expand(len(self.A))
+        rows, levels = _independent_equations(on_host(self.A), levels, _eps(self.A, self.b))
+        self._keep(rows, levels, levels)
+        polytope = self._polytope(rows).in_units(rows.new_ones(rows.shape[1]))[0]
+        face = Face(polytope, -polytope.equalities.to(rows.dtype))
+        self._normals = rows.T if face.normals is None else face.normals
+        self._offsets = face.onto(rows.new_zeros(rows.shape[1])) @ self._normals
 
     def _project(self, tensor: Tensor) -> Tensor:
-        return self._onto_boundary(tensor)
+        return _onto_plane(tensor, self._normals, self._offsets)
 
 
 class Halfspace(_LinearSet):
     """a·x ≤ b."""
+
+    _matrix_name = "a"
 
     def __init__(self, a: Tensor, b: Tensor | float) -> None:
         self.a, self.b = constant("a", a), constant("b", b)
         if self.b.numel() != 1:
             raise ValueError(
                 f"b must be one number, got shape {tuple(self.b.shape)}. For several inequalities, "
-                "use an Intersection of half-spaces."
+                "use a Polyhedron."
             )
-        if not self.a.any() and self.b < 0:
-            raise ValueError(f"The set is empty: a is zero and b={float(self.b)}. Change either.")
-        super().__init__("a", self.a.reshape(1, -1), self.b.reshape(1))
-        outward = (self._rows @ self.a.reshape(-1).to(self._rows)).sign()
-        self._rows, self._levels = self._rows * outward[:, None], self._levels * outward
+        self._derive()
+
+    def _derive(self) -> None:
+        row, level = on_host(self.a).reshape(1, -1), on_host(self.b).reshape(1)
+        if not (row.isfinite().all() and level.isfinite()):
+            raise ValueError("a and b must be finite.")
+        if not row.any() and level < 0:
+            raise ValueError(f"The set is empty: a is zero and b={float(level)}. Change either.")
+        self._keep(row, level - math.inf, level)
+        unit = self._polytope(row).in_units(torch.ones_like(row[0]))[0]
+        self._normals, self._offsets = unit.rows.T, unit.upper[-1:]
 
     def _project(self, tensor: Tensor) -> Tensor:
-        outside = (self._rows.to(tensor) @ tensor.reshape(-1) > self._levels.to(tensor)).any()
-        return torch.where(outside, self._onto_boundary(tensor), tensor)
+        outside = (tensor.reshape(-1) @ self._normals.to(tensor) > self._offsets.to(tensor)).any()
+        return torch.where(outside, _onto_plane(tensor, self._normals, self._offsets), tensor)
+
+
+def _onto_plane(tensor: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
+    normals, offsets, x = normals.to(tensor), offsets.to(tensor), tensor.reshape(-1)
+    for _ in range(2):  # The second pass removes what cancellation left of a distant point.
+        x = x - normals @ (x @ normals - offsets)
+    return x.view(tensor.shape)
+
+
+def _matrix(value: Tensor) -> Tensor:
+    matrix = torch.atleast_2d(constant("A", value))
+    if matrix.ndim != 2 or not matrix.shape[1]:
+        raise ValueError(f"A has shape {tuple(matrix.shape)}. It must be a matrix with columns.")
+    matrix = matrix.to_dense()
+    if not matrix.isfinite().all():
+        raise ValueError("A must be finite, and holds an infinity. Only limits may be infinite.")
+    return matrix
+
+
+def _per_row(name: str, value: Tensor | float, matrix: Tensor) -> Tensor:
+    limits = constant(name, value)
+    if limits.ndim > 1 or limits.numel() not in (1, len(matrix)):
+        raise ValueError(
+            f"A has shape {tuple(matrix.shape)} and {name} has shape {tuple(limits.shape)}. "
+            f"{name} must be a number, or have an entry for each row of A."
+        )
+    return limits
+
+
+def _eps(*tensors: Tensor) -> float:
+    return max(
+        torch.finfo(t.dtype if t.is_floating_point() else torch.float64).eps for t in tensors
+    )
+
+
+def _independent_equations(rows: Tensor, levels: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    """The same plane, without the rows that others imply to within the data's precision."""
+    if not len(rows):
+        return rows, levels
+    size, eps = rows.shape[1], eps * max(rows.shape) ** 0.5
+    balanced, _ = Polytope.of_rows(rows, levels, levels).balanced
+    left, values, _ = torch.linalg.svd(balanced.rows, full_matrices=False)
+    left, wanted = left[:, values > 4 * eps * values[0]], balanced.lower[size:]
+    if left.shape[1] == len(rows):
+        return rows, levels
+    if (mismatch := (wanted - left @ (wanted @ left)).norm()) > eps**0.5 * wanted.norm():
+        raise ValueError(
+            f"The set is empty: no x solves its equations (the least relative error is "
+            f"{float(mismatch / wanted.norm()):.3g}). Remove the rows that contradict each other."
+        )
+    chosen, rest = [], left.clone()
+    for _ in range(left.shape[1]):  # Pivoting picks the rows that are furthest from dependent.
+        chosen.append(pivot := int(rest.norm(dim=1).argmax()))
+        rest = rest - (rest @ rest[pivot]).outer(rest[pivot] / rest[pivot].square().sum())
+    return rows[chosen], levels[chosen]

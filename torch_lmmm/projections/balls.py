@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import number
-from ..numerics import norms
+from ..numerics import norms, widest_dtype
 from .base import SliceSet
+from .polytope import Polytope
 
 # An entry joins a face if it pulls with this share of the strongest pull. Admitting all that pull
 # would soon make the free entries outnumber the residuals.
@@ -28,7 +29,7 @@ class L2Ball(_Ball):
         return torch.where(lengths > self.radius, slices / lengths * self.radius, slices)
 
 
-class Polytope(SliceSet):
+class _Faceted(SliceSet):
     """A set whose faces hold some entries at 0, and a signed sum of the others constant."""
 
     _has_faces = True
@@ -38,7 +39,7 @@ class Polytope(SliceSet):
         return (values * signs).sum(self.dim, keepdim=True) / count
 
 
-class L1Ball(_Ball, Polytope):
+class L1Ball(_Ball, _Faceted):
     """‖x‖₁ ≤ radius, for the whole tensor or for each slice along `dim`."""
 
     def _project_slices(self, slices: Tensor) -> Tensor:
@@ -59,7 +60,7 @@ class L1Ball(_Ball, Polytope):
         return (signs != 0) | ~active, signs * active, self.dim
 
 
-class Simplex(Polytope):
+class Simplex(_Faceted):
     """Entries ≥ 0 that sum to `total`, for the whole tensor or for each slice along `dim`."""
 
     def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
@@ -68,6 +69,37 @@ class Simplex(Polytope):
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         return onto_simplex(slices, self.total)
+
+    def _row_count(self, like: Tensor) -> int:
+        return 1 if self.dim is None else like.numel() // like.shape[self.dim]
+
+    def _polytope(self, like: Tensor) -> Polytope:
+        places = self._slice_indices(like)
+        rows = places.new_zeros(len(places), like.numel(), dtype=torch.float64)
+        polytope = Polytope.of_rows(rows.scatter_(1, places, 1), self.total, self.total)
+        polytope.bounds[0].zero_()
+        return polytope
+
+    def _within_bounds(self, tensor: Tensor, lower: Tensor, upper: Tensor) -> Tensor | None:
+        """Subtract from each slice the threshold at which the clamped entries sum to `total`."""
+        wide = widest_dtype(tensor.device)
+        x, low, high = (self._to_slices(t).to(wide) for t in (tensor, lower.clamp(min=0), upper))
+        high, slack = high.clamp(max=self.total), 8 * torch.finfo(tensor.dtype).eps * self.total
+        fits = (low.sum(-1) <= self.total + slack) & (high.sum(-1) >= self.total - slack)
+        if not (fits.all() and (low <= high).all()):
+            return None
+        # As the threshold rises through these knots, the sum falls piecewise linearly.
+        knots, order = torch.cat([x - high, x - low], -1).sort(-1)
+        moving = torch.where(order < x.shape[-1], 1, -1).cumsum(-1)[..., :-1]
+        sums = high.sum(-1, keepdim=True) - (moving * knots.diff()).cumsum(-1)
+        piece = (sums > self.total).sum(-1, keepdim=True).clamp(max=sums.shape[-1] - 1)
+        x = x - (knots.gather(-1, piece) + knots.gather(-1, piece + 1)) / 2
+        inside = (low < x) & (x < high)
+        for _ in range(2):  # The second pass removes what cancellation left.
+            x = x.clamp(low, high)
+            surplus = x.sum(-1, keepdim=True) - self.total
+            x = x - inside * surplus / inside.sum(-1, keepdim=True).clamp(min=1)
+        return self._from_slices(x.clamp(low, high).to(tensor.dtype), tensor)
 
     def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
         free = (point > 0) | (gradient < self._mean(gradient, point.sign()))

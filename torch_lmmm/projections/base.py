@@ -6,6 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .polytope import Polytope
+from .quadratic_program import EmptyError, nearest
+
 Projection = Callable[[Tensor], Tensor]
 
 
@@ -17,6 +20,7 @@ class ConvexSet(ABC):
 
     _takes_complex = False
     _is_opaque = False  # Whether it is the user's function, whose results must be checked.
+    _projects_exactly = False  # Whether its projections meet its rows with no rounding at all.
     _has_faces = False  # Whether it offers `_face`.
 
     def __call__(self, tensor: Tensor) -> Tensor:
@@ -45,6 +49,34 @@ class ConvexSet(ABC):
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
         """If the set is a box: both bounds, in the shape, dtype and device of a tensor."""
         return None
+
+    def _row_count(self, like: Tensor) -> int | None:
+        """If the set is made of bounds and linear rows: how many rows `_polytope` would have."""
+        return None
+
+    def _polytope(self, like: Tensor) -> Polytope:
+        """The bounds and rows on the flattened tensor, on the host in float64."""
+        raise NotImplementedError
+
+    def _within_bounds(self, tensor: Tensor, lower: Tensor, upper: Tensor) -> Tensor | None:
+        """The projection onto the part of the set that lies in a box, if that has a closed form."""
+        return None
+
+    def _nearest(self, tensor: Tensor) -> Tensor:
+        """The projection onto `_polytope`."""
+        if not tensor.isfinite().all():
+            return torch.full_like(tensor, torch.nan)
+        polytope, target = self._polytope(tensor), on_host(tensor).reshape(-1)
+        if not polytope.excess(target, eps := torch.finfo(tensor.dtype).eps).any():
+            return tensor.clone()
+        try:
+            point = nearest(polytope.in_units(torch.ones_like(target))[0], target, eps)
+        except EmptyError:
+            raise ValueError(
+                f"{type(self).__name__} is empty: no tensor of shape {tuple(tensor.shape)} meets "
+                "all of its conditions. Loosen one of them."
+            ) from None
+        return point.view(tensor.shape).to(tensor.dtype).to(tensor.device)
 
     def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
         """Which entries may move; their signs in each slice's fixed sum, or 0; the slices' dim."""
@@ -107,6 +139,11 @@ class SliceSet(ConvexSet):
     def _project_slices(self, slices: Tensor) -> Tensor:
         """Project along the last dimension."""
 
+    def _slice_indices(self, like: Tensor) -> Tensor:
+        """Each slice's places in the flattened tensor, as a row."""
+        slices = self._to_slices(torch.arange(like.numel(), device="cpu").view(like.shape))
+        return slices.reshape(-1, slices.shape[-1])
+
     def _splits_by_row(self, tensor: Tensor) -> bool:
         return self.dim is not None and self.dim % tensor.ndim != 0
 
@@ -124,3 +161,8 @@ def constant(name: str, value: object) -> Tensor:
     if result.is_complex() or result.isnan().any():
         raise ValueError(f"{name} must be real and free of NaN, got {value!r}.")
     return result
+
+
+def on_host(tensor: Tensor) -> Tensor:
+    """In float64. It moves first, as some devices cannot cast to that."""
+    return tensor.cpu().double()

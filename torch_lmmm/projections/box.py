@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .base import ConvexSet, constant
+from .base import ConvexSet, constant, on_host
+from .polytope import Polytope
 
 
 class Box(ConvexSet):
@@ -51,6 +52,12 @@ class Box(ConvexSet):
             for bound in (self.lower, self.upper)
         )
         return lower, upper
+
+    def _row_count(self, like: Tensor) -> int:
+        return 0
+
+    def _polytope(self, like: Tensor) -> Polytope:
+        return Polytope.of_bounds(*(on_host(bound).reshape(-1) for bound in self._bounds(like)))
 
     def _splits_by_row(self, tensor: Tensor) -> bool:
         return True

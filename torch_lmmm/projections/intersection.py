@@ -8,15 +8,17 @@ from torch import Tensor
 from ..layout import as_real
 from ..numerics import norm, widest_dtype
 from .base import ConvexSet, Projection, as_set
+from .polytope import Polytope
 
 _MAX_SWEEPS = 20_000
+_MAX_ROW_ENTRIES = 2**24  # Of the rows that linear sets are written out as: 128 MiB.
 
 
 class Intersection(ConvexSet):
     """The points that lie in every one of the sets.
 
-    The projection is the true one, and not just some common point. It is found by iteration, in
-    the dual, so it costs many projections onto each set.
+    The projection is the true one, and not just some common point. For linear sets it is exact.
+    Otherwise it is found by iteration, in the dual, at many projections onto each set.
     """
 
     _takes_complex = True
@@ -42,6 +44,13 @@ class Intersection(ConvexSet):
     def _splits_by_row(self, tensor: Tensor) -> bool:
         return all(as_set(s)._splits_by_row(tensor) for s in self.sets)
 
+    def _row_count(self, like: Tensor) -> int | None:
+        counts = [as_set(member)._row_count(like) for member in self.sets]
+        return None if None in counts else sum(count or 0 for count in counts)
+
+    def _polytope(self, like: Tensor) -> Polytope:
+        return Polytope.meet([as_set(member)._polytope(like) for member in self.sets])
+
     def _project(self, tensor: Tensor) -> Tensor:
         if not tensor.isfinite().all():
             return torch.full_like(tensor, torch.nan)
@@ -51,6 +60,15 @@ class Intersection(ConvexSet):
         )
         if not others:
             return last(tensor.clone())
+        bounds = as_set(last)._bounds(tensor) if len(others) == 1 else None
+        if (
+            bounds
+            and (closed_form := as_set(others[0])._within_bounds(tensor, *bounds)) is not None
+        ):
+            return closed_form
+        rows = self._row_count(tensor)
+        if rows is not None and rows * tensor.numel() <= _MAX_ROW_ENTRIES:
+            return self._nearest(tensor)
         eps = torch.finfo(tensor.dtype).eps
         if not any(as_set(member)._is_opaque for member in self.sets):
             wide = torch.promote_types(tensor.dtype, widest_dtype(tensor.device))

@@ -1,14 +1,19 @@
 """Isotonic order."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..numerics import widest_dtype
 from .base import SliceSet
+from .polytope import Polytope
 
 
 class Monotone(SliceSet):
     """Entries that never fall along `dim`, or never rise if `increasing` is false."""
+
+    _projects_exactly = True
 
     def __init__(self, dim: int = -1, increasing: bool = True) -> None:
         if not isinstance(increasing, bool):
@@ -18,6 +23,20 @@ class Monotone(SliceSet):
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         return _isotonic(slices) if self.increasing else -_isotonic(-slices)
+
+    def _row_count(self, like: Tensor) -> int:
+        return like.numel() - like.numel() // self._to_slices(like).shape[-1]
+
+    def _polytope(self, like: Tensor) -> Polytope:
+        places, sign = self._slice_indices(like), 1 if self.increasing else -1
+        rows = places.new_zeros(self._row_count(like), like.numel(), dtype=torch.float64)
+        rows.scatter_(1, places[:, 1:].reshape(-1, 1), sign)
+        return Polytope.of_rows(rows.scatter_(1, places[:, :-1].reshape(-1, 1), -sign), 0, math.inf)
+
+    def _within_bounds(self, tensor: Tensor, lower: Tensor, upper: Tensor) -> Tensor | None:
+        limits = self._to_slices(lower), self._to_slices(upper)
+        is_level = all(bool((limit == limit[..., :1]).all()) for limit in limits)
+        return self._project(tensor).clamp(lower, upper) if is_level else None
 
 
 def _isotonic(slices: Tensor) -> Tensor:
