@@ -1,0 +1,275 @@
+"""Finds, in an autograd graph, the places where weights meet the data.
+
+A *weight* is a parameter, or is made from parameters without growing, as a transpose or a softplus
+is. The gradient that a *use* gives its weight is a sum over the use's rows, of left ⊗ right. The
+graph also holds the products that derivatives within the closure made, which no tracer can see.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Edge = tuple[Any, int]  # A node, and which of its outputs.
+
+# Each product's two operands: their places among the node's inputs, and their saved names.
+_PRODUCTS = {
+    "Mm": ((0, "self"), (1, "mat2")),
+    "Addmm": ((1, "mat1"), (2, "mat2")),
+    "Mv": ((0, "self"), (1, "vec")),
+}
+# These return a gradient for each entry of their result, which the engine sums afterwards.
+_BROADCASTS = {"Add", "Sub", "Rsub", "Mul", "Div", "Pow", "Addcmul", "Where"}
+_JOINS = {"Cat", "Stack"}
+_LAYERS = (
+    "Mm",
+    "mm",
+    "Mv",
+    "mv",
+    "Conv",
+    "Embedding",
+    "Rnn",
+    "LayerNorm",
+    "BatchNorm",
+    "GroupNorm",
+)
+_VIEWS = {"View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze", "Alias", "Clone", "ToCopy"}
+_FLOPS_PER_ENTRY = 20  # An elementwise operation is bound by memory, and so costs about this many.
+
+
+def _kind(node: Any) -> str:
+    return type(node).__name__.partition("Backward")[0]
+
+
+def shape_of(edge: Edge) -> tuple[int, ...]:
+    return tuple(edge[0]._input_metadata[edge[1]].shape)
+
+
+@dataclass(frozen=True)
+class Use:
+    """One input of a node. `factors` takes the gradient at the node's output."""
+
+    node: Any
+    place: int
+
+    @property
+    def weight(self) -> Edge:
+        return self.node.next_functions[self.place]
+
+    @property
+    def rows(self) -> int:
+        raise NotImplementedError
+
+    def by_row(self, gradient: Tensor) -> Tensor:
+        """The part of the gradient that belongs to each row."""
+        return gradient.reshape(self.rows, -1)
+
+    def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Left and right, a row for each of the use's. None stands for a column of ones."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _RightOperand(Use):
+    other: str
+
+    @property
+    def rows(self) -> int:
+        return shape_of((self.node, 0))[0]
+
+    def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        return getattr(self.node, f"_saved_{self.other}").detach(), self.by_row(gradient)
+
+
+@dataclass(frozen=True)
+class _LeftOperand(Use):
+    other: str
+
+    @property
+    def rows(self) -> int:
+        return math.prod(shape_of((self.node, 0))[1:])
+
+    def by_row(self, gradient: Tensor) -> Tensor:
+        return gradient.reshape(-1, self.rows).T
+
+    def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        other = getattr(self.node, f"_saved_{self.other}").detach()
+        return self.by_row(gradient), self.by_row(other)
+
+
+class _Broadcast(Use):
+    """Each copy of the weight is a row."""
+
+    @property
+    def rows(self) -> int:
+        return math.prod(shape_of((self.node, 0))) // math.prod(shape_of(self.weight))
+
+    def by_row(self, gradient: Tensor) -> Tensor:
+        own = shape_of(self.weight)
+        own = (1,) * (gradient.ndim - len(own)) + own
+        dims = sorted(range(len(own)), key=lambda dim: own[dim] != 1)
+        return gradient.permute(dims).reshape(self.rows, -1)
+
+    def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        if _kind(self.node) in _BROADCASTS:
+            gradient = _input_gradient(self.node, self.place, gradient)
+        return self.by_row(gradient), None
+
+
+class _Entrywise(Use):
+    """Each entry of the weight is a row, as in a penalty."""
+
+    @property
+    def rows(self) -> int:
+        return math.prod(shape_of(self.weight))
+
+    def by_row(self, gradient: Tensor) -> Tensor:
+        return _input_gradient(self.node, self.place, gradient).reshape(-1, 1)
+
+    def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self.by_row(gradient)[:, 0].diag(), None
+
+
+def _input_gradient(node: Any, place: int, gradient: Tensor) -> Tensor:
+    gradients = node(gradient)
+    return gradients[place] if isinstance(gradients, tuple) else gradients
+
+
+class Uses:
+    """The uses behind the terms of a residual, earliest first.
+
+    `others` are the parameters that reach the residual in some other way too.
+    """
+
+    def __init__(self, terms: Sequence[Tensor], parameters: Sequence[Tensor]) -> None:
+        with torch.enable_grad():  # A node of its own lets a term be a weight, or come twice.
+            self.terms = [term.view(-1) for term in terms]
+        self._indices = {id(parameter): index for index, parameter in enumerate(parameters)}
+        self._roots = {term.grad_fn for term in self.terms} - {None}
+        self._sources: dict[Any, frozenset[int]] = {}  # The parameters behind each node.
+        self._weights: set[Any] = set()
+        self.found: list[Use] = []
+        self.others: set[int] = set()
+        self.flops = 0  # Of one backward pass, roughly.
+        self.is_network = False  # Whether a weight multiplies the result of another product.
+        self._deep: set[Any] = set()
+        for node in _inputs_first(self._roots):
+            self._visit(node)
+        self.found = [use for use in self.found if not self.sources(use.weight) <= self.others]
+        self.found.sort(key=lambda use: use.node._sequence_nr())
+
+    @property
+    def products(self) -> int:
+        return sum(isinstance(use, _RightOperand | _LeftOperand) for use in self.found)
+
+    def sources(self, edge: Edge) -> frozenset[int]:
+        return self._sources[edge[0]]
+
+    def _visit(self, node: Any) -> None:
+        if (index := self._indices.get(id(getattr(node, "variable", None)))) is not None:
+            self._sources[node] = frozenset([index])
+            self._weights.add(node)
+            return
+        edges = {k: e for k, e in enumerate(node.next_functions) if e[0] in self._sources}
+        if not edges:
+            return
+        kind, size = _kind(node), sum(math.prod(entry.shape) for entry in node._input_metadata)
+        self._sources[node] = frozenset().union(*map(self.sources, edges.values()))
+        self.flops += _FLOPS_PER_ENTRY * size
+        sizes = {k: math.prod(shape_of(e)) for k, e in edges.items() if e[0] in self._weights}
+        is_layer, is_deep = (
+            any(w in kind for w in _LAYERS),
+            any(e[0] in self._deep for e in edges.values()),
+        )
+        if is_layer or is_deep:
+            self._deep.add(node)
+        self.is_network |= is_layer and is_deep and bool(sizes)
+        grows = size > (sum if kind in _JOINS else max)([0, *sizes.values()])
+        if len(sizes) == len(edges) and not (is_layer or grows or node in self._roots):
+            self._weights.add(node)
+            return
+        for place in sizes:
+            use = self._use(node, place, sizes) if size and sizes[place] else None
+            if use is not None:
+                self.found.append(use)
+                self.flops += 2 * use.rows * sizes[place] * (kind in _PRODUCTS)
+            elif size:
+                self.others |= self.sources(edges[place])
+
+    def _use(self, node: Any, place: int, weights: dict[int, int]) -> Use | None:
+        kind = _kind(node)
+        if any(entry.dtype.is_complex for entry in node._input_metadata):
+            return None
+        if kind in _PRODUCTS:
+            (left, left_name), (right, right_name) = _PRODUCTS[kind]
+            if left in weights and right in weights:  # As in a factorisation: it has no samples.
+                return None
+            if place == right:
+                return _RightOperand(node, place, left_name)
+            return (
+                _LeftOperand(node, place, right_name) if place == left else _Broadcast(node, place)
+            )
+        if kind in _JOINS or node in self._roots:
+            return _Entrywise(node, place)
+        if kind == "Expand" or kind in _BROADCASTS:
+            is_copied = weights[place] < math.prod(shape_of((node, 0)))
+            return (_Broadcast if is_copied else _Entrywise)(node, place)
+        return None
+
+    def parameter_behind(self, edge: Edge) -> tuple[int, bool] | None:
+        """The parameter that a weight is a plain view of, and whether it is transposed."""
+        flipped = False
+        while (index := self._indices.get(id(getattr(edge[0], "variable", None)))) is None:
+            kind, before = _kind(edge[0]), edge[0].next_functions[0]
+            shapes = (
+                [[size for size in shape_of(e) if size != 1] for e in (edge, before)]
+                if before[0]
+                else []
+            )
+            if kind in ("T", "Transpose") and len(shape_of(edge)) <= 2:
+                flipped = not flipped
+            elif kind not in _VIEWS or shapes[0] != shapes[1]:
+                return None
+            edge = before
+        return index, flipped
+
+    @cached_property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """What a plan for these uses depends on."""
+        return tuple(map(len, self.terms)), tuple(use.rows for use in self.found)
+
+    def gradients(
+        self, cotangent: Tensor, terms: Sequence[int], create_graph: bool = False
+    ) -> list[Tensor | None]:
+        """Send the given terms' stretches of a vector backward, as far as each use."""
+        parts = cotangent.split(self.shapes[0])
+        terms = [term for term in terms if self.terms[term].requires_grad]
+        nodes = list(dict.fromkeys(use.node for use in self.found))
+        if not (terms and nodes):
+            return [None] * len(self.found)
+        gradients = torch.autograd.grad(
+            [self.terms[term] for term in terms],
+            [torch.autograd.graph.GradientEdge(node, 0) for node in nodes],
+            [parts[term].to(self.terms[term].dtype) for term in terms],
+            retain_graph=True,
+            create_graph=create_graph,
+            allow_unused=True,
+        )
+        by_node = dict(zip(nodes, gradients, strict=True))
+        return [by_node[use.node] for use in self.found]
+
+
+def _inputs_first(roots: set[Any]) -> Iterator[Any]:
+    seen, pending = set(), [(root, False) for root in sorted(roots, key=lambda r: r._sequence_nr())]
+    while pending:
+        node, is_ready = pending.pop()
+        if is_ready:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending += [(before, False) for before, _ in node.next_functions if before is not None]
