@@ -13,8 +13,8 @@ from torch import Tensor
 from problems import Instance
 from torch_lmmm import LMMM
 from torch_lmmm.autodiff.routes import FuncGraph
-from torch_lmmm.model.dense import dense_jacobian
-from torch_lmmm.model.linearization import Counts
+from torch_lmmm.autodiff.rows import by_products
+from torch_lmmm.deadline import Deadline
 
 _SHORTEST = 1e-30  # A line search gives up below this length.
 
@@ -143,7 +143,7 @@ def ggo(oracle: Oracle) -> Iterator[Tensor]:
     x = oracle.start
     while True:
         graph, gradient = oracle.linearize(x)
-        jacobian = dense_jacobian(graph, Counts())
+        jacobian = by_products(graph, Deadline()).matrix
         stacked = torch.cat([jacobian[jacobian.any(1)], torch.full_like(x, graph.norm).diag()])
         triangle = torch.linalg.qr(stacked, mode="r").R
         free_step = -torch.cholesky_solve(gradient[:, None], triangle, upper=True)[:, 0]

@@ -13,6 +13,7 @@ from torch_lmmm.options import Options
 
 SOLVER = SimpleNamespace(
     model=SimpleNamespace(gradient=torch.zeros(1, dtype=torch.float64)),
+    excess_guides=True,
     curvature=50.0,
     first_damping=0.1,
     damping_decrease=0.25,

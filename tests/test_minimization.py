@@ -2,12 +2,13 @@
 
 import dataclasses
 import itertools
+import types
 
 import pytest
 import torch
 
 from support import flat, leaf, regression, rosenbrock
-from torch_lmmm import LMMM, NonNegative
+from torch_lmmm import LMMM, NonNegative, deadline
 from torch_lmmm.run import minimization
 
 
@@ -38,6 +39,32 @@ def test_max_time_alone_lifts_the_limit_on_steps(monkeypatch):
     x = leaf(0)
     result = LMMM([x]).minimize(lambda: x - torch.randn(3), max_time=1010)
     assert (result.status, result.steps) == ("max_time", 1009)
+
+
+@pytest.mark.parametrize("solver", ["direct", "cg", "apg"])
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_max_time_holds_inside_a_step_which_is_then_undone(solver, blocks, monkeypatch):
+    clock = types.SimpleNamespace(perf_counter=lambda: 0)
+    for module in (minimization, deadline):
+        monkeypatch.setattr(module, "time", clock)
+    model, x, y = regression(3, 30, 2)
+    optimizer, after_two = LMMM(model.parameters(), solver=solver), []
+
+    def closure():
+        if after_two:
+            clock.perf_counter = lambda: 100
+        return model(x) - y
+
+    def note(record):
+        if optimizer.state_dict()["lmmm"]["state"]["steps"] == 2:
+            after_two.append(flat(model.parameters()))
+
+    result = optimizer.minimize([closure] * blocks, max_time=10, callback=note)
+    assert (result.status, result.steps) == ("max_time", 2)
+    assert result.loss == pytest.approx(result.history[-1].loss)
+    assert torch.equal(flat(model.parameters()), after_two[0])
+    optimizer.step([closure] * blocks)
+    assert optimizer.last_step.accepted
 
 
 def test_a_callback_sees_each_record_and_can_stop():
@@ -74,7 +101,7 @@ def test_minimize_takes_the_same_steps_as_a_loop(solver):
 
 def test_an_accepted_trial_is_the_next_forward_pass():
     model, x, y = regression(3, 5, 2)
-    result = LMMM(model.parameters()).minimize(lambda: model(x) - y, max_steps=5)
+    result = LMMM(model.parameters(), solver="cg").minimize(lambda: model(x) - y, max_steps=5)
     assert all(record.evaluations == 1 + record.rejections for record in result.history[1:])
 
 

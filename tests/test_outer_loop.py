@@ -49,8 +49,9 @@ def test_iterates_are_feasible_and_the_loss_never_rises(setup, seed, dtype, with
     [
         ("direct", None, 4, "Direct"),
         ("direct", Box(-0.5, 0.5), 4, "Direct"),
-        ("auto", None, 20, "NormalEquations"),
-        ("auto", Box(-0.5, 0.5), 20, "NormalEquations"),
+        ("auto", None, 20, "Direct"),
+        ("auto", Box(-0.5, 0.5), 20, "Direct"),
+        ("auto", Simplex(dim=-1), 4, "Direct"),
         ("auto", L1Ball(3), 4, "DenseFaces"),
         ("cg", None, 4, "Subspace"),
         ("cg", Box(-0.5, 0.5), 4, "Subspace"),
@@ -83,8 +84,11 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         start, value = flat(parameters), closure().detach().flatten()
         jacobian = dense_jacobian(closure, parameters)
         optimizer.step(closure)
-        (used, outcome), move = searches[-1], flat(parameters) - start
-        u = used.model.steps.from_parameters(move)
+        used, outcome = searches[-1]
+        u = outcome.attempt.step.direction
+        move = used.model.steps.to_parameters(u)
+        if not used.max_corrections:  # A corrected step must pass the first one's test.
+            torch.testing.assert_close(flat(parameters), start + move)
         damping_term = outcome.damping * u.dot(used.metric(u)) * used.model.steps.unit**2
         bound = 0.5 * ((value + jacobian @ move).square().sum() + damping_term)
         assert type(used).__name__ == kind

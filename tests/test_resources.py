@@ -34,6 +34,7 @@ SETUPS = [
     ("auto", L2Ball(1, dim=1)),
     ("auto", Monotone()),
     ("auto", SpectralBall(1)),
+    ("auto", Simplex(dim=1)),
     ("auto", Intersection(Box(-1, 1), Halfspace(torch.ones(12), 0.5))),
 ]
 

@@ -2,10 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+_STRIP = 128  # Columns. Narrower strips skip more of a symmetric half, in slower products.
 _NOISE_PERIOD = 65_537  # Prime, so that no row length lines up with it.
 _SEED_STRIDE = 40_503  # The period over the golden ratio keeps nearby seeds far apart.
 
@@ -34,6 +36,21 @@ def norms(tensor: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     size = tensor.abs()
     largest = size.amax(dim, keepdim=True).clamp(min=torch.finfo(size.dtype).tiny)
     return largest * (size / largest).square().sum(dim, keepdim=True).sqrt()
+
+
+def gram(matrix: Tensor, between_strips: Callable[[], object]) -> Tensor:
+    """matrixᵀ·matrix, from strips of its upper triangle."""
+    size = matrix.shape[1]
+    result = matrix.new_empty(size, size)
+    for start in range(0, size, _STRIP):
+        between_strips()
+        columns = slice(start, start + _STRIP)
+        strip = matrix[:, columns].T @ matrix[:, start:]
+        result[start:, columns], result[columns, start:] = (
+            strip.T,
+            strip,
+        )
+    return result
 
 
 def solve_shifted(gram: Tensor, shift: float, vector: Tensor) -> Tensor | None:

@@ -48,7 +48,7 @@ class Options:
             if value is not None:
                 object.__setattr__(self, name, number(name, value, **limits))
         names, table = ([], PAPER_SOLVERS) if self.published else (["auto"], SOLVERS)
-        names += [name for name, kind in table.items() if kind.by_name]
+        names += [kind.name for kind in table if kind.by_name]
         is_custom = callable(getattr(self.solver, "solve", None))
         if isinstance(self.solver, type) or not (is_custom or self.solver in names):
             raise ValueError(

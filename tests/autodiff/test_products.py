@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from torch import nn
 
 from support import dense_jacobian, linearized, regression
-from torch_lmmm.model.dense import triangular_factor
 from torch_lmmm.model.moments import Request, take_moments
 from zoo import MODELS
 
@@ -30,7 +29,7 @@ def check_products(parameters, closure):
         curvature = linearization.curvature(u)
         torch.testing.assert_close(curvature.value, (jacobian @ u).square().sum())
         torch.testing.assert_close(curvature.product(), jacobian @ u @ jacobian)
-        triangle = triangular_factor(linearization)[:, :-1]
+        triangle = linearization.dense.triangle[:, :-1]
         torch.testing.assert_close(triangle.T @ triangle, jacobian.T @ jacobian)
         return graph.route
 

@@ -1,22 +1,90 @@
-"""What "auto" picks for networks of a few hundred parameters."""
+"""What "auto" picks, and when it changes its mind."""
 
+import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from torch import nn
 
-from torch_lmmm import LMMM
+from support import leaf, network, regression
+from torch_lmmm import LMMM, NonNegative, Simplex
 
 
 @pytest.mark.parametrize(
     ("first", "solver"),
     [
         (lambda: nn.Linear(8, 8), "direct"),
-        (lambda: nn.Conv1d(4, 4, 1), "cg"),
+        (lambda: nn.Conv1d(4, 4, 1), "direct"),
+        (lambda: nn.Conv1d(4, 4, 15, padding="same"), "cg"),
         (lambda: nn.Sequential(*(nn.LayerNorm((4, 8)) for _ in range(5))), "cg"),
+        (lambda: nn.Sequential(nn.Linear(8, 8), nn.BatchNorm1d(4)), "cg"),
     ],
 )
-def test_direct_only_where_the_layers_give_the_jacobian_cheaply(first, solver):
+def test_no_network_pays_a_product_for_many_of_its_columns(first, solver):
     model = nn.Sequential(first(), nn.Tanh(), nn.Flatten(), nn.Linear(32, 10))
     x, optimizer = torch.randn(30, 4, 8), LMMM(model.parameters())
     optimizer.step(lambda: model(x) - 1)
     assert optimizer.last_step.solver == solver
+    assert optimizer.last_step.jvps + optimizer.last_step.vjps < 50
+
+
+@pytest.mark.parametrize(("derivative", "solver"), [(False, "cg"), (True, "direct")])
+def test_a_costly_factorisation_pays_where_the_preconditioner_is_blind(derivative, solver):
+    model, x = network(2, 50, 50, 1), torch.rand(1500, 2, dtype=torch.float64, requires_grad=True)
+
+    def closure():
+        u = model(x)
+        return (
+            torch.autograd.grad(u.sum(), x, create_graph=True)[0][:, :1] if derivative else u
+        ) - 1
+
+    optimizer = LMMM(model.parameters())
+    optimizer.step(closure)
+    assert optimizer.last_step.solver == solver
+
+
+def test_minibatches_leave_the_factorisation_of_a_wide_network():
+    model, x, y = regression(2, 150, 150, 1, samples=1200)
+    optimizer, solvers = LMMM(model.parameters()), []
+    for rows in torch.arange(1200).split(300):
+        optimizer.step(lambda rows=rows: model(x[rows]) - y[rows])
+        solvers.append(optimizer.last_step.solver)
+    assert solvers == ["direct", "cg", "cg", "cg"]
+
+
+def test_a_short_batch_does_not_switch_the_solver():
+    model, x, y = regression(2, 50, 50, 1, samples=1500)
+    optimizer = LMMM(model.parameters())
+    for rows in (1500, 20):
+        optimizer.step(lambda rows=rows: model(x[:rows]) - y[:rows])
+        assert optimizer.last_step.solver == "cg"
+
+
+@pytest.mark.parametrize("bins", [300, 700])
+def test_a_crawling_iteration_moves_over_to_a_factorisation(bins):
+    t = torch.linspace(0.001, 3, 500, dtype=torch.float64)
+    matrix = (-t[:, None] / torch.logspace(-3, 1, bins)).exp()
+    data, x = (
+        (-20 * t).exp() + 2 * (-t / 0.6).exp() + 0.002 * torch.randn_like(t),
+        leaf(*[0] * bins),
+    )
+    result = LMMM([x], projection=NonNegative()).minimize(lambda: matrix @ x - data)
+    assert (result.history[0].solver, result.history[-1].solver) == ("cg", "direct")
+    assert result.success
+    assert result.loss == pytest.approx(scipy.optimize.nnls(matrix, data)[1] ** 2 / 2, rel=1e-9)
+    assert result.steps < 200
+
+
+def test_an_iteration_that_converges_stays():
+    matrix, x = torch.randn(900, 300, dtype=torch.float64), leaf(*[0] * 300)
+    result = LMMM([x], projection=NonNegative()).minimize(lambda: matrix @ x - 1)
+    assert result.success
+    assert {record.solver for record in result.history} == {"cg"}
+
+
+def test_a_larger_simplex_over_unlike_columns_moves_over_too():
+    weights, x = torch.logspace(-4, 4, 300, dtype=torch.float64), leaf(*[0] * 300)
+    truth = torch.from_numpy(np.random.default_rng(0).dirichlet(np.ones(300)))
+    result = LMMM([x], projection=Simplex()).minimize(lambda: weights * (x - truth))
+    assert result.success
+    torch.testing.assert_close(x.detach(), truth, rtol=1e-7, atol=0)

@@ -8,13 +8,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..numerics import ScaledSum, precise_norm
 from ..projections.feasible import FeasibleSet
 from .layers import LayerTable
 from .residual import Closure
 from .router import Router
-from .routes import Graph
+from .routes import AutogradGraph, Graph
+from .rows import GraphReader, Rows, Survey, by_products
 from .side_effects import SideEffects
+from .uses import Uses
+
+_FEW_PRODUCTS = 32  # Up to so many, batched products cost less than reading the graph.
 
 
 @dataclass
@@ -23,6 +28,11 @@ class _Block:
     effects: SideEffects
     rows: int
     norm: float
+    signature: int
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.signature, self.rows
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,7 @@ class Trial:
     norm: float
     change: float
     graphs: tuple[Graph, Graph] | None = None  # Its own and its origin's, if a step can use them.
+    residual: Tensor | None = None  # This rank's, if it was asked for.
 
 
 class RowBlocks:
@@ -50,10 +61,12 @@ class RowBlocks:
         point: Tensor,
         start: Trial | None,
         chained: bool,
+        deadline: Deadline,
     ) -> None:
         """`start` is a trial at `point`. `chained` says that the next step may start from one."""
         self.feasible, self._layout, self.point = feasible, feasible.layout, point
         self._closures, self._router, self._chained = closures, router, chained
+        self.deadline = deadline
         self._resumed = router.resume(*start.graphs) if start and start.graphs else None
         self.is_resumed = self._resumed is not None
         self._blocks: list[_Block] = []
@@ -79,7 +92,9 @@ class RowBlocks:
                 raise
             graph.trace.effects.redo()  # A checkpointed backward pass runs the forward again.
             size = graph.norm if single else precise_norm(graph.residual)
-            self._blocks.append(_Block(closure, graph.trace.effects, len(graph.residual), size))
+            self._blocks.append(
+                _Block(closure, graph.trace.effects, len(graph.residual), size, graph.signature)
+            )
             self.gradient.add(graph.gradient, graph.unit)
             self.eps = max(self.eps, graph.trace.eps)
             self.varies = self.varies or not graph.is_constant
@@ -107,10 +122,43 @@ class RowBlocks:
             return update(None, self.graph, self.first_row)
         result, row = None, self.first_row
         for block in self._blocks:
-            with self._reopened(block) as graph:
+            with self._opened(block) as graph:
                 result, row = update(result, graph, row), row + block.rows
             del graph
         return result
+
+    def jacobians(self) -> Iterator[tuple[int, Tensor, Rows]]:
+        """For each block: where its rows start, its residual, and its Jacobian."""
+        start = 0
+        for block in self._blocks:
+            survey = self._router.surveys.get(block.key)
+            is_worth_reading = min(block.rows, self._layout.size) > _FEW_PRODUCTS
+            plain = is_worth_reading and not (survey and survey.samples_interact)
+            with self._opened(block, plain) as graph:
+                rows = self._read(block, graph, with_rows=True) if plain else None
+                yield start, graph.residual, rows or by_products(graph, self.deadline)
+            start += block.rows
+            del graph, rows
+
+    def surveys(self, settled: bool) -> Iterator[Survey]:
+        """For each block that has rows. If `settled`, it is known whether its samples interact."""
+        for block in (block for block in self._blocks if block.rows):
+            survey = self._router.surveys.get(block.key)
+            if survey is None or (settled and not survey.is_settled):
+                with self._opened(block, plain=True) as graph:
+                    self._read(block, graph, with_rows=settled)
+                del graph
+            yield self._router.surveys[block.key]
+
+    def _read(self, block: _Block, graph: Graph, with_rows: bool) -> Rows | None:
+        assert isinstance(graph, AutogradGraph)
+        uses, survey = (
+            Uses(graph.terms, self._layout.parameters),
+            self._router.surveys.get(block.key),
+        )
+        if survey is None or survey.shapes != uses.shapes:
+            survey = self._router.remember(block.key, Survey.of(uses, graph))
+        return GraphReader(graph, uses, self.deadline).read(survey) if with_rows else None
 
     def gradient_at(self, point: Tensor, unit: float) -> Tensor:
         """JᵀF / unit at another point."""
@@ -121,38 +169,48 @@ class RowBlocks:
                     total += graph.vjp(graph.residual / unit)
         return total
 
-    def compare(self, point: Tensor, unit: float) -> Trial:
+    def compare(self, point: Tensor, unit: float, keep_residual: bool) -> Trial:
         with self._layout.holding(point, self.point):
-            parts = [self._compare(block, point, unit) for block in self._blocks]
+            parts = [self._compare(block, point, unit, keep_residual) for block in self._blocks]
         if len(parts) == 1:
             return parts[0]
-        return Trial(point, math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts))
+        residuals = [part.residual for part in parts if part.residual is not None]
+        norm, change = math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts)
+        return Trial(point, norm, change, residual=torch.cat(residuals) if residuals else None)
 
-    def _compare(self, block: _Block, point: Tensor, unit: float) -> Trial:
+    def _compare(self, block: _Block, point: Tensor, unit: float, keep_residual: bool) -> Trial:
         origin = self.graph
         with self._replay(block) as graph:
+            residual = graph.residual if keep_residual else None
             if origin is None or len(graph.residual) != block.rows:
                 size = precise_norm(graph.residual)
                 new, old = size / unit, block.norm / unit
-                return Trial(point, size, 0.5 * (new - old) * (new + old))
+                return Trial(point, size, 0.5 * (new - old) * (new + old), residual=residual)
             # ½‖F′‖² − ½‖F‖² from F′ − F, as the two sums themselves would cancel.
             before, difference = origin.residual, graph.residual - origin.residual
             if not 1e-6 < unit < 1e6:
                 before, difference, unit = before / unit, difference.div_(unit), 1.0
             change = float(difference.dot(before) + 0.5 * difference.dot(difference)) / unit**2
             is_pure = graph.trace.effects.is_empty and block.effects.is_empty
-            return Trial(point, graph.norm, change, (graph, origin) if is_pure else None)
+            return Trial(point, graph.norm, change, (graph, origin) if is_pure else None, residual)
 
-    def _replay(self, block: _Block) -> contextlib.AbstractContextManager[Graph]:
-        return self._router.replay(block.closure, self._layout, block.effects, self.graph)
+    def _replay(
+        self, block: _Block, plain: bool = False
+    ) -> contextlib.AbstractContextManager[Graph]:
+        self.deadline.check()
+        plain = plain or (self.graph is not None and self.graph.can_move)
+        return self._router.replay(block.closure, self._layout, block.effects, plain)
 
     @contextlib.contextmanager
-    def _reopened(self, block: _Block) -> Iterator[Graph]:
-        with self._replay(block) as graph:
+    def _opened(self, block: _Block, plain: bool = False) -> Iterator[Graph]:
+        if self.graph is not None and (not plain or isinstance(self.graph, AutogradGraph)):
+            yield self.graph
+            return
+        with self._replay(block, plain) as graph:
             if self._anchor is None:
                 yield graph
                 return
-        with self._layout.holding(self._anchor, self.point), self._replay(block) as nearby:
+        with self._layout.holding(self._anchor, self.point), self._replay(block, plain) as nearby:
             nearby.residual = graph.residual
             yield nearby
 

@@ -15,9 +15,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..deadline import OutOfTime
 from ..numerics import widest_dtype
 
 _FAILED = -1.0
+_LATE = -2.0
 _FRAME_NUMBERS = 4
 _PRIME = 16_777_213  # Below 2²⁴, so that float32 holds any remainder.
 _POLL_SECONDS = 0.02
@@ -60,8 +62,8 @@ class Ranks:
         message = torch.zeros(size + self.count, dtype=dtype, device=self.device)
         try:
             message[:size] = compute()
-        except BaseException:
-            message[size + self.rank] = _FAILED
+        except BaseException as error:
+            message[size + self.rank] = _mark(error)
             raise
         finally:
             self._wait(arrival)
@@ -85,13 +87,13 @@ class Ranks:
             rows[self.rank] = compute()
             return rows.view(-1)
 
-        if size > _FRAME_NUMBERS:
+        if size > _FRAME_NUMBERS or self._group is None:
             return self.sum(own_row, self.count * size, dtype, shared).view(self.count, size)
         frame = self._frame(size, shared)
         try:
             frame[self.rank, 2 : 2 + size] = compute()
-        except BaseException:
-            self._announce_failure()
+        except BaseException as error:
+            self._announce_failure(error)
             raise
         self._wait(self._start(frame))
         _check_frame(frame)
@@ -157,14 +159,14 @@ class Ranks:
         """Tell the other ranks of an error between two exchanges, such as a projection's."""
         try:
             yield
-        except BaseException:
+        except BaseException as error:
             if self._group is not None and not self._all_know_of_failure:
-                self._announce_failure()
+                self._announce_failure(error)
             raise
 
-    def _announce_failure(self) -> None:
+    def _announce_failure(self, error: BaseException) -> None:
         frame = self._frame(0, None)
-        frame[self.rank, 0] = _FAILED
+        frame[self.rank, 0] = _mark(error)
         with contextlib.suppress(RuntimeError):  # A rank that is gone must not hide the cause.
             self._wait(self._start(frame))
 
@@ -193,6 +195,10 @@ class Ranks:
         work.wait()
 
 
+def _mark(error: BaseException) -> float:
+    return _LATE if isinstance(error, OutOfTime) else _FAILED
+
+
 def _check_frame(frame: Tensor) -> None:
     heads = frame[:, :2].tolist()
     _check_failures([size for size, _ in heads])
@@ -210,6 +216,8 @@ def _check_failures(marks: list[float]) -> None:
             f"LMMM stopped because rank {_listed(failed)} raised an error; see that rank's "
             f"traceback. {_UNCHANGED}"
         )
+    if _LATE in marks:
+        raise OutOfTime
 
 
 def _listed(ranks: list[int]) -> str:

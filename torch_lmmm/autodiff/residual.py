@@ -39,13 +39,17 @@ def as_closures(closure: Closure | Sequence[Closure] | None) -> list[Closure]:
     return closures
 
 
-def flatten_residual(output: object, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """One real vector, at least as precise as `dtype`, from whatever the closure returned."""
+def flat_terms(output: object, device: torch.device) -> list[Tensor]:
+    """Real vectors, from whatever the closure returned."""
     if isinstance(output, Tensor) and output.ndim == 0:
         raise ClosureError(
             f"The closure returned a 0-d tensor, which looks like a loss. {NOT_A_LOSS}"
         )
-    parts = [as_real(part).to(device) for part in tensors_in(output)]
+    return [as_real(part).to(device) for part in tensors_in(output)]
+
+
+def joined(parts: list[Tensor], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """One vector, at least as precise as `dtype`."""
     if not parts:
         return torch.zeros(0, dtype=dtype, device=device)
     residual = parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -14,6 +14,7 @@ from ..projections.feasible import FeasibleSet
 from . import audit
 from .residual import Closure, ClosureError, not_finite_error
 from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph
+from .rows import Survey
 from .side_effects import SideEffects
 from .tracer import Refused
 
@@ -21,6 +22,7 @@ _LIBRARIES = tuple(
     os.path.dirname(path) + os.sep for path in (torch.__file__, os.path.dirname(__file__))
 )
 _MAX_REMEMBERED = 1024
+_MAX_SURVEYS = 64  # Each holds a few numbers per residual.
 
 
 class Router:
@@ -33,6 +35,7 @@ class Router:
     def __init__(self) -> None:
         self._use_func = True
         self._audited: set[int] = set()
+        self.surveys: dict[tuple[int, int], Survey] = {}  # By signature and number of rows.
         self._last_was_small = False
         self._can_move = True
 
@@ -48,8 +51,14 @@ class Router:
             self._use_func = False  # Only now: an error that both routes raise is no refusal.
         return graph
 
+    def remember(self, key: tuple[int, int], survey: Survey) -> Survey:
+        if len(self.surveys) >= _MAX_SURVEYS:
+            self.surveys.clear()
+        self.surveys[key] = survey
+        return survey
+
     def is_audited(self, graph: Graph) -> bool:
-        return _signature(graph) in self._audited
+        return graph.signature in self._audited
 
     def resume(self, trial: Graph, origin: Graph) -> Graph | None:
         """A graph for an accepted trial, which saves the next step its forward pass."""
@@ -91,13 +100,12 @@ class Router:
 
     @contextlib.contextmanager
     def replay(
-        self, closure: Closure, layout: Layout, effects: SideEffects, origin: Graph | None = None
+        self, closure: Closure, layout: Layout, effects: SideEffects, plain: bool = False
     ) -> Iterator[Graph]:
         """Run a closure again with the random draw and the buffers that `effects` recorded.
 
-        If `origin` can move to the new point, the cheapest route will do.
+        `plain` asks for autograd, which is the cheapest route and the one whose graph can be read.
         """
-        plain = isinstance(origin, MovableGraph) and origin.can_move
         with contextlib.nullcontext() if effects.is_empty else effects.rewound():
             graph = (AutogradGraph if plain else self.evaluate)(closure, layout)
             try:
@@ -138,7 +146,7 @@ class Router:
         if not custom:
             if len(self._audited) >= _MAX_REMEMBERED:
                 self._audited.clear()
-            self._audited.add(_signature(twin or graph))
+            self._audited.add((twin or graph).signature)
         return twin or graph
 
     def _twin(self, graph: AutogradGraph, closure: Closure, movable: bool) -> Graph | None:
@@ -166,11 +174,6 @@ class Router:
             if not _is_refusal(error):
                 raise
         return None
-
-
-def _signature(graph: Graph) -> int:
-    parameters = map(id, graph.layout.parameters)
-    return hash((graph.route, graph.code, *parameters, *graph.trace.operations))
 
 
 def _is_refusal(error: Exception) -> bool:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..layout import Layout
 from ..numerics import norm, power_of_two
-from .residual import Closure, ClosureError, flatten_residual
+from .residual import Closure, ClosureError, flat_terms, joined
 from .side_effects import SideEffects
 from .tape import Tape, TapedProduct
 from .tracer import Refused, Trace, Tracer, storage_address
@@ -28,6 +28,7 @@ class Graph(ABC):
 
     route: str
     residual: Tensor
+    can_move = False
     is_constant = False  # Whether the residual depends on no parameter.
 
     def __init__(self, closure: Closure, layout: Layout) -> None:
@@ -106,8 +107,15 @@ class Graph(ABC):
             for call in self.trace.layers:
                 call.listening = False
 
-    def _flatten(self, output: object) -> Tensor:
-        return flatten_residual(output, self.layout.dtype, self.layout.device)
+    def _join(self, terms: list[Tensor]) -> Tensor:
+        return joined(terms, self.layout.dtype, self.layout.device)
+
+    @property
+    def signature(self) -> int:
+        """What tells one kind of closure from another."""
+        return hash(
+            (self.route, self.code, *map(id, self.layout.parameters), *self.trace.operations)
+        )
 
 
 class FuncGraph(Graph):
@@ -119,7 +127,8 @@ class FuncGraph(Graph):
         parameters = self.layout.parameters
 
         def function(*stand_ins: Tensor) -> Tensor:
-            return self._flatten(Tracer(self.trace, parameters, stand_ins).run(closure))
+            output = Tracer(self.trace, parameters, stand_ins).run(closure)
+            return self._join(flat_terms(output, self.layout.device))
 
         self.residual, self._pullback, *_ = torch.func.vjp(function, *(p.data for p in parameters))
         if self.residual.requires_grad:
@@ -162,7 +171,7 @@ class MovableGraph(FuncGraph):
             return self._linearize(self._cotangent)
 
     @property
-    def can_move(self) -> bool:
+    def can_move(self) -> bool:  # type: ignore[override]
         return self._forward.usable and self._backward.usable and self.trace.effects.is_empty
 
     def follow(self, witness: Graph) -> bool:
@@ -194,7 +203,9 @@ class AutogradGraph(Graph):
 
     def _evaluate(self, closure: Closure) -> None:
         self.first_node = torch.autograd._get_sequence_nr()
-        self.output = self._flatten(Tracer(self.trace, self.layout.parameters).run(closure))
+        output = Tracer(self.trace, self.layout.parameters).run(closure)
+        self.terms = flat_terms(output, self.layout.device)
+        self.output = self._join(self.terms)
         # A copy, as the output may be a parameter or a buffer that the next trial overwrites.
         self.residual = self.output.detach().clone()
 

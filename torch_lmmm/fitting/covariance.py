@@ -5,21 +5,32 @@ import math
 import torch
 from torch import Tensor
 
-from ..model.dense import check_dense_size, triangular_factor
+from ..model.dense import MAX_DENSE_SIDE, check_dense_size
 from ..model.linearization import Linearization
 from ..numerics import noise, norms
+from ..projections.polytope import Face, tangents
 
 
 def covariance(linearization: Linearization) -> tuple[Tensor, list[str]]:
     """s²(JᵀJ)⁻¹ over the entries that are free to move, and what the user should be warned of."""
     layout, rows, eps = linearization.layout, linearization.rows, linearization.eps
     caveats: list[str] = []
-    check_dense_size("covariance()", layout.size, linearization.block_rows)
-    triangle = triangular_factor(linearization)[:-1, :-1]
-    free = ~_on_a_bound(linearization, caveats)
-    sizes = norms(triangle[:, free], 0)[0]
+    if layout.size > MAX_DENSE_SIDE:
+        raise ValueError(
+            f"covariance() takes at most {MAX_DENSE_SIDE:,} parameters, and this problem has "
+            f"{layout.size:,} parameters. Freeze those whose errors you do not need."
+        )
+    check_dense_size("covariance()", layout.size, rows, linearization.block_rows)
+    triangle = linearization.dense.triangle[:-1, :-1]
+    sizes = norms(triangle, 0)[0]
     sizes = torch.where(sizes > 0, sizes, 1.0)
-    _, values, right = torch.linalg.svd(triangle[:, free] / sizes, full_matrices=False)
+    polytope = linearization.feasible.polytope.in_units(1 / sizes)[0]
+    face = Face(polytope, polytope.independent(_active_sides(linearization, caveats)))
+    free, sizes = face.free, sizes[face.free]
+    basis = None if face.normals is None else tangents(free, face.normals)
+    columns = triangle[:, free] / sizes
+    _, values, right = torch.linalg.svd(columns if basis is None else columns @ basis, False)
+    right = right if basis is None else right @ basis.T
     kept = values > eps * max(4.0, math.sqrt(len(values))) * values[:1]
     rank = int(kept.sum())
     if rows <= rank:
@@ -44,25 +55,30 @@ def covariance(linearization: Linearization) -> tuple[Tensor, list[str]]:
     return result.to(layout.dtype), caveats
 
 
-def _on_a_bound(linearization: Linearization, caveats: list[str]) -> Tensor:
-    """The entries to treat as fixed."""
-    feasible, point = linearization.feasible, linearization.point
+def _active_sides(linearization: Linearization, caveats: list[str]) -> Tensor:
+    """The bounds and linear rows to treat as equations."""
+    feasible, size = linearization.feasible, linearization.layout.size
+    polytope = feasible.polytope
+    sides = polytope.touched(linearization.point.to(polytope.rows), 2 * feasible.layout.eps)
+    pressed = (sides != 0) & ~polytope.equalities
     for constraint in feasible.constraints:
-        if _touches(linearization, constraint.span):
+        if constraint.rows is None and _touches(linearization, constraint.span):
             caveats.append(
-                f"{constraint.name} is active. covariance() accounts for bounds only, so this is "
-                "the covariance of the fit without that constraint."
+                f"{constraint.name} is active. covariance() accounts for bounds and linear sets "
+                "only, so this is the covariance of the fit without that constraint."
             )
-    if feasible.bounds is None:
-        return torch.zeros_like(point, dtype=torch.bool)
-    lower, upper = feasible.bounds
-    held = (point <= lower) | (point >= upper)
-    if (pressed := held & (lower < upper)).any():
+    if (held := pressed[:size]).any():
         caveats.append(
-            f"The fit has {_entries(pressed)} ({feasible.layout.name(pressed)}) on a bound. They "
-            "count as fixed there: their rows and columns are 0, and the rest is conditional on it."
+            f"The fit has {_entries(held)} ({feasible.layout.name(held)}) on a bound. They count "
+            "as fixed there: their rows and columns are 0, and the rest is conditional on that."
         )
-    return held
+    if pressed[size:].any():
+        tied = polytope.rows[pressed[size:]].any(0)
+        caveats.append(
+            f"The fit has {_entries(tied)} ({feasible.layout.name(tied)}) on an active linear "
+            "inequality. It counts as an equation, and the covariance is conditional on that."
+        )
+    return torch.where(polytope.equalities, -1, sides)
 
 
 def _touches(linearization: Linearization, span: slice) -> bool:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-import torch
-
 from ..model.quadratic import Step
 from ..solvers.base import Solver
 from .rounding import Rounding
 
 _MAX_CURVATURE_RAISES = 30  # Each at least doubles η, and costs a product.
+# Accepted points are those whose loss rounded low. Without slack, one of them would be the last.
+_ENDGAME_SLACK = 3
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,9 @@ class Attempt:
     excess: float
 
 
-def passes(attempt: Attempt, rounding: Rounding, rejections: int) -> bool:
-    return attempt.excess <= 0 or rounding.hides(attempt.excess, rejections)
+def passes(attempt: Attempt, rounding: Rounding, is_hidden: bool, rejections: int) -> bool:
+    excess = attempt.excess / (_ENDGAME_SLACK if is_hidden else 1)
+    return excess <= 0 or rounding.hides(excess, rejections)
 
 
 def ensure_condition_1(
@@ -34,8 +35,7 @@ def ensure_condition_1(
     model, curvature = solver.model, solver.curvature
     for _ in range(0 if solver.meets_condition_1 and step.gain > 0 else _MAX_CURVATURE_RAISES):
         eta = curvature + damping
-        move = model.steps.project(model.gradient / -eta)
-        slope, length_square = torch.stack([model.gradient.dot(move), move.dot(move)]).tolist()
+        move, slope, length_square = model.gradient_step(eta)
         promised = -slope - 0.5 * eta * length_square
         if step.gain >= promised or not promised > 0:
             break

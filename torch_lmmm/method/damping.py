@@ -58,12 +58,14 @@ class Damping:
         damping, step = attempt.damping, attempt.step
         if self._options.damping_increase:
             return self._limited(damping * self._options.damping_increase)
+        least = _LEAST_GROWTH ** ((rejections + 1) // 2) * damping
+        if not self._solver.excess_guides:
+            return self._limited(least)
         # A wild trial says little about a tame one, so no rejection shrinks the step without limit.
         curvature = damping / max(damping_share(damping, step), 1e-300)
         # Far out, the model's error grows like ‖u‖⁴ and its gain like ‖u‖.
         overshoot = min(attempt.excess / step.gain, _MOST_OVERSHOOT) if attempt.excess > 0 else 0
         most = max(_MOST_GROWTH**rejections, overshoot ** (1 / 3)) * max(curvature, damping)
-        least = _LEAST_GROWTH ** ((rejections + 1) // 2) * damping
         return self._limited(max(min(self._wanted(attempt, attempt.excess), most), least))
 
     def factor_after_success(self, attempt: Attempt) -> float | None:

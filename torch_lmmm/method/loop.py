@@ -9,8 +9,9 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from ..solvers.base import Solver
 from .acceptance import Attempt, ensure_condition_1, passes
+from .corrections import corrected
 from .damping import Damping
-from .rounding import Endgame, Rounding
+from .rounding import VISIBLE_SHARE, Endgame, Rounding
 
 
 @dataclass
@@ -58,11 +59,15 @@ def search(
         if is_hidden and endgame.is_over:
             return outcome.failed("what a step could gain is below the rounding of the loss")
 
-        trial = linearization.try_point(point) if point.isfinite().all() else None
+        matters = not is_hidden or step.gain > VISIBLE_SHARE * solver.model.loss
+        corrects = matters and solver.max_corrections > 0
+        trial = linearization.try_point(point, corrects) if point.isfinite().all() else None
+        if trial and corrects:
+            trial = corrected(linearization, solver, step, damping, trial)
         attempt = Attempt(damping, step, trial.change + step.gain if trial else math.nan)
-        if trial and passes(attempt, rounding, outcome.rejections):
+        if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
             outcome.trial, outcome.attempt = trial, attempt
-            outcome.endgame = endgame.after(step.gain, is_hidden, outcome.rejections)
+            outcome.endgame = endgame.after(step.gain, trial.norm, is_hidden, outcome.rejections)
             return outcome
         outcome.rejections += 1
         if outcome.rejections >= rule.max_rejections or damping >= rule.most:

@@ -21,6 +21,7 @@ class Memory:
     age: int = 0  # Steps since the memory was last fresh.
     norm: float | None = None  # ‖F‖ after the last step.
     retried: bool = False  # Whether the memory has been started afresh after a standstill.
+    wasted_products: float = 0.0  # On steps that gained next to nothing, since the last good one.
     damping_factor: float | None = None  # M.
     least_damping: float = 0.0  # The least λ on a new batch.
     curvature: float | None = None  # η, in the scaled variables.
@@ -31,7 +32,13 @@ class Memory:
 
     def fresh(self, solver: str | None, retried: bool = False) -> "Memory":
         """Without anything that was learned about the problem."""
-        return Memory(self.trainable, self.steps, solver, retried=retried)
+        return Memory(
+            self.trainable,
+            self.steps,
+            solver,
+            retried=retried,
+            wasted_products=self.wasted_products,
+        )
 
     def to(self, like: Tensor) -> "Memory":
         return Memory.from_plain(plain(self, lambda tensor: tensor.to(like)))

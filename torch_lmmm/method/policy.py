@@ -11,7 +11,7 @@ from .scaling import ScalingRule
 
 @dataclass(frozen=True)
 class Policy:
-    solvers: dict[str, SolverKind]
+    solvers: tuple[SolverKind, ...]
     settings: Settings
     damping: type[Damping] = Damping
     scaling: ScalingRule = ScalingRule.CAUTIOUS
@@ -24,13 +24,15 @@ class Policy:
     def of(options: Options) -> "Policy":
         settings = Settings(options.max_inner_iterations, options.inner_tolerance, options.solver)
         if not options.published:
-            return Policy(SOLVERS, replace(settings, favours_speed=options.solver == "auto"))
+            return Policy(SOLVERS, settings)
         rules = PaperDamping, ScalingRule.NONE
         return Policy(PAPER_SOLVERS, settings, *rules, notices_batches=False, retries=False)
 
     def for_minibatch(self, least_damping: float, needs_verdict: bool) -> "Policy":
         # Long solves would fit the batch and not the data, and plain damping generalises better.
-        settings = replace(self.settings, refines_subspace=False, damps_outputs=False)
+        settings = replace(
+            self.settings, corrects=False, refines_subspace=False, damps_outputs=False
+        )
         # One batch that is already fitted is no reason to drop what the others have taught.
         return replace(
             self, settings=settings, least_damping=least_damping, judges_standstill=needs_verdict

@@ -9,6 +9,7 @@ from ..numerics import norm
 from ..solvers.base import Solver
 
 _PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
+VISIBLE_SHARE = 0.003  # Of ‖F‖. A fall by so much is progress, whatever the noise of one step.
 _PATIENCE = 3  # Steps that may pass without such progress. Each costs time at every solution.
 _ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
 _SUSPICIOUS_REJECTIONS = 4  # From here on the noise is measured, at two products, in any case.
@@ -20,17 +21,20 @@ class Endgame:
 
     least_gain: float = math.inf
     idle_steps: int = 0
+    least_norm: float = math.inf  # Of F. Gains that are hidden one by one can show in their sum.
 
     @property
     def is_over(self) -> bool:
         return self.idle_steps >= _PATIENCE
 
-    def after(self, gain: float, is_hidden: bool, rejections: int) -> "Endgame":
+    def after(self, gain: float, norm: float, is_hidden: bool, rejections: int) -> "Endgame":
         if not is_hidden:
-            return Endgame()
+            return Endgame(least_norm=norm)
         if gain < _PROGRESS * self.least_gain and not rejections:
-            return Endgame(gain)
-        return Endgame(self.least_gain, self.idle_steps + 1)
+            return Endgame(gain, 0, min(norm, self.least_norm))
+        if norm < (1 - VISIBLE_SHARE) * self.least_norm < math.inf:
+            return Endgame(self.least_gain, 0, norm)
+        return Endgame(self.least_gain, self.idle_steps + 1, self.least_norm)
 
 
 class Rounding:

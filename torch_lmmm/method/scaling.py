@@ -7,7 +7,6 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from ..model.dense import triangular_factor
 from ..model.linearization import Linearization
 from ..numerics import norm, norms
 
@@ -17,6 +16,7 @@ _PROBES = 3  # Each costs a product, and sharpens the estimate of the columns' n
 _GROSS = 8.0
 _LEEWAY = 2.0
 _SIZE_MEMORY = 0.9  # Sizes fall slowly, so that a parameter can cross zero.
+_FAINTEST = 0.3  # Of the typical column: `evened` scales no weaker one, or dead units swing wildly.
 _STRAY_SHARE = 0.02  # So few weak columns occur by chance.
 
 
@@ -39,65 +39,78 @@ def rescale(
     """The scaling for this step, and whether it is so new that M and η no longer hold."""
     if rule is ScalingRule.NONE:
         return replace(last, scale=None), False
-    if is_dense and not linearization.is_network:
+    if is_dense and not linearization.reads_as_network:
         columns = column_norms(linearization, is_dense)
         if rule is ScalingRule.CAUTIOUS:
             return _by_sizes(columns, linearization, last), False
-        return replace(last, scale=pooled(columns, linearization, by_tensor=False)), False
-    is_new = is_first or not _is_uniform_on_sets(last.scale, linearization)
-    if not is_new and (last.scale is None or linearization.layers):
+        return replace(last, scale=pooled(columns, linearization, [])), False
+    is_new = is_first or not (is_dense or is_uniform_on_sets(last.scale, linearization))
+    if not is_new and (last.scale is None or linearization.layers or is_dense):
         return last, False
     # Columns that differed grossly tend to change grossly too, so such a scale is kept up.
     force = not is_new or rule is ScalingRule.BY_COLUMNS
-    scale = _coarse_scale(column_norms(linearization, is_dense), linearization, force)
+    scale = _coarse_scale(column_norms(linearization, is_dense), linearization, is_dense, force)
     return replace(last, scale=scale), is_new
+
+
+def evened(scale: Tensor | None, linearization: Linearization) -> Tensor:
+    """For a network under many inequalities: the columns' norms, but not the faint ones.
+
+    A weight near its bound starves the unit behind it, and leaves a few units to do all the work.
+    Under plain damping those few set the damping, and the starved ones never come back.
+    """
+    columns = linearization.dense.column_norms / (1 if scale is None else scale)
+    typical = norm(columns) / len(columns) ** 0.5 or 1.0
+    evening = (columns / typical).clamp(min=_FAINTEST).to(linearization.point)
+    return evening if scale is None else scale * evening
 
 
 def column_norms(linearization: Linearization, is_dense: bool) -> Tensor:
     if is_dense:
-        return norms(triangular_factor(linearization)[:, :-1], 0)[0].to(linearization.point)
+        return linearization.dense.column_norms.to(linearization.point, copy=True)
     probes = torch.stack([linearization.probe(seed) for seed in range(7, 7 + _PROBES)])
     return norms(probes, 0)[0] / _PROBES**0.5
 
 
-def _is_uniform_on_sets(scale: Tensor | None, linearization: Linearization) -> bool:
-    """False if a set was installed after the scale was chosen, and does not suit it."""
+def is_uniform_on_sets(scale: Tensor | None, linearization: Linearization) -> bool:
+    """Only then are the sets' Euclidean projections those of the scaled variables."""
     spans = [constraint.span for constraint in linearization.feasible.constraints]
     return scale is None or all(bool((scale[span] == scale[span.start]).all()) for span in spans)
 
 
-def pooled(columns: Tensor, linearization: Linearization, by_tensor: bool) -> Tensor:
-    """Positive column norms: equal within each set that is not a box, and perhaps each tensor."""
+def pooled(columns: Tensor, linearization: Linearization, spans: list[slice]) -> Tensor:
+    """Positive column norms, equal within each of the spans."""
     columns = columns.nan_to_num(0, 0, 0)
-    spans = [constraint.span for constraint in linearization.feasible.constraints]
-    for span in (linearization.layout.spans if by_tensor else []) + spans:
+    for span in spans:
         columns[span] = norm(columns[span]) / (span.stop - span.start) ** 0.5
     # A column that is mere rounding noise must not be blown up to the size of the others.
     effects = columns * linearization.point.abs()
     faint = (effects < linearization.eps * effects.max()) & (effects > 0)
-    for span in (linearization.layout.spans if by_tensor else []) + spans:
+    for span in spans:
         faint[span] = faint[span].all()
     columns = torch.where(faint, columns.clamp(min=_typical(columns[~faint])), columns)
     return torch.where(columns > torch.finfo(columns.dtype).tiny, columns, _typical(columns))
 
 
-def _coarse_scale(columns: Tensor, linearization: Linearization, force: bool) -> Tensor | None:
+def _coarse_scale(
+    columns: Tensor, linearization: Linearization, is_dense: bool, force: bool
+) -> Tensor | None:
     """Powers of two that correct gross differences of unit. None if there are none, unless forced.
 
     Finer scaling would harm networks and factorisations: their weak columns are the parameters
     for which the model fails first.
     """
-    columns = pooled(columns, linearization, by_tensor=bool(linearization.layers))
-    spans = [
-        linearization.layout.spans[member]
-        for layer in linearization.layers
-        for member in layer.members
-    ]
+    tensors, layers = linearization.layout.spans, linearization.layers
+    sets = [constraint.span for constraint in linearization.feasible.constraints]
+    columns = pooled(
+        columns, linearization, (tensors if layers or is_dense else []) + sets * (not is_dense)
+    )
+    spans = [tensors[member] for layer in layers for member in layer.members]
     typical = _typical(columns)
     if spans:
         shared = torch.cat([columns[span] for span in spans])
         typical = norm(shared) / len(shared) ** 0.5
-        spans += [constraint.span for constraint in linearization.feasible.constraints]
+        spans += sets * (not is_dense)
     exponents = columns.log2() - math.log2(typical)
     for span in spans:
         exponents[span] = 0

@@ -1,22 +1,28 @@
 """One step from a linearization: choose the policy and the solver, search, and perhaps retry."""
 
+import math
 from dataclasses import dataclass, replace
 
+from ..deadline import Deadline
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel
 from ..options import Options
 from ..solvers.base import History, PreviousStep
-from ..solvers.table import check_size, choose_solver
+from ..solvers.table import SolverKind, choose_solver
 from . import minibatches
 from .damping import damping_share
 from .loop import Outcome, search
 from .memory import Memory
 from .policy import Policy
 from .rounding import Endgame, has_changed
-from .scaling import ScalingRule, rescale
+from .scaling import ScalingRule, evened, is_uniform_on_sets, rescale
 from .stopping import objection, stationarity
 
 _TOL_SHARE = 0.5  # Of `tol`, to which a solver need go. A larger share risks a further step.
+# A step crawls if it removes less than _CRAWL of the loss, unless its gain fell to _CONVERGING
+# of the last one. Raising the first, or lowering the second, moves to a factorisation sooner.
+_CRAWL = 0.05
+_CONVERGING = 0.3
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Goal:
 
     tol: float | None = None
     needs_verdict: bool = False
+    deadline: Deadline | None = None
 
 
 class Iteration:
@@ -35,34 +42,42 @@ class Iteration:
     ) -> None:
         self._linearization, self._options, self._goal = linearization, options, goal
         policy = Policy.of(options)
-        self._unscaled, name = QuadraticModel(linearization, None), options.solver_name
-        self._kind = choose_solver(policy.solvers, name, self._unscaled, memory.solver)
-        check_size(name, linearization.layout.size, linearization.block_rows)
+        self._unscaled = QuadraticModel(linearization, None)
+        if has_changed(linearization, memory.norm):  # What stood still may move again.
+            memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
+        is_new_batch = policy.notices_batches and minibatches.is_new_batch(
+            linearization, memory.norm
+        )
+        self._kind = self._choose(policy, memory, is_new_batch)
         if self._kind.name != memory.solver:
             memory = memory.fresh(self._kind.name)
-        if policy.notices_batches and minibatches.is_new_batch(linearization, memory.norm):
+        elif is_new_batch:
             factor, least = minibatches.carry_damping(linearization, memory)
             memory = replace(memory, damping_factor=factor, least_damping=least)
             policy = policy.for_minibatch(least, goal.needs_verdict)
-        if has_changed(linearization, memory.norm):  # What stood still may move again.
-            memory = replace(memory, endgame=Endgame(), retried=False)
         self._policy, self._memory = policy.for_retry() if memory.retried else policy, memory
+
+    def _choose(self, policy: Policy, memory: Memory, is_new_batch: bool) -> SolverKind:
+        name, model = self._options.solver_name, self._unscaled
+        past = memory.solver, memory.wasted_products, is_new_batch
+        return choose_solver(policy.solvers, name, model, *past)
 
     def measure(self) -> float:
         """The stationarity, at less cost than `run` has for it."""
         if self._memory.curvature is None or self._kind.is_dense:
-            model, tol = self._unscaled, self._goal.tol
-            return stationarity(self._linearization, model, model.gradient_curvature(), tol)
-        return self._stationarity(*self._scaled(self._policy, self._memory))
+            return self._stationarity(self._unscaled, self._unscaled.gradient_curvature())
+        model, memory = self._scaled(self._policy, self._memory)
+        return self._stationarity(model, memory.curvature)
 
     def run(self) -> tuple[float, Outcome | None, Memory]:
         """The stationarity; the outcome, unless `tol` is met already; and the new memory."""
         linearization, policy, tol = self._linearization, self._policy, self._goal.tol
         model, memory = self._scaled(policy, self._memory)
-        slope = self._stationarity(model, memory)
+        is_euclidean = is_uniform_on_sets(model.steps.scale, linearization)
+        slope = self._stationarity(model, memory.curvature) if is_euclidean else self.measure()
         if tol is not None and slope <= tol:
             return slope, None, memory
-        if tol and memory.scaling.scale is None:
+        if tol and model.steps.scale is None:
             enough = _TOL_SHARE * tol / linearization.unit
             policy = replace(policy, settings=replace(policy.settings, enough=enough))
         outcome = Outcome(message="No step was accepted: the gradient is zero.")
@@ -70,24 +85,30 @@ class Iteration:
             outcome, memory = self._search(policy, model, memory)
         if not outcome.trial and policy.judges_standstill:
             outcome.objection = objection(linearization, self._kind.is_dense)
-            if slope and policy.retries and memory.age and self._may_hide_gain(outcome, memory):
+            if policy.retries and (slope or outcome.objection):
                 outcome, memory = self._retry(outcome, memory)
+        if outcome.trial and not self._kind.is_dense:
+            memory = replace(memory, wasted_products=self._wasted(memory))
         norm = (outcome.trial or linearization).norm
-        return (
-            slope,
-            outcome,
-            replace(memory, steps=memory.steps + 1, age=memory.age + 1, norm=norm),
-        )
+        memory = replace(memory, steps=memory.steps + 1, age=memory.age + 1, norm=norm)
+        return slope, outcome, memory
 
-    def _stationarity(self, model: QuadraticModel, memory: Memory) -> float:
-        return stationarity(self._linearization, model, memory.curvature or 1.0, self._goal.tol)
+    def _stationarity(self, model: QuadraticModel, curvature: float | None) -> float:
+        return stationarity(self._linearization, model, curvature or 1.0, self._goal.tol)
 
     def _scaled(self, policy: Policy, memory: Memory) -> tuple[QuadraticModel, Memory]:
         rule = policy.scaling if self._kind.takes_scale else ScalingRule.NONE
         scaling, is_new = rescale(
             rule, self._linearization, self._kind.is_dense, memory.scaling, memory.curvature is None
         )
-        model = QuadraticModel(self._linearization, scaling.scale)
+        linearization, scale, is_dense = self._linearization, scaling.scale, self._kind.is_dense
+        if (
+            is_dense
+            and linearization.reads_as_network
+            and linearization.feasible.has_many_inequalities
+        ):
+            scale = evened(scale, linearization)
+        model = QuadraticModel(linearization, scale, is_dense)
         factor, curvature = (None, None) if is_new else (memory.damping_factor, memory.curvature)
         curvature = curvature or self._kind.first_curvature or model.gradient_curvature()
         return model, replace(memory, scaling=scaling, damping_factor=factor, curvature=curvature)
@@ -113,14 +134,28 @@ class Iteration:
             endgame=outcome.endgame,
         )
 
-    def _may_hide_gain(self, outcome: Outcome, memory: Memory) -> bool:
-        # Unscaled, weak columns can be far from their optimum yet hide below the others' rounding.
-        is_unscaled = memory.scaling.scale is None and self._kind.takes_scale
-        return bool(outcome.objection) or (is_unscaled and not self._linearization.layers)
+    def _wasted(self, memory: Memory) -> float:
+        counts, share = self._linearization.counts, memory.previous.gain_share
+        is_crawling = share > _CONVERGING * abs(self._memory.previous.gain_share)
+        spent = (counts.jvps + counts.vjps) * is_crawling
+        return memory.wasted_products + spent if share < _CRAWL else 0.0
 
     def _retry(self, failed: Outcome, memory: Memory) -> tuple[Outcome, Memory]:
-        policy = Policy.of(self._options).for_retry()
-        model, memory = self._scaled(policy, memory.fresh(memory.solver, retried=True))
+        """Start afresh in scaled variables, if that may help, or with a factorisation."""
+        policy, kind = Policy.of(self._options), self._kind
+        # Unscaled, weak columns can be far from their optimum yet hide below the others' rounding.
+        is_unscaled = memory.scaling.scale is None and kind.takes_scale
+        if not (failed.objection or (is_unscaled and not self._linearization.layers)):
+            return failed, memory
+        stuck = replace(memory, wasted_products=math.inf)
+        rescuer = self._choose(policy, stuck, False) if failed.objection else kind
+        if rescuer.is_dense and not kind.is_dense:
+            self._kind, memory = rescuer, stuck.fresh(rescuer.name)
+        elif memory.age and self._linearization.gradient.any():
+            policy, memory = policy.for_retry(), memory.fresh(kind.name, retried=True)
+        else:
+            return failed, memory
+        model, memory = self._scaled(policy, memory)
         outcome, memory = self._search(policy, model, memory)
         outcome.rejections += failed.rejections
         outcome.inner_iterations += failed.inner_iterations

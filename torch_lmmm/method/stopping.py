@@ -64,11 +64,12 @@ def objection(linearization: Linearization, is_dense: bool) -> str | None:
     """
     if not linearization.norm:
         return None
-    columns = column_norms(linearization, is_dense)
-    model = QuadraticModel(
-        linearization, pooled(columns, linearization, by_tensor=linearization.is_network)
-    )
-    move = model.steps.project(-model.gradient)
+    by_entry = is_dense or linearization.has_unlike_scales
+    columns, sets = column_norms(linearization, by_entry), linearization.feasible.constraints
+    spans = linearization.layout.spans if linearization.is_network else []
+    scale = pooled(columns, linearization, spans + [entry.span for entry in sets if not by_entry])
+    model = QuadraticModel(linearization, scale, by_entry)
+    move = model.steps.outer_projection(-model.gradient)
     terms = [-model.gradient.dot(move), model.curvature(move, Need.NO).value]
     slope, bend = torch.stack(terms).tolist()
     length = min(max(slope / bend, 0.0), 1.0) if bend > 0 else 1.0

@@ -1,7 +1,11 @@
 """The quadratic model of the loss at a point. Solvers use only what is imported here."""
 
+from ..autodiff.blocks import Trial
 from ..autodiff.layers import Layer
-from .dense import MAX_DENSE_ENTRIES, check_dense_size
+from ..projections.feasible import FeasibleSet
+from ..projections.polytope import Face, Polytope, along, tangents
+from .dense import Costs, check_dense_size
 from .kronecker import Factors, factors_of
 from .linearization import Need
+from .polytope_steps import PolytopeSteps
 from .quadratic import QuadraticModel, Step

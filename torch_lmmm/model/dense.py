@@ -1,185 +1,239 @@
-"""The dense Jacobian of a small problem, and its QR factor."""
+"""The dense Jacobian over all row blocks and ranks, and the matrices that are made from it."""
 
-import warnings
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..autodiff.blocks import RowBlocks, Trial
+from ..autodiff.ranks import Ranks
 from ..autodiff.residual import NAN_PRODUCT, ClosureError
 from ..autodiff.routes import Graph
-from ..numerics import noise, norm, widest_dtype
-from .linearization import Counts, Linearization
+from ..autodiff.rows import Rows
+from ..numerics import gram, norms, widest_dtype
 
-MAX_DENSE_PARAMETERS = 5_000
-MAX_DENSE_ENTRIES = 2**27  # Of the Jacobian: 1 GiB in float64.
-_BATCH_ENTRIES = 2**22  # Of intermediate results, in one batch of products.
-_FEW = 4  # So few products cost less one by one than batched.
+MAX_DENSE_PARAMETERS = 200_000  # Beyond it, the cap on entries leaves too few rows to matter.
+MAX_DENSE_SIDE = 5_000  # Of the matrix that is factorised: 200 MB in float64.
+MAX_DENSE_ENTRIES = 2**27  # Of the rows of J that are held at a time: 1 GiB in float64.
 
 
-def check_dense_size(user: str, parameters: int, rows: int | None) -> None:
-    if parameters > MAX_DENSE_PARAMETERS or parameters * (rows or 0) > MAX_DENSE_ENTRIES:
+def fits_dense(parameters: int, rows: int, block_rows: int) -> bool:
+    """JᵀJ can be summed over row blocks, whereas JJᵀ needs all of J."""
+    if parameters <= MAX_DENSE_SIDE:
+        return parameters * block_rows <= MAX_DENSE_ENTRIES
+    is_wide = rows <= MAX_DENSE_SIDE and parameters <= MAX_DENSE_PARAMETERS
+    return is_wide and parameters * rows <= MAX_DENSE_ENTRIES
+
+
+def check_dense_size(user: str, parameters: int, rows: int = 0, block_rows: int = 0) -> None:
+    """Without `rows`, it refuses what is too large whatever the closure returns."""
+    if not fits_dense(parameters, rows, block_rows):
         size = f"{parameters:,} parameters" + (f" and {rows:,} residuals" if rows else "")
         raise ValueError(
             f"{user} forms the dense Jacobian, and this problem is too large: {size}. The limits "
-            f"are {MAX_DENSE_PARAMETERS:,} parameters and {MAX_DENSE_ENTRIES:,} entries in a row "
-            "block. Use solver='auto' to fit it, freeze parameters, or pass a list of closures."
+            f"are {MAX_DENSE_SIDE:,} parameters, or as many residuals and {MAX_DENSE_PARAMETERS:,} "
+            f"parameters, and {MAX_DENSE_ENTRIES:,} entries in a row block. Use solver='auto' to "
+            "fit it, freeze parameters, or pass a list of closures."
         )
 
 
-def triangular_factor(linearization: Linearization) -> Tensor:
-    """R of the QR factorisation of [J, F/unit], square and in the widest dtype.
+@dataclass
+class Counts:
+    """Passes over the whole residual that the method asked for. Audits are not among them."""
 
-    With fewer rows than columns, [J, F/unit] itself serves as well, above rows of zeros.
-    """
-    if linearization.triangle is None:
-        linearization.triangle = _factor(linearization)
-        if not linearization.triangle.isfinite().all():
-            raise ClosureError(NAN_PRODUCT)
-    return linearization.triangle
+    evaluations: int = 0
+    jvps: int = 0
+    vjps: int = 0
 
 
-def gram_matrix(linearization: Linearization, scale: Tensor | None) -> Tensor:
-    """JᵀJ, with the columns of J divided by `scale`."""
-    size, jacobian_of = linearization.layout.size, _counted_once(linearization.counts)
+@dataclass(frozen=True)
+class Costs:
+    """What J would cost to form, over all blocks and ranks."""
 
-    def part(graph: Graph, _: int) -> Tensor:
-        jacobian = jacobian_of(graph).to(linearization.layout.dtype)
-        jacobian = jacobian if scale is None else jacobian / scale
-        # By symmetry, one of the four quarters need not be computed.
-        half, gram = size // 2, jacobian.new_empty(size, size)
-        gram[:half] = jacobian[:, :half].T @ jacobian
-        gram[half:, half:] = jacobian[:, half:].T @ jacobian[:, half:]
-        gram[half:, :half] = gram[:half, half:].T
-        return gram.view(-1)
-
-    return linearization.total(part, size * size).view(size, size)
+    product_flops: float  # Of one Ju or Jᵀv.
+    columns: int  # That cost a product each.
+    passes: int  # Backward, for all the other columns.
+    is_network: bool
+    has_untraced_uses: bool
 
 
-def _factor(linearization: Linearization) -> Tensor:
-    dtype, width = widest_dtype(linearization.layout.device), linearization.layout.size + 1
-    jacobian_of = _counted_once(linearization.counts)
+@dataclass(frozen=True)
+class _Block:
+    rows: Rows
+    residual: Tensor  # F / unit, in the order of the rows.
+    start: int  # Among this rank's residual.
 
-    def absorb(triangle: Tensor | None, graph: Graph, _: int) -> Tensor:
-        residual = graph.residual[:, None].to(dtype) / linearization.unit
-        rows = torch.cat([jacobian_of(graph).to(dtype), residual], 1)
-        return _reduce(rows if triangle is None else torch.cat([triangle, rows]))
 
-    def local() -> Tensor:
-        triangle = linearization.blocks.fold(absorb)
-        return (
-            linearization.point.new_zeros(width, width, dtype=dtype)
-            if triangle is None
-            else triangle
+class DenseJacobian:
+    """In the widest dtype. This rank's rows are kept if they fit, and else formed on each use."""
+
+    def __init__(
+        self, blocks: RowBlocks, ranks: Ranks, counts: Counts, unit: float, rows: int
+    ) -> None:
+        self._blocks, self._ranks, self._counts = blocks, ranks, counts
+        self._unit, self._rows, self._size = unit, rows, len(blocks.point)
+        self._dtype = widest_dtype(blocks.point.device)
+        self._kept: list[_Block] | None = None
+
+    def _zeros(self, *shape: int) -> Tensor:
+        return self._blocks.point.new_zeros(shape, dtype=self._dtype)
+
+    def costs(self, verified: bool) -> Costs:
+        """Unless `verified`, this assumes that samples do not interact. Only trying tells."""
+
+        def local() -> list[float]:
+            surveys = list(self._blocks.surveys(verified))
+            table = [
+                [self._size if s.samples_interact else s.costly_columns, len(s.passes or ())]
+                + [s.is_network + 2 * (s.is_network and s.has_untraced_uses)]
+                for s in surveys
+            ]
+            return [sum(s.flops for s in surveys), *map(max, zip([0, 0, 0], *table, strict=True))]
+
+        flops, columns, passes, kinds = zip(*self._ranks.gather(local, 4), strict=True)
+        return Costs(sum(flops), int(max(columns)), int(max(passes)), any(kinds), max(kinds) > 1)
+
+    def _fold(self, update: Callable[[Tensor, _Block], Tensor], result: Tensor) -> Tensor:
+        if self._kept is not None:
+            for block in self._kept:
+                result = update(result, block)
+            return result
+        fits = sum(self._blocks.rows) * self._size <= MAX_DENSE_ENTRIES
+        kept, jvps, vjps = [], 0, 0
+        for start, residual, rows in self._blocks.jacobians():
+            block = _Block(rows, residual[rows.order].to(self._dtype) / self._unit, start)
+            result, jvps, vjps = update(result, block), max(jvps, rows.jvps), max(vjps, rows.vjps)
+            kept += [block] * fits
+            del block, rows
+        # The costliest block counts for the whole pass.
+        self._counts.jvps, self._counts.vjps = self._counts.jvps + jvps, self._counts.vjps + vjps
+        self._kept = kept if fits else None
+        return result
+
+    def _sum(self, part: Callable[[_Block], Tensor], *shape: int) -> Tensor:
+        def local() -> Tensor:
+            total = self._fold(
+                lambda sum, b: sum.add_(part(b)) if sum.ndim else part(b), self._zeros()
+            )
+            return total.expand(shape).reshape(-1)
+
+        return self._ranks.sum(local, math.prod(shape), self._dtype).view(shape)
+
+    @cached_property
+    def triangle(self) -> Tensor:
+        """R of the QR factorisation of [J, F/unit], square.
+
+        With fewer rows than columns, [J, F/unit] itself serves as well, above rows of zeros.
+        """
+        width = self._size + 1
+
+        def absorb(triangle: Tensor, block: _Block) -> Tensor:
+            rows = torch.cat([block.rows.matrix, block.residual[:, None]], 1)
+            return _reduce(torch.cat([triangle, rows]) if len(triangle) else rows)
+
+        def local() -> Tensor:
+            triangle = self._fold(absorb, self._zeros(0, width))
+            return torch.nn.functional.pad(triangle, (0, 0, 0, width - len(triangle)))
+
+        if self._ranks.count == 1:
+            return _finite(local())
+        stacked = self._ranks.stack(lambda: local().reshape(-1), width**2, self._dtype)
+        return _finite(_reduce(stacked.view(-1, width)))
+
+    @cached_property
+    def column_norms(self) -> Tensor:
+        def update(lengths: Tensor, block: _Block) -> Tensor:
+            matrix = block.rows.matrix
+            parts = matrix.split(max(1, 2**16 // self._size)) if len(matrix) else ()
+            return norms(torch.cat([lengths[None], *(norms(part, 0) for part in parts)]), 0)[0]
+
+        lengths = self._ranks.stack(
+            lambda: self._fold(update, self._zeros(self._size)), self._size, self._dtype
         )
+        return _finite(norms(lengths, 0)[0])
 
-    ranks = linearization.ranks
-    if ranks.count == 1:
-        return local()
-    return _reduce(ranks.stack(lambda: local().reshape(-1), width**2, dtype).view(-1, width))
+    def normal_equations(self, scale: Tensor | None) -> tuple[Tensor, Tensor]:
+        """JᵀJ and JᵀF / unit, with the columns of J divided by `scale`."""
+        pulled = self._zeros(self._size)
 
+        def part(block: _Block) -> Tensor:
+            matrix = block.rows.matrix if scale is None else block.rows.matrix / scale
+            pulled.addmv_(matrix.T, block.residual)
+            return gram(matrix, self._blocks.deadline.check)
 
-def _counted_once(counts: Counts) -> Callable[[Graph], Tensor]:
-    """`dense_jacobian` for each block in turn. The costliest block counts for the whole pass."""
-    before = replace(counts)
+        matrix = self._sum(part, self._size, self._size)
+        _finite(matrix.diagonal())
+        return matrix, self._ranks.sum(lambda: pulled, self._size, self._dtype)
 
-    def jacobian_of(graph: Graph) -> Tensor:
-        own = replace(before)
-        jacobian = dense_jacobian(graph, own)
-        counts.jvps, counts.vjps = max(counts.jvps, own.jvps), max(counts.vjps, own.vjps)
-        return jacobian
+    def image_square(self, u: Tensor) -> float | None:
+        """‖Ju‖², if all ranks have kept their rows."""
+        if self._rows * self._size > MAX_DENSE_ENTRIES:
+            return None
+        return float(self._sum(lambda block: (block.rows.matrix @ u).square().sum()[None], 1))
 
-    return jacobian_of
+    def whole(self) -> tuple[Tensor, Tensor]:
+        """All of J and of F / unit, on every rank."""
+        matrix = self._stacked(lambda block: block.rows.matrix, self._size)
+        _finite(matrix.sum())
+        return matrix, self._stacked(lambda block: block.residual)
+
+    def change(self, trial: Trial) -> Tensor:
+        """The trial's residual less F, over unit, in the order of `whole`."""
+        return self._stacked(lambda block: self._change(trial, block))
+
+    def pulled_change(self, trial: Trial) -> Tensor:
+        """Jᵀ times that change."""
+        if self._kept is not None:
+            return self._sum(
+                lambda block: self._change(trial, block) @ block.rows.matrix, self._size
+            )
+
+        def add(total: Tensor | None, graph: Graph, row: int) -> Tensor:
+            new = self._trial_rows(trial, row - self._blocks.first_row, len(graph.residual))
+            return graph.vjp((new - graph.residual) / self._unit) + (0 if total is None else total)
+
+        def local() -> Tensor:
+            total = self._blocks.fold(add)
+            return self._zeros(self._size) if total is None else total
+
+        self._counts.vjps += 1
+        return self._ranks.sum(local, self._size, self._dtype)
+
+    def _change(self, trial: Trial, block: _Block) -> Tensor:
+        new = self._trial_rows(trial, block.start, len(block.residual))[block.rows.order]
+        return new.to(self._dtype) / self._unit - block.residual
+
+    def _trial_rows(self, trial: Trial, start: int, count: int) -> Tensor:
+        """NaN if the trial has other rows, so that nothing comes of it on any rank."""
+        if trial.residual is None or len(trial.residual) != sum(self._blocks.rows):
+            return self._blocks.point.new_full((count,), math.nan)
+        return trial.residual[start : start + count]
+
+    def _stacked(self, part: Callable[[_Block], Tensor], *width: int) -> Tensor:
+        def place(whole: Tensor, block: _Block) -> Tensor:
+            if len(block.residual) == self._rows:
+                return part(block)
+            whole = whole if whole.ndim else self._zeros(self._rows, *width)
+            start = self._blocks.first_row + block.start
+            whole[start : start + len(block.residual)] = part(block)
+            return whole
+
+        def local() -> Tensor:
+            return self._fold(place, self._zeros()).expand(self._rows, *width).reshape(-1)
+
+        return self._ranks.sum(local, self._rows * math.prod(width), self._dtype).view(
+            self._rows, *width
+        )
 
 
 def _reduce(rows: Tensor) -> Tensor:
-    triangle = rows if len(rows) < rows.shape[1] else torch.linalg.qr(rows, mode="r").R
-    return torch.nn.functional.pad(triangle, (0, 0, 0, rows.shape[1] - len(triangle)))
+    return rows if len(rows) < rows.shape[1] else torch.linalg.qr(rows, mode="r").R
 
 
-def dense_jacobian(graph: Graph, counts: Counts) -> Tensor:
-    """J by the cheapest of three ways: from the layers, by columns, or by rows."""
-    rows, columns = len(graph.residual), graph.layout.size
-    if not rows:
-        return graph.residual.new_zeros(0, columns)
-    if (jacobian := _from_layers(graph, counts)) is not None:
-        return jacobian
-    if columns <= rows:
-        counts.jvps += columns
-        jacobian = _on_identity(graph.jvp, graph.gradient, graph).T
-        if rows > _BATCH_ENTRIES**0.5 or not jacobian.isnan().any():
-            return jacobian
-    # Also the way out where forward products meet 0·∞, which the backward ones mask.
-    counts.vjps += rows
-    return _on_identity(graph.vjp, graph.residual, graph)
-
-
-def _on_identity(product: Callable[[Tensor], Tensor], like: Tensor, graph: Graph) -> Tensor:
-    """The products with every unit vector, as rows."""
-    size = len(like)
-    batch = max(1, _BATCH_ENTRIES // max(graph.trace.entries, size))
-    results = []
-    for start in range(0, size, batch):
-        units = like.new_zeros(min(batch, size - start), size)
-        units.diagonal(start).fill_(1)
-        results.append(_batched(product, units))
-    return results[0] if len(results) == 1 else torch.cat(results)
-
-
-def _batched(product: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
-    if len(vectors) > _FEW:
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                return torch.func.vmap(product)(vectors)
-        except torch.OutOfMemoryError:
-            raise
-        except (RuntimeError, ValueError):
-            pass  # Some backward has no batching rule. A real fault shows again below.
-    return torch.stack([product(vector) for vector in vectors])
-
-
-def _from_layers(graph: Graph, counts: Counts) -> Tensor | None:
-    """J from the layers' inputs and output gradients, where samples do not interact.
-
-    It takes one backward pass per output of a sample. One product checks the result.
-    """
-    layout, calls, rows = graph.layout, graph.trace.layers, len(graph.residual)
-    covered = {index for call in calls for index in (call.weight, call.bias)}
-    samples = calls[0].positions if calls else 0
-    if not calls or rows % samples or any(c.window or c.positions != samples for c in calls):
-        return None
-    outputs = rows // samples
-    others = [i for i in range(len(layout.parameters)) if i not in covered]
-    if outputs + sum(layout.sizes[i] for i in others) >= min(rows, layout.size) / 2:
-        return None
-    # Samples come last in memory, where they make the outer products fast.
-    jacobian = graph.gradient.new_zeros(layout.size, samples, outputs)
-    for output in range(outputs):
-        selector = graph.residual.new_zeros(samples, outputs)
-        selector[:, output] = 1
-        graph.vjp_with_layers(selector.view(-1))
-        for call in calls:
-            if (gradients := call.gradient_rows()) is None:
-                continue
-            gradients, inputs = gradients.T.contiguous(), next(call.input_rows()).T.contiguous()
-            target = jacobian[layout.spans[call.weight], :, output].unflatten(0, (-1, len(inputs)))
-            target.addcmul_(gradients[:, None], inputs)
-            if call.bias is not None:
-                jacobian[layout.spans[call.bias], :, output] += gradients
-    jacobian = jacobian.view(-1, rows).T
-    u = noise(graph.gradient, seed=10)
-    for index in others:
-        u[layout.spans[index]] = 0
-    counts.vjps += outputs
-    counts.jvps += 1
-    expected = graph.jvp(u)
-    if not norm(jacobian @ u - expected) <= 100 * graph.trace.eps * norm(expected):
-        return None
-    for span in (layout.spans[index] for index in others):
-        units = u.new_zeros(span.stop - span.start, layout.size)
-        units.diagonal(span.start).fill_(1)
-        counts.jvps += len(units)
-        jacobian[:, span] = _batched(graph.jvp, units).T
-    return jacobian
+def _finite(tensor: Tensor) -> Tensor:
+    if not tensor.isfinite().all():
+        raise ClosureError(NAN_PRODUCT)
+    return tensor

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -15,17 +15,12 @@ from ..autodiff.ranks import Ranks
 from ..autodiff.residual import ClosureError
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, power_of_two, widest_dtype
+from .dense import Counts, DenseJacobian, fits_dense
 
+_SMALL = 256  # Parameters, whose columns are cheap to measure exactly.
+_CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
+_UNLIKE = 16  # A ratio of columns that one scale for a whole set can no longer serve.
 _NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
-
-
-@dataclass
-class Counts:
-    """Passes over the whole residual that the method asked for. Audits are not among them."""
-
-    evaluations: int = 0
-    jvps: int = 0
-    vjps: int = 0
 
 
 class Need(Enum):
@@ -54,7 +49,6 @@ class Linearization:
         self.blocks, self.ranks, self.point = blocks, ranks, blocks.point
         self.feasible, self.layout = blocks.feasible, blocks.feasible.layout
         self.counts = Counts(evaluations=int(not blocks.is_resumed), vjps=1)
-        self.triangle: Tensor | None = None  # `triangular_factor` keeps its result here.
         try:
             self._first_pass()
             if not math.isfinite(norm(self.gradient)):
@@ -127,6 +121,33 @@ class Linearization:
         """Whether some layer's input depends on the parameters."""
         return any(layer.hidden for layer in self.layers)
 
+    @cached_property
+    def dense(self) -> DenseJacobian:
+        return DenseJacobian(self.blocks, self.ranks, self.counts, self.unit, self.rows)
+
+    @property
+    def fits_dense(self) -> bool:
+        return fits_dense(self.layout.size, self.rows, self.block_rows)
+
+    @cached_property
+    def reads_as_network(self) -> bool:
+        """`is_network`, or else whether the graph shows one that no call of a layer did."""
+        size = self.layout.size
+        if self.is_network or size <= _CURVE_FIT:
+            return self.is_network
+        return self.dense.costs(False).is_network and self.dense.costs(True).columns < size / 2
+
+    @cached_property
+    def has_unlike_scales(self) -> bool:
+        """Whether a small problem has a set other than a box over columns of unlike lengths."""
+        spans = [constraint.span for constraint in self.feasible.constraints]
+        if not (spans and self.layout.size <= _SMALL and self.fits_dense) or self.is_network:
+            return False
+        live = (
+            columns[columns > 0] for columns in (self.dense.column_norms[span] for span in spans)
+        )
+        return any(len(columns) and columns.max() > _UNLIKE * columns.min() for columns in live)
+
     @property
     def separable_layers(self) -> list[Layer]:
         """The layers that share no set with a parameter outside them."""
@@ -153,6 +174,7 @@ class Linearization:
         return self.ranks.sum(local, size, self.layout.dtype, shared)
 
     def curvature(self, u: Tensor, need: Need = Need.YES) -> Curvature:
+        self.blocks.deadline.check()
         self.counts.jvps += 1
         if (whole := self.graph) is not None:
             image = whole.repeated_jvp(u)
@@ -223,14 +245,14 @@ class Linearization:
             spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
         return _NOISE_MARGIN * spread if math.isfinite(spread) else self.eps * self.loss
 
-    def try_point(self, point: Tensor) -> Trial:
+    def try_point(self, point: Tensor, keep_residual: bool = False) -> Trial:
         """Evaluate the residual elsewhere, with this step's random draw and buffers."""
         own: list[Trial] = []
 
         def compare() -> list[float]:
-            own.append(self.blocks.compare(point, self.unit))
+            own.append(self.blocks.compare(point, self.unit, keep_residual))
             return [own[0].norm, own[0].change]
 
         self.counts.evaluations += 1
         norms, changes = zip(*self.ranks.gather(compare, 2, shared=point), strict=True)
-        return Trial(point, math.hypot(*norms), sum(changes), own[0].graphs)
+        return replace(own[0], norm=math.hypot(*norms), change=sum(changes))

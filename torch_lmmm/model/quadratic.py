@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autodiff.blocks import Trial
 from ..autodiff.residual import NAN_PRODUCT, ClosureError
 from ..numerics import norm
-from . import dense, kronecker
+from . import kronecker
+from .dense import Costs, check_dense_size
 from .linearization import Curvature, Linearization, Need
+from .polytope_steps import PolytopeSteps
 from .steps import FeasibleSteps
 from .subproblem import Subproblem
 
@@ -28,22 +31,30 @@ class Step:
 class QuadraticModel:
     """The Gauss-Newton model, in the scaled variables of `FeasibleSteps`."""
 
-    def __init__(self, linearization: Linearization, scale: Tensor | None) -> None:
+    def __init__(
+        self, linearization: Linearization, scale: Tensor | None, dense: bool = False
+    ) -> None:
+        """If `dense`, the constraints are written out, and `scale` may vary within a set."""
         self._linearization, self._scale = linearization, scale
         self.set, self.point = linearization.feasible, linearization.point
-        self.steps = FeasibleSteps(self.set, self.point, scale, linearization.unit)
+        kind = PolytopeSteps if dense else FeasibleSteps
+        self.steps = kind(self.set, self.point, scale, linearization.unit)
         self.gradient = self._over_scale(linearization.gradient)
         self.loss, self.residual_norm = linearization.loss, linearization.norm / linearization.unit
         self.rows, self.size, self.eps = linearization.rows, len(self.point), linearization.eps
-        self.layers, self.is_network = linearization.separable_layers, linearization.is_network
+        self.layers, self.fits_dense = linearization.separable_layers, linearization.fits_dense
+        self.is_network = linearization.reads_as_network if dense else linearization.is_network
+        self.check_time = linearization.blocks.deadline.check
+
+    def costs(self, verified: bool) -> Costs:
+        return self._linearization.dense.costs(verified)
 
     @property
-    def costly_columns(self) -> int:
-        """How many columns of J cost a product each. Linear layers give all theirs at once."""
-        layers, layout = self._linearization.layers, self.set.layout
-        if any(layout.parameters[layer.weight].ndim > 2 for layer in layers):
-            return layout.size
-        return layout.size - sum(layer.rows * layer.columns for layer in layers)
+    def has_unlike_scales(self) -> bool:
+        return self._linearization.has_unlike_scales
+
+    def check_dense_size(self, user: str) -> None:
+        check_dense_size(user, self.size, self.rows, self._linearization.block_rows)
 
     def _over_scale(self, vector: Tensor) -> Tensor:
         return vector if self._scale is None else vector / self._scale
@@ -62,11 +73,29 @@ class QuadraticModel:
 
     def triangular_factor(self) -> tuple[Tensor, Tensor]:
         """R and QᵀF, where [J, F] = Q[R, QᵀF]."""
-        triangle = dense.triangular_factor(self._linearization)
+        triangle = self._linearization.dense.triangle
         return self._over_scale(triangle[:-1, :-1]), triangle[:-1, -1]
 
-    def gram_matrix(self) -> Tensor:
-        return dense.gram_matrix(self._linearization, self._scale)
+    def normal_equations(self) -> tuple[Tensor, Tensor]:
+        """JᵀJ and JᵀF."""
+        return self._linearization.dense.normal_equations(self._scale)
+
+    def image_square(self, u: Tensor) -> float | None:
+        """‖Ju‖² from the dense rows, if they are at hand."""
+        return self._linearization.dense.image_square(self._over_scale(u))
+
+    def whole_jacobian(self) -> tuple[Tensor, Tensor]:
+        """J and F, with their rows in some order."""
+        matrix, residual = self._linearization.dense.whole()
+        return self._over_scale(matrix), residual
+
+    def residual_change(self, trial: Trial) -> Tensor:
+        """The trial's residual less F, in that same order."""
+        return self._linearization.dense.change(trial)
+
+    def pulled_change(self, trial: Trial) -> Tensor:
+        """Jᵀ times that change."""
+        return self._over_scale(self._linearization.dense.pulled_change(trial))
 
     def kronecker_factors(self, last: dict[str, Any], age: int, seed: int) -> dict[str, Any]:
         """The last factors of `layers`, renewed where that is due."""
@@ -74,6 +103,12 @@ class QuadraticModel:
 
     def for_user(self, damping: float) -> Subproblem:
         return Subproblem(self._linearization, damping)
+
+    def gradient_step(self, eta: float) -> tuple[Tensor, float, float]:
+        """The projected gradient step of length 1/η, its slope g·u, and ‖u‖²."""
+        move = self.steps.project(self.gradient / -eta)
+        slope, length_square = torch.stack([self.gradient.dot(move), move.dot(move)]).tolist()
+        return move, slope, length_square
 
     def gradient_curvature(self) -> float:
         """The curvature of ½‖Ju‖² along the gradient, less the entries that bounds hold."""

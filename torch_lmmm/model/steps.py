@@ -51,6 +51,10 @@ class FeasibleSteps:
             u[constraint.span] = self.project_onto(constraint, u[constraint.span])
         return u
 
+    def outer_projection(self, u: Tensor) -> Tensor:
+        """The nearest point of some convex set that holds all feasible steps."""
+        return self.project(u)
+
     def project_onto(self, constraint: Constraint, u: Tensor) -> Tensor:
         """Project one constraint's stretch of a step."""
         point, factor = self._stretches[constraint]

@@ -1,14 +1,21 @@
 """The feasible set of the whole parameter vector: a product of the groups' sets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..layout import Layout, as_real
-from ..numerics import norm
+from ..numerics import norm, widest_dtype
 from .base import ConvexSet, Projection, as_set
+from .polytope import Polytope
+
+# Of the rows that a linear set is written out as: for a dense solver, and for a look at a point.
+_MAX_ROW_ENTRIES = 2**24
+_CHEAP_ROW_ENTRIES = 2**17
+_FEW_INEQUALITIES = 16  # So few cannot starve a network's units, and are quick to sort out exactly.
 
 
 class Constraint:
@@ -55,6 +62,41 @@ class Constraint:
         """Whether the set constrains each row of its one tensor on its own."""
         return not self.joint and self.set._splits_by_row(self._layout.parameters[self.members[0]])
 
+    @cached_property
+    def rows(self) -> int | None:
+        """How many linear rows the set has. None if it is curved, or too large to write out."""
+        rows = self.set._row_count(self._like)
+        return None if rows is None or rows * self._like.numel() > _MAX_ROW_ENTRIES else rows
+
+    @cached_property
+    def polytope(self) -> Polytope:
+        device = self._layout.device
+        return self.set._polytope(self._like).to(device, widest_dtype(device))
+
+    @cached_property
+    def _like(self) -> Tensor:
+        layout, size = self._layout, self.span.stop - self.span.start
+        return self.shaped(torch.empty(size, dtype=layout.dtype, device=layout.device))
+
+    def settle(self, entries: Tensor) -> Tensor:
+        """As `project`, but a point that meets linear rows to rounding stays where it is."""
+        if self.rows is None or self.set._projects_exactly:
+            return self.project(entries)
+        misses = self.polytope.excess(entries.to(self.polytope.rows), self._layout.eps).any()
+        return self.project(entries) if misses else entries
+
+    def enter(self, entries: Tensor) -> Tensor:
+        """Project a starting point. Projecting the last step's again would move it by rounding."""
+        if self.rows is not None and self.rows * len(entries) <= _CHEAP_ROW_ENTRIES:
+            return self.settle(entries)
+        projected = self.project(entries)
+        self.check_finite()
+        self._check_idempotent(projected)
+        is_rounding = norm(projected - entries) <= 20 * self._layout.eps * norm(projected)
+        return (
+            entries if is_rounding and torch.equal(entries.sign(), projected.sign()) else projected
+        )
+
     def check_finite(self) -> None:
         gave_nan, self._gave_nan = self._gave_nan, None
         if gave_nan is not None and gave_nan:
@@ -63,7 +105,7 @@ class Constraint:
                 "or use a built-in set."
             )
 
-    def check_idempotent(self, projected: Tensor) -> None:
+    def _check_idempotent(self, projected: Tensor) -> None:
         if not self.set._is_opaque:
             return
         moved = norm(self.project(projected) - projected)
@@ -125,27 +167,51 @@ class FeasibleSet:
     def is_free(self) -> bool:
         return self.bounds is None and not self.constraints
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether bounds and `polytope` are all there is, and there is more than bounds."""
+        return not self.is_box and all(c.rows is not None for c in self.constraints)
+
+    @property
+    def rows(self) -> int:
+        return sum(constraint.rows or 0 for constraint in self.constraints)
+
+    @cached_property
+    def has_many_inequalities(self) -> bool:
+        if self.is_free or not (self.is_box or self.is_linear):
+            return False
+        is_limited = self.polytope.lower.isfinite() | self.polytope.upper.isfinite()
+        return int((is_limited & ~self.polytope.equalities).sum()) > _FEW_INEQUALITIES
+
+    @cached_property
+    def polytope(self) -> Polytope:
+        """The bounds and all linear sets, over the whole vector, in the widest dtype."""
+        device, size = self.layout.device, self.layout.size
+        far = torch.full((size,), math.inf, dtype=widest_dtype(device), device=device)
+        box = Polytope.of_bounds(*(bound.to(far) for bound in self.bounds or (-far, far)))
+        linear = [c.polytope.within(c.span, size) for c in self.constraints if c.rows is not None]
+        return Polytope.meet([box, *linear]) if linear else box
+
     def project(self, point: Tensor) -> Tensor:
+        return self._each(Constraint.project, point)
+
+    def settle(self, point: Tensor) -> Tensor:
+        point = self._each(Constraint.settle, point)
+        self.check_finite()
+        return self.layout.representable(point)
+
+    def enter(self, point: Tensor) -> Tensor:
+        """Project a starting point, and check that the user's functions are projections."""
+        return self.layout.representable(self._each(Constraint.enter, point))
+
+    def _each(self, apply: Callable[[Constraint, Tensor], Tensor], point: Tensor) -> Tensor:
         if self.bounds is not None:
             point = point.clamp(*self.bounds)
         elif self.constraints:
             point = point.clone()
         for constraint in self.constraints:
-            point[constraint.span] = constraint.project(point[constraint.span])
+            point[constraint.span] = apply(constraint, point[constraint.span])
         return point
-
-    def enter(self, point: Tensor) -> Tensor:
-        """Project a starting point, and check that the user's functions are projections."""
-        projected = self.project(point)
-        self.check_finite()
-        for constraint in self.constraints:
-            before, after = point[constraint.span], projected[constraint.span]
-            constraint.check_idempotent(after)
-            # Projecting the last step's point again would move it, and the loss, by rounding.
-            is_rounding = norm(after - before) <= 20 * self.layout.eps * norm(after)
-            if is_rounding and torch.equal(before.sign(), after.sign()):
-                after.copy_(before)
-        return self.layout.representable(projected)
 
     def check_finite(self) -> None:
         for constraint in self.constraints:

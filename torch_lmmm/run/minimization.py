@@ -9,12 +9,16 @@ from tqdm import tqdm
 
 from ..arguments import number
 from ..autodiff.blocks import Trial
+from ..deadline import Deadline, OutOfTime
 from ..method.step import Goal
 from ..records import Result, Status, StepRecord
 from .agreement import Problem
 from .stepper import Report, Stepper
 
 _DEFAULT_MAX_STEPS = 1000
+# A step may run past `max_time` by the larger of these. Giving it up loses all its work.
+_GRACE_SHARE = 0.05
+_GRACE_SECONDS = 0.5
 
 
 @dataclass
@@ -34,7 +38,11 @@ class Minimization:
         self._ranks = self.stepper.ranks
         self._ranks.require_equal(self._check_arguments, [("tol", "Pass the same one on each.")])
         self.chained = not self._ranks.any(lambda: not self.chained)
-        self._goal = Goal(self.tol, needs_verdict=True)
+        self._goal = Goal(
+            self.tol,
+            True,
+            Deadline(self._seconds + max(_GRACE_SECONDS, _GRACE_SHARE * self._seconds)),
+        )
         self._start: Trial | None = None
         self._history: list[StepRecord] = []
 
@@ -65,7 +73,11 @@ class Minimization:
         total = int(self._steps) if self._steps < math.inf else None
         with tqdm(total=total, unit="step", disable=not progress or self._ranks.rank > 0) as bar:
             while (limit := self._limit_reached()) is None:
-                self.advance(self.problem) if self.chained else step()
+                try:
+                    self.advance(self.problem) if self.chained else step()
+                except OutOfTime:
+                    limit = Status.MAX_TIME, "Reached max_time, and gave up the step under way."
+                    break
                 if (record := self._latest.record) is None:
                     return self._within_tolerance(self._latest)
                 self._history.append(record)

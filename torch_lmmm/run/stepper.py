@@ -12,6 +12,7 @@ from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.environment import twice_differentiable
 from ..autodiff.ranks import Ranks
 from ..autodiff.router import Router
+from ..deadline import Deadline
 from ..method.memory import Memory
 from ..method.step import Goal, Iteration
 from ..model.linearization import Linearization
@@ -50,7 +51,7 @@ class Stepper:
     ) -> Report:
         started = time.perf_counter()
         check_size(self.options.solver_name, problem.feasible.layout.size)
-        with self._linearized(problem, start, chained) as linearization:
+        with self._linearized(problem, start, chained, goal.deadline) as linearization:
             stationarity, outcome, memory = self._iteration(linearization, problem, goal).run()
             if outcome is None:
                 self._leave(linearization)
@@ -95,7 +96,11 @@ class Stepper:
 
     @contextlib.contextmanager
     def _linearized(
-        self, problem: Problem, start: Trial | None = None, chained: bool = False
+        self,
+        problem: Problem,
+        start: Trial | None = None,
+        chained: bool = False,
+        deadline: Deadline | None = None,
     ) -> Iterator[Linearization]:
         """Project the parameters and linearize there. On an error, everything is put back."""
         layout, ranks = problem.feasible.layout, self.ranks
@@ -107,7 +112,15 @@ class Stepper:
                 if start is None:
                     point = ranks.from_first(lambda: _enter(problem.feasible, original), original)
                     layout.write(point)
-                blocks = RowBlocks(closures, problem.feasible, self._router, point, start, chained)
+                blocks = RowBlocks(
+                    closures,
+                    problem.feasible,
+                    self._router,
+                    point,
+                    start,
+                    chained,
+                    deadline or Deadline(),
+                )
                 linearization = Linearization(blocks, ranks)
                 yield linearization
             except BaseException:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..model import QuadraticModel, Step
+from ..model import QuadraticModel, Step, Trial
 
 _REMAINDER_WEIGHT = 3  # Less solves more exactly where the model can all but remove the residual.
 
@@ -19,7 +19,8 @@ class Settings:
     tolerance: float | None = None
     user_solver: Any = None
     enough: float = 0.0  # A norm of the model's gradient below which no solver need go.
-    favours_speed: bool = False  # Over the last digits.
+    favours_speed: bool = True  # Over the last digits.
+    corrects: bool = True
     refines_subspace: bool = True  # Whether a preconditioned solve may go beyond its subspace.
     damps_outputs: bool = True  # Whether ‖u‖² also counts the change of the layers' outputs.
 
@@ -50,6 +51,8 @@ class Solver(ABC):
     first_damping = 1.0  # λ of the very first trial, over the curvature along the gradient.
     damping_decrease = 0.3  # The most that M shrinks after a success.
     damping_margin = 1.5  # Kept above what the last trial needed, so that the next one passes.
+    max_corrections = 0
+    excess_guides = True  # Whether a failed trial's excess tells what damping would have passed.
     max_iterations = 100.0
     tolerance = 0.5
 
@@ -67,6 +70,10 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, damping: float) -> Step:
         """A feasible step that lowers the model with this damping."""
+
+    def corrected(self, trial: Trial) -> Tensor | None:
+        """The last step again, for the residual that a trial has shown, if it is trusted."""
+        raise NotImplementedError
 
     def metric(self, u: Tensor) -> Tensor:
         """Du, where the damping term is ½λ uᵀDu."""

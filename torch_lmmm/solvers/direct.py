@@ -1,81 +1,99 @@
-"""The exact solution of the subproblem, from a dense factorisation."""
+"""The subproblem solved by a dense factorisation, which then also corrects the step."""
 
-from functools import cached_property
+import itertools
 
 import torch
 from torch import Tensor
 
-from ..model import Step
-from ..numerics import solve_shifted
+from ..model import PolytopeSteps, Step, Trial
+from ..numerics import widest_dtype
 from .active_set import minimize_over_box
 from .base import Solver
+from .interior import InteriorPoint
+from .mixing import Mixer
+from .systems import Kernel, NormalEquations, System, Triangular
+
+# Up to these many parameters, QR in float64 is worth its cost: for a network, and otherwise.
+_QR_NETWORK = 100
+_QR_MOST = 1_500
+_MOST_BEND = 0.5  # Of a step's length. A longer correction tends to lead into another valley.
+_BARRIER_SHARE = 0.3  # Of the last gain, spread over the inequalities. More keeps further inside.
+_BARRIER_CUTS = 6  # Of a barrier that outweighs the step, before an exact step is taken.
+_ENDGAME = 1e-4  # Below this relative gain, limits should be met exactly and not just approached.
 
 
 class Direct(Solver):
-    """Works on R of [J, F] = QR, which serves every trial at this point."""
+    """Exact on the active set, but for a network under many inequalities while it still gains."""
 
     first_damping = 1e-2
     damping_decrease = 0.1
     damping_margin = 1.1
+    max_corrections = 10
 
     def prepare(self) -> None:
-        self._matrix, self._residual = self.model.triangular_factor()
-        self._damping = 0.0
-        self._decomposed: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
+        model, is_hurried = self.model, self.model.is_network and self.settings.favours_speed
+        kind: type[System] = Kernel if model.rows < model.size else NormalEquations
+        if model.size <= (_QR_NETWORK if is_hurried else _QR_MOST):
+            kind = Triangular
+        self._system = kind(model)
+        self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
+        assert isinstance(steps := model.steps, PolytopeSteps)
+        self._steps, self.max_corrections = steps, self.max_corrections * self.settings.corrects
+        self._interior: InteriorPoint | None = None
+        self._sides: Tensor | None = None
+        if is_hurried:
+            # Corrections converge or they do not, so the excess leaps with the damping.
+            self.damping_decrease, self.damping_margin, self.excess_guides = 0.6, 1.0, False
+            if self.history.previous.gain_share > _ENDGAME and model.set.has_many_inequalities:
+                self._interior = InteriorPoint(self._system, steps.polytope)
 
     def solve(self, damping: float) -> Step:
-        self._damping = damping
-        zeros = torch.zeros_like(self._residual)
-        if self.model.steps.bounds is None:
-            step, solves = self.newton_step(zeros, zeros == 0), 1
-        else:
-            lower, upper = (bound.to(zeros) for bound in self.model.steps.bounds)
-            step, solves = minimize_over_box(self, lower, upper, zeros)
-        return Step(step.to(self.model.gradient), -self.value(step), float(step.dot(step)), solves)
-
-    def value(self, u: Tensor) -> float:
-        image = self._matrix @ u
-        return float(image.dot(self._residual + 0.5 * image) + 0.5 * self._damping * u.dot(u))
-
-    def gradient(self, u: Tensor) -> Tensor:
-        return (self._residual + self._matrix @ u) @ self._matrix + self._damping * u
-
-    def newton_step(self, u: Tensor, free: Tensor) -> Tensor:
-        free = free & self._live
-        move = torch.zeros_like(u)
-        if self._damping >= self._safe_damping:
-            gram = self._gram[free][:, free]
-            if (solution := solve_shifted(gram, self._damping, self.gradient(u)[free])) is not None:
-                move[free] = -solution
-                return move
-        left, values, right = self._decomposition(free)
-        pull = (
-            values * ((self._residual + self._matrix @ u) @ left) + self._damping * right @ u[free]
+        self._system.damping, solves = damping, 0
+        u = self._interior_step(self._interior) if self._interior else None
+        if self._interior:
+            solves, self._interior.solves = self._interior.solves, 0
+        if u is None:
+            self._interior = None
+            u, more = self._exact_step()
+            solves += more
+        self._step, self._mixer = u, Mixer()
+        return Step(
+            u.to(self.model.gradient), -self._system.precise_value(u), float(u.dot(u)), solves
         )
-        move[free] = -(pull / (values.square() + self._damping)) @ right
-        return move
 
-    @cached_property
-    def _live(self) -> Tensor:
-        """Parameters that the residual ignores must not move, even by rounding."""
-        return (self._matrix != 0).any(0)
+    def corrected(self, trial: Trial) -> Tensor | None:
+        steps = self.model.steps
+        move = steps.from_parameters(trial.point.to(self._step) - steps.point)
+        shift = self._system.correction(move, trial)
+        change = self._step + shift - move
+        shift = self._mixer.mixed(shift, change, self._system.product(change))
+        if not shift.norm() <= _MOST_BEND * self._step.norm():
+            return None
+        u = self._interior.shifted(self._step, shift) if self._interior else self._step + shift
+        return steps.project(u.to(self.model.gradient))
 
-    @cached_property
-    def _gram(self) -> Tensor:
-        return self._matrix.T @ self._matrix
+    def _exact_step(self) -> tuple[Tensor, int]:
+        steps, zeros = self._steps, self._zeros
+        if self.model.set.is_free:
+            return self._system.newton_step(zeros, zeros == 0), 1
+        if self.model.set.is_box:
+            return minimize_over_box(self._system, *steps.polytope.bounds, zeros)
+        solution = steps.minimize(self._system, self._sides)
+        self._sides = solution.sides
+        return solution.feasible, solution.solves
 
-    @cached_property
-    def _safe_damping(self) -> float:
-        """From here up, the damping makes the normal equations as accurate as J deserves."""
-        accuracy = max(self.model.eps**0.5, torch.finfo(self._matrix.dtype).eps ** 0.5)
-        return torch.finfo(self._matrix.dtype).eps / accuracy * float(self._gram.diagonal().max())
-
-    def _decomposition(self, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The SVD of the free columns, less the directions that are rounding noise."""
-        if self._decomposed is None or not torch.equal(self._decomposed[0], free):
-            left, values, right = torch.linalg.svd(self._matrix[:, free], full_matrices=False)
-            # Judge each direction against its own columns, which may be weak yet exact.
-            noise = right.abs() @ self._gram.diagonal()[free].sqrt()
-            kept = values > 4 * torch.finfo(values.dtype).eps * noise
-            self._decomposed = free, (left[:, kept], values[kept], right[kept])
-        return self._decomposed[1]
+    def _interior_step(self, interior: InteriorPoint) -> Tensor | None:
+        """None if no barrier leaves as much gain as a gradient step has."""
+        model, share = self.model, min(self.history.previous.gain_share, 0.5)
+        barrier = _BARRIER_SHARE * model.loss * share / (1 - share) / interior.count
+        last = self.memory.get("multipliers")
+        start = None if last is None else last.to(self._zeros) / model.steps.unit
+        move, *_ = model.gradient_step(self.curvature + self._system.damping)
+        least = max(0.0, -self._system.value(move.to(self._zeros)))
+        for u, multipliers in itertools.islice(interior.path(barrier, start), _BARRIER_CUTS):
+            if not (u.isfinite().all() and multipliers.isfinite().all()):
+                break
+            if -self._system.value(step := model.steps.project(u)) > least:
+                self.memory["multipliers"] = multipliers * model.steps.unit
+                return step
+        return None

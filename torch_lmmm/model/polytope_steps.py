@@ -1,0 +1,131 @@
+"""The feasible steps as a polytope, in which each entry may have a scale of its own.
+
+A set that is no polytope offers only its Euclidean projection. Each point that this moves yields
+a half-space that holds the whole set, and such cuts close in on it where the answer lies.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..numerics import norm, widest_dtype
+from ..projections.feasible import Constraint
+from ..projections.polytope import Polytope
+from ..projections.quadratic_program import Distance, EmptyError, Program, Quadratic
+from .steps import FeasibleSteps
+
+_MAX_CUTS = 60  # Rounds of them. Each costs a projection and a few faces.
+_GAP = 0.01  # Cutting ends once the feasible step has all but this share of the bound on the gain.
+_VISIBLE_ULPS = 16  # A projection that moves an entry by less says nothing about the normal.
+
+
+@dataclass(frozen=True)
+class Solution:
+    feasible: Tensor
+    relaxed: Tensor  # It may lie outside a curved set. No feasible step is better.
+    sides: Tensor | None
+    solves: int
+
+
+class PolytopeSteps(FeasibleSteps):
+    """For problems that are small enough to write all rows out."""
+
+    @cached_property
+    def curved(self) -> list[Constraint]:
+        return [constraint for constraint in self.set.constraints if constraint.rows is None]
+
+    @cached_property
+    def constrained_entries(self) -> Tensor:
+        polytope = self.polytope
+        entries = polytope.rows.any(0) | torch.stack(polytope.bounds).isfinite().any(0)
+        for constraint in self.curved:
+            entries[constraint.span] = True
+        return entries
+
+    @cached_property
+    def polytope(self) -> Polytope:
+        """The bounds and linear rows, as conditions on the step, in the widest dtype."""
+        own, size = self.set.polytope, len(self.point)
+        lower, upper = (self.from_parameters(b.to(self.point) - self.point) for b in own.bounds)
+        bounds = Polytope.of_bounds(lower.to(own.rows), upper.to(own.rows))
+        if not len(own.rows):
+            return bounds
+        # Rounding has left the point just beside the rows that it is on. They move to meet it.
+        point = self.point.to(own.rows)
+        values, rounding = own.rows @ point, own.rounding(point, self.set.layout.eps)[size:]
+        lower, upper = own.lower[size:] - values, own.upper[size:] - values
+        lower, upper = lower.where(lower < -rounding, 0), upper.where(upper > rounding, 0)
+        return Polytope.meet([bounds, self._scaled(own.rows, lower, upper)])
+
+    def _scaled(self, rows: Tensor, lower: Tensor | float, upper: Tensor) -> Polytope:
+        units = self.to_parameters(torch.ones_like(rows[0]))
+        return Polytope.of_rows(rows, lower, upper).in_units(units)[0]
+
+    def project(self, u: Tensor) -> Tensor:
+        return super().project(u) if self.set.is_box else self._nearest(u).feasible.to(u)
+
+    def outer_projection(self, u: Tensor) -> Tensor:
+        return super().project(u) if self.set.is_box else self._nearest(u).relaxed.to(u)
+
+    def _nearest(self, u: Tensor) -> Solution:
+        distance = Distance(u.to(widest_dtype(u.device)))
+        return self.minimize(distance, torch.zeros_like(self.polytope.lower))
+
+    def minimize(self, quadratic: Quadratic, sides: Tensor | None = None) -> Solution:
+        """`sides` are those of a similar solution. By default they are those of the point."""
+        polytope, eps = self.polytope, torch.finfo(self.polytope.rows.dtype).eps
+        best = relaxed = zeros = polytope.rows.new_zeros(polytope.size)
+        sides = polytope.touched(zeros, eps) if sides is None else sides
+        slope, lowest, solves = quadratic.gradient(zeros), 0.0, 0
+
+        def value(u: Tensor) -> float:
+            return 0.5 * float(u.dot(quadratic.gradient(u) + slope))
+
+        cuts = self._separate(self._downhill(slope))[1] if self.curved else []
+        for _ in range(_MAX_CUTS):
+            polytope = Polytope.meet([polytope, *cuts]) if cuts else polytope
+            sides = torch.cat([sides, sides.new_zeros(len(cuts))])
+            program = Program(quadratic, polytope)
+            try:
+                relaxed, sides = program.minimize(sides)
+            except EmptyError:  # The zero step is feasible, so only rounding can have done this.
+                break
+            solves += program.solves
+            feasible, cuts = self._separate(relaxed)
+            if not cuts or value(feasible) < lowest:
+                best, lowest = feasible, value(feasible)
+            if not cuts or lowest <= (1 - _GAP) * value(relaxed):
+                break
+        return Solution(best, relaxed, sides[: len(self.polytope.lower)], solves)
+
+    def _downhill(self, slope: Tensor) -> Tensor:
+        """A move along the Euclidean gradient. At a solution, its cuts are the only ones needed."""
+        move = -self.from_parameters(slope)
+        for span in (constraint.span for constraint in self.curved):
+            move[span] *= (norm(self.point[span]) or 1.0) / (norm(move[span]) or 1.0)
+        return self.from_parameters(move).nan_to_num(0, 0, 0)
+
+    def _separate(self, u: Tensor) -> tuple[Tensor, list[Polytope]]:
+        """A step within the curved sets, and a cut for each of them that `u` lies outside."""
+        if not self.curved:
+            return u, []
+        outside, feasible, cuts = self.point + self.to_parameters(u).to(self.point), u.clone(), []
+        for constraint in self.curved:
+            inside, span = outside.clone(), constraint.span
+            inside[span] = constraint.project(outside[span])
+            normal = outside - inside
+            if (normal.abs() > _VISIBLE_ULPS * self.set.layout.eps * outside.abs()).any():
+                move, normal = inside.to(u) - self.point, (normal / normal.abs().max()).to(u)
+                feasible[span] = self.from_parameters(move)[span]
+                cuts.append(self._scaled(normal[None], -torch.inf, normal.dot(move).clamp(min=0)))
+        return feasible, cuts
+
+    def point_at(self, u: Tensor) -> Tensor:
+        if self.set.is_box:
+            return super().point_at(u)
+        point = self.point + self.to_parameters(u)
+        (lowest, highest), (lower, upper) = self.polytope.bounds, self.set.polytope.bounds
+        point = torch.where(u <= lowest, lower, torch.where(u >= highest, upper, point))
+        return self.set.settle(point.clamp(lower, upper).to(u))

@@ -1,0 +1,79 @@
+"""When a factorisation pays. Costs are in floating-point operations, and never in measured time."""
+
+from dataclasses import dataclass
+
+from ..model import Costs, QuadraticModel
+
+_SMALL = 256  # So many parameters are cheap to factorise, whatever the closure does.
+_SMALL_NETWORK = 1_500
+_FEW_COLUMNS = 64  # So many columns of a network's J may cost a product each.
+_AFFORDABLE = 2**32  # About 0.1 s on one core: a step that costs less is worth its exactness.
+_FACES_ENTRIES = 2**18  # Of J.
+_PRODUCT_OVERHEAD = 4e6  # Python's and autograd's, about 0.1 ms.
+_FLOPS_PER_ENTRY = 100  # Of J: writing it and reading it for corrections are bound by memory.
+_CONSTRAINED_SOLVES = 3  # Factorisations in a trial, typically.
+# The products of an iterative step that gains as much as an exact one: with the layers'
+# preconditioner, and where the closure also uses the weights in ways that this does not see.
+_PRECONDITIONED_PRODUCTS = 50
+_BLIND_PRODUCTS = 1000
+_RESCUE_STEPS = 10  # A crawl moves over once it has wasted the cost of so many exact steps.
+_LOYALTY = 4.0  # A short last batch must not switch the solver, which would discard the memory.
+
+
+@dataclass(frozen=True)
+class Situation:
+    """Where a solver stands when "auto" asks whether it pays."""
+
+    is_previous: bool
+    has_previous: bool  # Whether some solver, which could go on, took the last step.
+    wasted_products: float
+    is_new_batch: bool
+
+    @property
+    def leeway(self) -> float:
+        return _LOYALTY if self.is_previous else 0.0 if self.has_previous else 1.0
+
+
+def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
+    if not model.fits_dense:
+        return False
+    if model.size <= _FEW_COLUMNS and _factor_flops(model) <= situation.leeway * _AFFORDABLE:
+        return True
+    if not (situation.leeway or situation.wasted_products):
+        return False
+    # Only forming J shows that samples do not interact, so first see if it would pay at best.
+    return all(_pays_at(model, model.costs(verified), situation) for verified in (False, True))
+
+
+def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
+    columns = min(costs.columns, model.rows)
+    most_columns = max(_FEW_COLUMNS, model.size // 4) if model.is_network else _SMALL
+    if columns > most_columns and (model.is_network or costs.is_network):
+        return False
+    product = costs.product_flops + _PRODUCT_OVERHEAD
+    flops = _factor_flops(model) + (columns + costs.passes) * costs.product_flops
+    if situation.wasted_products * product >= _RESCUE_STEPS * flops:
+        return True
+    if costs.is_network:
+        products = _BLIND_PRODUCTS if costs.has_untraced_uses else _PRECONDITIONED_PRODUCTS
+        if situation.is_new_batch and model.size > _SMALL_NETWORK:  # Exactness is lost on a batch.
+            return flops <= min(situation.leeway, 1) * products * product
+        return flops <= situation.leeway * max(_AFFORDABLE, products * product)
+    is_cheap = model.size <= _SMALL or (model.layers and columns <= _SMALL) or situation.is_previous
+    return bool(is_cheap) and flops <= situation.leeway * _AFFORDABLE
+
+
+def _factor_flops(model: QuadraticModel) -> float:
+    side, solves = min(model.rows, model.size), 1 if model.set.is_free else _CONSTRAINED_SOLVES
+    factorisation = side**3 / 3 + model.set.rows**2 * model.size
+    return model.rows * model.size * (side + _FLOPS_PER_ENTRY) + solves * factorisation
+
+
+def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
+    """Cuts are slow to close in on a curved set, so they serve only where iterating has failed."""
+    is_due = situation.wasted_products >= _RESCUE_STEPS * _SMALL
+    return situation.is_previous or (is_due and not model.is_network and model.has_unlike_scales)
+
+
+def faces_pay(model: QuadraticModel, situation: Situation) -> bool:
+    return model.size <= _SMALL and model.rows * model.size <= situation.leeway * _FACES_ENTRIES
