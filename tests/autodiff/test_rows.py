@@ -1,0 +1,179 @@
+"""Rows of J read off the graph, against a Jacobian from first-order autograd."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.func import grad, hessian, jacfwd, jacrev, vmap
+
+from support import dense_jacobian, linearized, network
+from torch_lmmm import LMMM
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # Within torch's jacfwd.
+
+
+def partial(values, points):
+    return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
+
+
+class Setting:
+    """A network with two inputs and two outputs, and what the closures below share."""
+
+    def __init__(self, dtype=torch.float64, samples=40):
+        self.net, self.other = network(2, 9, 8, 2, dtype=dtype), network(2, 5, 1, dtype=dtype)
+        self.x = torch.rand(samples, 2, dtype=dtype, requires_grad=True)
+        self.edge = torch.rand(12, 2, dtype=dtype)
+        self.c = torch.tensor([0.7, 1.3], dtype=dtype, requires_grad=True)
+        self.parameters = [*self.net.parameters(), *self.other.parameters(), self.c]
+
+    def equations(self):
+        u, v = self.net(self.x).unbind(1)
+        u_x, u_t = partial(u, self.x).unbind(1)
+        return u_t + u * u_x - self.c[0] * partial(u_x, self.x)[:, 0], v - u_x
+
+    def scalar(self, point):
+        return self.net(point)[0]
+
+
+def separate_inputs(s):
+    x, t = (s.x.detach()[:, k : k + 1].requires_grad_() for k in range(2))
+    u = s.net(torch.cat([x, t], 1))[:, :1]
+    return partial(u, t) - partial(partial(u, x), x)
+
+
+def one_call_for_everything(s):
+    u = s.net(s.x)
+    return partial(u[:, 0], s.x)[:, 0] + u[:, 1], u[:5] - 1, u[10:15] - u[20:25]
+
+
+def skip_connection(s):
+    h = s.net[:2](s.x)
+    return partial(s.net[4](s.net[2](h).tanh() + h[:, :8]), s.x)
+
+
+def bare_products(s):
+    first, first_bias, second, second_bias, last, _ = s.net.parameters()
+    h = (first @ s.x.T + first_bias[:, None]).tanh().T
+    return partial((h @ second.T + second_bias).sin() @ last[0], s.x)
+
+
+def derived_weights(s):
+    h = nn.functional.linear(s.x, nn.functional.softplus(s.net[0].weight), s.net[0].bias.exp())
+    return partial(s.net[2:]((s.c[1] * h).tanh()), s.x)
+
+
+def periodic(s):
+    u = s.net(s.x)
+    gaps = [(w[:20] - w[20:]).flatten() for w in (u, partial(u, s.x))]
+    return torch.cat([*gaps, s.net(s.edge).flatten()])
+
+
+READABLE = {
+    "terms": lambda s: (*s.equations(), s.net(s.edge) - 1),
+    "cat": lambda s: 0.1 * torch.cat([*s.equations(), s.net(s.edge).flatten()]),
+    "stack": lambda s: torch.stack(s.equations()),
+    "stack_last": lambda s: torch.cat([torch.stack(s.equations(), 1), s.net(s.edge)]),
+    "shuffled": lambda s: torch.cat(s.equations())[torch.arange(80) * 7 % 80],
+    "masked": lambda s: s.net(s.x)[s.x.detach() > 0.3],
+    "transposed": lambda s: s.net(s.x).T,
+    "sequence": lambda s: s.net(s.x.view(10, 4, 2)),
+    "two_networks": lambda s: torch.cat([s.net(s.x)[:, :1] * s.other(s.x), s.other(s.x)]),
+    "penalty": lambda s: (s.net(s.x), 0.1 * s.net[2].weight, s.c),
+    "joined_penalty": lambda s: torch.cat([s.net(s.x)[:, 0], s.net[2].weight.flatten(), s.c]),
+    "integral": lambda s: torch.cat([s.equations()[0], s.net(s.x).mean(0)]),
+    "constant_term": lambda s: (s.net(s.x), torch.ones(3), s.net(s.x[:0])),
+    "complex_residual": lambda s: torch.complex(*s.equations()),
+    "func_grad": lambda s: vmap(grad(s.scalar))(s.x.detach()),
+    "func_jacrev": lambda s: vmap(jacrev(s.net))(s.x.detach()),
+    "func_jacfwd": lambda s: vmap(jacfwd(s.net))(s.x.detach())[:, 0],
+    "func_hessian": lambda s: vmap(hessian(s.scalar))(s.x.detach()).diagonal(0, 1, 2).sum(1),
+    **{
+        closure.__name__: closure
+        for closure in (
+            separate_inputs,
+            one_call_for_everything,
+            skip_connection,
+            bare_products,
+            derived_weights,
+            periodic,
+        )
+    },
+}
+INTERACTING = {
+    "centred": lambda s: s.net(s.x) - s.net(s.x).mean(0),
+    "batch_statistics": lambda s: s.net[1:](s.net[0](s.x) / s.net[0](s.x).std(0)),
+    "cumulative": lambda s: s.net(s.x).cumsum(0),
+    "faint": lambda s: s.net(s.x) + 1e-6 * s.net(s.x).sum(0),
+}
+
+
+def flattened(output):
+    parts = output if isinstance(output, tuple) else (output,)
+    parts = (torch.view_as_real(part) if part.is_complex() else part for part in parts)
+    return torch.cat([part.flatten().double() for part in parts])
+
+
+def products_for_a_right_jacobian(setting, closures, tolerance=1e-11):
+    def joined():
+        return torch.cat([flattened(closure()) for closure in closures])
+
+    jacobian, residual = dense_jacobian(joined, setting.parameters).double(), joined().detach()
+    with linearized(setting.parameters, closures) as linearization:
+        matrix, found = linearization.dense.whole()
+        # The rows may come in any order, so compare what does not depend on it.
+        pairs = (matrix, jacobian), (found * linearization.unit, residual)
+        for ours, true in pairs:
+            expected = jacobian.T @ true
+            assert (matrix.T @ ours - expected).norm() <= tolerance * expected.norm()
+        return linearization.counts.jvps + linearization.counts.vjps
+
+
+@pytest.mark.parametrize("name", READABLE)
+def test_the_rows_cost_a_few_passes(name):
+    setting = Setting()
+    assert products_for_a_right_jacobian(setting, [lambda: READABLE[name](setting)]) <= 12
+
+
+@pytest.mark.parametrize("name", ["terms", "cat", "func_hessian"])
+def test_float32(name):
+    setting = Setting(torch.float32)
+    assert products_for_a_right_jacobian(setting, [lambda: READABLE[name](setting)], 1e-5) <= 12
+
+
+@pytest.mark.parametrize("name", INTERACTING)
+def test_samples_that_interact_fall_back_on_products(name):
+    setting = Setting()
+    assert products_for_a_right_jacobian(setting, [lambda: INTERACTING[name](setting)]) > 80
+
+
+def test_parameters_of_other_layers_cost_a_product_each():
+    setting = Setting()
+    setting.net.insert(1, nn.LayerNorm(9).double())
+    setting.parameters = list(setting.net.parameters())
+    assert 18 < products_for_a_right_jacobian(setting, [lambda: setting.net(setting.x)]) < 25
+
+
+@given(st.lists(st.sampled_from([*READABLE, *INTERACTING]), min_size=1, max_size=3), st.randoms())
+def test_row_blocks_of_any_kinds(names, random):
+    torch.manual_seed(random.randrange(1000))
+    setting = Setting()
+    closures = [lambda name=name: (READABLE | INTERACTING)[name](setting) for name in names]
+    products_for_a_right_jacobian(setting, closures)
+
+
+def test_a_layout_that_changes_is_traced_again():
+    """The closure, its calls and its shapes stay the same."""
+    setting, order = Setting(), torch.arange(80)
+
+    def closure():
+        return setting.net(setting.x).flatten()[order]
+
+    optimizer = LMMM(setting.parameters)
+    for _ in range(3):
+        jacobian = dense_jacobian(closure, setting.parameters)
+        with optimizer._stepper.inspected(optimizer._describe(closure)) as linearization:
+            matrix, _ = linearization.dense.whole()
+            assert linearization.counts.vjps < 10
+        torch.testing.assert_close(matrix.T @ matrix, jacobian.T @ jacobian)
+        order.copy_(torch.randperm(80))
