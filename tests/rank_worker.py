@@ -49,7 +49,43 @@ def train(rank, ranks):
     halves = [lambda: closure(slice(7)), lambda: closure(slice(7, None))]
     blocks = halves if rank == 0 and ranks > 1 else closure
     found["blocks"] = optimizer.minimize(blocks, max_steps=5).loss, flat(model.parameters())
+    for name, width, projection in ("gram", 6, None), ("kernel", 20, Box(-0.6, 0.6)):
+        found[name] = train_a_pinn(rank, ranks, width, projection)
     return found
+
+
+def train_a_pinn(rank, ranks, width, projection):
+    torch.manual_seed(0)
+    model, x, y = regression(2, width, 12, 1, samples=160)
+    x, y = (t.split([4 * size for size in SHARDS[ranks]])[rank] for t in (x, y))
+
+    def block(rows):
+        points = x[rows].requires_grad_()
+        (slope,) = torch.autograd.grad(model(points).sum(), points, create_graph=True)
+        return slope[:, :1] - y[rows]
+
+    group = dist.group.WORLD if ranks > 1 else None
+    optimizer = LMMM(model.parameters(), projection=projection, process_group=group)
+    blocks = [lambda: block(slice(50)), lambda: block(slice(50, None))]
+    result = optimizer.minimize(blocks, max_steps=4)
+    assert result.history[-1].solver == "direct"
+    return flat(model.parameters()), result.loss
+
+
+def run_out_of_time(rank, ranks):
+    """The last rank's time ends within the first step."""
+    model, optimizer, closure = build(rank, ranks)
+    optimizer.minimize(closure, max_steps=0)
+    start = flat(model.parameters())
+
+    def slow():
+        time.sleep(0.7 * (rank == ranks - 1))
+        return closure()
+
+    result = optimizer.minimize(slow, max_time=0.1 if rank == ranks - 1 else None)
+    unchanged = torch.equal(flat(model.parameters()), start)
+    optimizer.step(closure)
+    return str(result.status), result.steps, unchanged, optimizer.last_step.accepted
 
 
 def resume(rank, ranks, path):
@@ -226,7 +262,7 @@ def main():
         found = be_killed(rank, ranks)
     else:
         jobs = train, count_products, count_exchanges, differ, disagree, fail
-        jobs += fail_between_exchanges, share_frozen, train_alone
+        jobs += fail_between_exchanges, share_frozen, train_alone, run_out_of_time
         found = {job.__name__: job(rank, ranks) for job in jobs}
         found["resume"] = resume(rank, ranks, folder.parent / "checkpoint.pt")
         dist.destroy_process_group()

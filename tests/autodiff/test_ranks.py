@@ -49,6 +49,11 @@ def test_all_ranks_take_the_step_of_one_process(runs, ranks):
 
 
 @both
+def test_a_step_that_runs_out_of_time_on_one_rank_ends_on_all(runs, ranks):
+    assert {found["run_out_of_time"] for found in runs[ranks]} == {("max_time", 0, True, True)}
+
+
+@both
 def test_one_all_reduce_of_parameter_size_per_inner_iteration(runs, ranks):
     (few, few_iterations), (many, many_iterations) = runs[ranks][0]["count_exchanges"]
     assert many_iterations - few_iterations == 2
