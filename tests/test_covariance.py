@@ -5,7 +5,7 @@ import scipy.optimize
 import torch
 
 from support import double, leaf
-from torch_lmmm import LMMM, Box, L2Ball
+from torch_lmmm import LMMM, Affine, Box, L2Ball, Monotone, Polyhedron
 
 T = torch.linspace(0, 3, 25, dtype=torch.float64)
 Y = 2 * (-T).exp() + 0.5 + 0.02 * (11 * T).sin()
@@ -63,6 +63,41 @@ def test_only_an_active_ball_is_warned_of():
     torch.testing.assert_close(inside, fitted([p], lambda: p[0] * T + p[1] - Y))
     with pytest.warns(RuntimeWarning, match="group 0 is active"):
         fitted([p], lambda: p[0] * T + p[1] - Y, projection=L2Ball(0.1))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_an_active_row_gives_the_covariance_of_the_fit_with_one_parameter_eliminated(unit):
+    def model(a, b, c):
+        return a * (-b * T).exp() + c - Y
+
+    q, spread = leaf(1, 1), double([1, 0], [0, 1], [-unit, 0])
+    expected = spread @ fitted([q], lambda: model(q[0], q[1], 2.4 - q[0])) @ spread.T
+    p, row = leaf(1, 1, unit), [1, 0, 1 / unit]
+
+    def closure():
+        return model(p[0], p[1], p[2] / unit)
+
+    torch.testing.assert_close(
+        fitted([p], closure, projection=Affine(row, 2.4)), expected, atol=0, rtol=1e-7
+    )
+    with pytest.warns(RuntimeWarning, match=r"entries \[0, 2\].*active linear inequality"):
+        found = fitted([p], closure, projection=Polyhedron(row, upper=2.4))
+    torch.testing.assert_close(found, expected, atol=0, rtol=1e-7)
+    inactive = fitted([p], closure, projection=Polyhedron(row, upper=9))
+    torch.testing.assert_close(inactive, fitted([p], closure), atol=0, rtol=1e-7)
+
+
+def test_tied_levels_of_a_monotone_fit_share_their_variance():
+    levels, data = leaf(0, 0, 0), double([1, 0.8], [0.1, 0.3], [2, 2.2])
+    with pytest.warns(RuntimeWarning, match="active linear"):
+        found = fitted([levels], lambda: levels[:, None] - data, projection=Monotone())
+    variance = (data[:2].var(correction=0) * 4 + 0.02) / 4
+    torch.testing.assert_close(found, variance * double([1, 1, 0], [1, 1, 0], [0, 0, 2]) / 4)
+
+
+def test_a_fit_that_its_constraints_fix_has_no_variance():
+    p = leaf(0, 0)
+    assert not fitted([p], lambda: p[0] * T + p[1] - Y, projection=Affine(torch.eye(2), 1)).any()
 
 
 def test_too_few_residuals_or_too_many_parameters():
