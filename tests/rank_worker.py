@@ -267,6 +267,8 @@ def main():
         found["resume"] = resume(rank, ranks, folder.parent / "checkpoint.pt")
         dist.destroy_process_group()
     torch.save(found, folder / f"{rank}.pt")
+    if scenario == "killed":
+        os._exit(0)  # With a peer gone, gloo's threads can abort an ordinary exit.
 
 
 if __name__ == "__main__":
