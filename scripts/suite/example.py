@@ -1,4 +1,4 @@
-"""What the benchmark shares with the MNIST example, so that both treat Adam alike."""
+"""What the benchmark shares with the examples: Adam's treatment, and a reference solution."""
 
 import sys
 from pathlib import Path
@@ -16,6 +16,7 @@ from mnist_autoencoder import (  # noqa: E402
     scheduled,
 )
 from mnist_data import bundled_images, split  # noqa: E402
+from pinn import cole_hopf  # noqa: E402
 
 __all__ = [
     "ADAM",
@@ -23,6 +24,7 @@ __all__ = [
     "Step",
     "adam_step",
     "bundled_images",
+    "cole_hopf",
     "make_autoencoder",
     "make_lmmm",
     "positive_float",

@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import exp, pi, sqrt
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from suite.example import cole_hopf
 from suite.problem import Problem, Rows, half_square, take
 from torch_lmmm import Box, NonNegative
 
@@ -83,15 +83,6 @@ def _pinn(
         return inside, weight * (model(sites) - values)
 
     return Problem(model, residual, count, {"relative error": _distance(model, *unseen)})
-
-
-def cole_hopf(points: Tensor, viscosity: float) -> Tensor:
-    """Burgers' solution from −sin πx, by Gauss–Hermite quadrature."""
-    x, t = points.double().split(1, dim=1)
-    abscissas, masses = (torch.from_numpy(a) for a in np.polynomial.hermite.hermgauss(150))
-    angles = pi * (x - 2 * torch.sqrt(viscosity * t) * abscissas)
-    density = torch.softmax(masses.log() - angles.cos() / (2 * pi * viscosity), dim=1)
-    return -torch.linalg.vecdot(density, angles.sin())[:, None]
 
 
 def burgers(seed: int, dtype: torch.dtype = torch.float64) -> Problem:

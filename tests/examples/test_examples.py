@@ -16,6 +16,8 @@ import torch
 import mnist_autoencoder
 import mnist_data
 from support import ROOT, run_script
+from torch_lmmm import deadline
+from torch_lmmm.run import minimization
 
 
 @pytest.fixture
@@ -166,6 +168,12 @@ def test_the_curve_fit_is_within_its_error_bars(run):
     )
 
 
+def test_miles_per_gallon_never_rise_with_weight_or_power(run):
+    output = run("constrained_network", "--dataset", "mpg", "--max-time", 120)
+    assert figure("monotone: held-out R²", output) > 0.75
+    assert re.search(r"monotone: .*; 0 of 273 sweeps", output)
+
+
 def test_the_constrained_network_is_monotone_and_the_free_one_is_not(run):
     monotone, free = re.findall(
         r"R² (\S+); (\d+) of", run("constrained_network", "--max-time", 120)
@@ -176,6 +184,15 @@ def test_the_constrained_network_is_monotone_and_the_free_one_is_not(run):
 
 def test_the_pinn_finds_the_coefficient(run):
     assert figure("c =", run("pinn", "--max-time", 120)) == pytest.approx(1.2, abs=0.05)
+
+
+def test_the_pinn_solves_burgers_equation(run, tmp_path, monkeypatch):
+    """On a clock that ticks once per step."""
+    clock = types.SimpleNamespace(perf_counter=itertools.count().__next__)
+    monkeypatch.setattr(minimization, "time", clock)
+    monkeypatch.setattr(deadline, "time", types.SimpleNamespace(perf_counter=float))
+    assert figure("relative error", run("pinn", "--problem", "burgers", "--max-time", 90)) < 1e-4
+    assert (tmp_path / "pinn_burgers.png").exists()
 
 
 @pytest.mark.parametrize("arguments", [("--device", "abacus"), ("--max-time", -1)])
