@@ -113,7 +113,7 @@ class LMMM(Optimizer):
         Args:
             closure: returns the residual. A list of closures gives it in row blocks.
             max_steps: by default 1000, or unlimited if `max_time` is given.
-            max_time: in seconds, checked between steps.
+            max_time: in seconds. A step that overruns it by much is undone.
             tol: a bound on the gradient mapping's norm. None goes as far as the dtype allows.
             callback: receives each step's record, and stops the run by returning true.
             progress: whether to show a progress bar.
@@ -138,7 +138,7 @@ class LMMM(Optimizer):
     def covariance(self, closure: Closures | None = None) -> Tensor:
         """s²(JᵀJ)⁻¹ with s² = ‖F‖²/(n − d), over the trainable entries in parameter order.
 
-        Entries on a bound count as fixed and get zeros. Entries that the data do not determine get
+        Active bounds and linear rows count as equations. Entries that the data do not determine get
         an infinite variance. Both cases warn.
         """
         problem = self._describe(closure)
