@@ -105,7 +105,8 @@ def burgers(args: argparse.Namespace) -> None:
         "its absolute error": (error.clamp(min=1e-3 * error.median()), {"norm": LogNorm()}),
     }
     for axes, (title, (values, style)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        mesh = axes.pcolormesh(t.cpu(), x.cpu(), values.view(len(x), len(t)).cpu(), **style)
+        arrays = (part.cpu().numpy() for part in (t, x, values.view(len(x), len(t))))
+        mesh = axes.pcolormesh(*arrays, **style)
         figure.colorbar(mesh)
         axes.set(title=title, xlabel="t", ylabel="x")
     save(figure, args.out / "pinn_burgers.png")
