@@ -7,6 +7,7 @@ from torch import nn
 
 from support import dense_jacobian, flat, network, regression
 from torch_lmmm import LMMM, Box, Halfspace, Intersection, Monotone, NonNegative, Simplex
+from torch_lmmm.solvers import direct
 
 
 def poisson(width, dtype=torch.float64):
@@ -29,6 +30,16 @@ def test_a_pinn_reaches_many_digits_at_a_few_passes_a_step(width, dtype):
     assert {record.solver for record in result.history} == {"direct"}
     assert result.history[5].jvps + result.history[5].vjps <= 6
     assert error() < (1e-7 if dtype == torch.float64 else 1e-5)
+
+
+def test_qr_takes_over_where_the_rounding_of_the_gram_matrix_ends_progress(monkeypatch):
+    def loss(blurred_steps):
+        monkeypatch.setattr(direct, "_BLURRED_STEPS", blurred_steps)
+        torch.manual_seed(0)
+        model, closure, _ = poisson(10)
+        return LMMM(model.parameters()).minimize(closure, max_steps=150).loss
+
+    assert loss(5) < 0.1 * loss(1000)
 
 
 def rising(samples=300):

@@ -16,6 +16,7 @@ from .systems import Kernel, NormalEquations, System, Triangular
 # Up to these many parameters, QR in float64 is worth its cost: for a network, and otherwise.
 _QR_NETWORK = 100
 _QR_MOST = 1_500
+_BLURRED_STEPS = 60  # After so many at the rounding of JᵀJ, QR is worth its threefold cost.
 _MOST_BEND = 0.5  # Of a step's length. A longer correction tends to lead into another valley.
 _BARRIER_SHARE = 0.3  # Of the last gain, spread over the inequalities. More keeps further inside.
 _BARRIER_CUTS = 6  # Of a barrier that outweighs the step, before an exact step is taken.
@@ -33,7 +34,8 @@ class Direct(Solver):
     def prepare(self) -> None:
         model, is_hurried = self.model, self.model.is_network and self.settings.favours_speed
         kind: type[System] = Kernel if model.rows < model.size else NormalEquations
-        if model.size <= (_QR_NETWORK if is_hurried else _QR_MOST):
+        is_rough = is_hurried and self.memory.get("blurred_steps", 0) < _BLURRED_STEPS
+        if model.size <= (_QR_NETWORK if is_rough else _QR_MOST):
             kind = Triangular
         self._system = kind(model)
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
@@ -56,6 +58,8 @@ class Direct(Solver):
             self._interior = None
             u, more = self._exact_step()
             solves += more
+        if self._system.is_blurred:
+            self.memory["blurred_steps"] = self.history.memory.get("blurred_steps", 0) + 1
         self._step, self._mixer = u, Mixer()
         return Step(
             u.to(self.model.gradient), -self._system.precise_value(u), float(u.dot(u)), solves

@@ -40,6 +40,11 @@ class System(ABC):
     def precise_value(self, u: Tensor) -> float:
         return self.value(u)
 
+    @property
+    def is_blurred(self) -> bool:
+        """Whether the damping is lost in the rounding of JᵀJ, and QR would do better."""
+        return False
+
     @abstractmethod
     def gradient(self, u: Tensor) -> Tensor: ...
 
@@ -74,6 +79,10 @@ class NormalEquations(System):
 
     def value(self, u: Tensor) -> float:
         return 0.5 * float(u.dot(self.gradient(u) + self._slope))
+
+    @property
+    def is_blurred(self) -> bool:
+        return self.damping < torch.finfo(self._gram.dtype).eps * float(self._gram.trace())
 
     def precise_value(self, u: Tensor) -> float:
         """Under light damping, the rounding of JᵀJ is as large as the whole gain."""
