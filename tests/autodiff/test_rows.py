@@ -83,6 +83,7 @@ READABLE = {
     "joined_penalty": lambda s: torch.cat([s.net(s.x)[:, 0], s.net[2].weight.flatten(), s.c]),
     "integral": lambda s: torch.cat([s.equations()[0], s.net(s.x).mean(0)]),
     "constant_term": lambda s: (s.net(s.x), torch.ones(3), s.net(s.x[:0])),
+    "shift_that_cancels": lambda s: (s.net(s.x) + 3 * s.other(s.x)).log_softmax(1),
     "complex_residual": lambda s: torch.complex(*s.equations()),
     "func_grad": lambda s: vmap(grad(s.scalar))(s.x.detach()),
     "func_jacrev": lambda s: vmap(jacrev(s.net))(s.x.detach()),
@@ -145,6 +146,16 @@ def test_float32(name):
 def test_samples_that_interact_fall_back_on_products(name):
     setting = Setting()
     assert products_for_a_right_jacobian(setting, [lambda: INTERACTING[name](setting)]) > 80
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e-12])
+def test_samples_that_interact_in_weak_columns_alone_are_noticed(dtype, unit):
+    strong, weak = torch.randn(2, 120, 20, dtype=dtype)
+    x = torch.zeros(40, dtype=dtype, requires_grad=True)
+    with linearized([x], lambda: strong @ x[:20] + (unit * weak @ x[20:]).cumsum(0) - 1) as found:
+        matrix, _ = found.dense.whole()
+    expected = weak.cumsum(0).double().norm(dim=0)
+    torch.testing.assert_close(matrix[:, 20:].norm(dim=0) / unit, expected, rtol=1e-5, atol=0)
 
 
 def test_parameters_of_other_layers_cost_a_product_each():

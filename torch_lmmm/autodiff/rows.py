@@ -17,6 +17,8 @@ from .uses import Edge, Uses, shape_of
 
 _BATCH_ENTRIES = 2**22  # Of intermediate results, in one batch of products.
 _FEW = 4  # So few products cost less one by one than batched.
+_PROBES = 4  # They measure each column's size, in one reading of J.
+_JITTER_MARGIN = 10  # Less would take noise for samples that interact, and fall back needlessly.
 _MAX_TRACED_PASSES = 32  # Each takes a dozen backward passes to trace, once.
 
 
@@ -114,14 +116,28 @@ class GraphReader:
         ):
             self._deadline.check()
             self._fill(block, entry)
-        weights = noise(graph.residual[order], seed=10)
-        found = weights.to(matrix) @ matrix
-        true = graph.vjp(torch.zeros_like(graph.residual).index_copy_(0, order, weights)).to(matrix)
+        return Rows(matrix, order, 0, len(passes) + 1) if self._agrees(matrix, order) else None
+
+    def _agrees(self, matrix: Tensor, order: Tensor) -> bool:
+        """Each column is judged against its own size, as the parameters may have any units."""
+        graph, tolerance = self._graph, 4 * self._graph.trace.eps ** (2 / 3)
+        probes = noise(graph.residual.new_empty(_PROBES, len(order)), seed=10)
+        cotangent = torch.zeros_like(graph.residual).index_copy_(0, order, probes[0])
+        found, true = probes.to(matrix) @ matrix, graph.vjp(cotangent).to(matrix)
+        sizes = (
+            found.abs()
+            .amax(0)
+            .maximum(true.abs())
+            .clamp(min=torch.finfo(graph.residual.dtype).tiny)
+        )
+        errors = (found[0] - true) / sizes
         for index in self._uses.others:
-            found[self._layout.spans[index]] = true[self._layout.spans[index]] = 0
-        if norm(found - true) <= 4 * graph.trace.eps ** (2 / 3) * norm(true):
-            return Rows(matrix, order, 0, len(passes) + 1)
-        return None
+            errors[self._layout.spans[index]] = 0
+        if not (suspects := ~(errors.abs() <= tolerance)).any():
+            return True
+        # A column may be all rounding noise. A true product is then not linear in its vector either.
+        jitter = (graph.vjp(3 * cotangent).to(matrix) / 3 - true) / sizes
+        return norm(errors[suspects]) <= _JITTER_MARGIN * norm(jitter[suspects])
 
     def _fill(self, block: Tensor, entry: Pass) -> None:
         uses, layout, count = self._uses, self._layout, len(entry.entries)
