@@ -84,6 +84,9 @@ READABLE = {
     "integral": lambda s: torch.cat([s.equations()[0], s.net(s.x).mean(0)]),
     "constant_term": lambda s: (s.net(s.x), torch.ones(3), s.net(s.x[:0])),
     "shift_that_cancels": lambda s: (s.net(s.x) + 3 * s.other(s.x)).log_softmax(1),
+    "einsum": lambda s: partial(
+        torch.einsum("ni,oi->no", s.net[:2](s.x), s.net[2].weight).sin(), s.x
+    ),
     "complex_residual": lambda s: torch.complex(*s.equations()),
     "func_grad": lambda s: vmap(grad(s.scalar))(s.x.detach()),
     "func_jacrev": lambda s: vmap(jacrev(s.net))(s.x.detach()),

@@ -20,6 +20,7 @@ Edge = tuple[Any, int]  # A node, and which of its outputs.
 _PRODUCTS = {
     "Mm": ((0, "self"), (1, "mat2")),
     "Addmm": ((1, "mat1"), (2, "mat2")),
+    "Bmm": ((0, "self"), (1, "mat2")),  # With a batch of one, as einsum makes it.
     "Mv": ((0, "self"), (1, "vec")),
 }
 # These return a gradient for each entry of their result, which the engine sums afterwards.
@@ -79,10 +80,11 @@ class _RightOperand(Use):
 
     @property
     def rows(self) -> int:
-        return shape_of((self.node, 0))[0]
+        return shape_of((self.node, 0))[-2:][0]
 
     def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
-        return getattr(self.node, f"_saved_{self.other}").detach(), self.by_row(gradient)
+        other = getattr(self.node, f"_saved_{self.other}").detach()
+        return self.by_row(other), self.by_row(gradient)
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class _LeftOperand(Use):
 
     @property
     def rows(self) -> int:
-        return math.prod(shape_of((self.node, 0))[1:])
+        return math.prod(shape_of((self.node, 0))[-2:][1:])
 
     def by_row(self, gradient: Tensor) -> Tensor:
         return gradient.reshape(-1, self.rows).T
@@ -204,7 +206,7 @@ class Uses:
         kind = _kind(node)
         if any(entry.dtype.is_complex for entry in node._input_metadata):
             return None
-        if kind in _PRODUCTS:
+        if kind in _PRODUCTS and math.prod(shape_of((node, 0))[:-2]) == 1:
             (left, left_name), (right, right_name) = _PRODUCTS[kind]
             if left in weights and right in weights:  # As in a factorisation: it has no samples.
                 return None
