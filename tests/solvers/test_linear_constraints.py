@@ -166,3 +166,14 @@ def test_direct_takes_linear_sets_by_name():
     x = leaf(0, 0)
     result = LMMM([x], projection=Affine([1, 1], 1), solver="direct").minimize(lambda: x - 3)
     assert (result.history[0].solver, x.tolist()) == ("direct", pytest.approx([0.5, 0.5]))
+
+
+@pytest.mark.parametrize("projection", [None, Affine([1, 0, 1], 1), Halfspace([1, 0, 1], 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_float32_does_not_run_off_along_a_direction_that_is_flat_but_for_rounding(projection, seed):
+    torch.manual_seed(seed)
+    two, y, x = torch.randn(60, 2), torch.randn(60), leaf(0, 0, 0, dtype=torch.float32)
+    features = torch.cat([two, two.sum(1, keepdim=True)], 1)
+    result = LMMM([x], projection=projection).minimize(lambda: features @ x - y - two.sum(1))
+    assert result.success
+    assert x.abs().max() < 100

@@ -182,9 +182,17 @@ class Triangular(NormalEquations):
 
     @cached_property
     def _safe_damping(self) -> float:
-        """From this up, the damping makes the normal equations as accurate as J deserves."""
+        """From this up, the normal equations are as accurate as J deserves, and damp its noise."""
         eps = torch.finfo(self._matrix.dtype).eps
-        return eps / max(self._model.eps, eps) ** 0.5 * float(self.diagonal().max())
+        return max(eps / max(self._model.eps, eps) ** 0.5, self._noise) * float(
+            self.diagonal().max()
+        )
+
+    @cached_property
+    def _noise(self) -> float:
+        """The relative error of J's entries. A coarser dtype's would cut true directions too."""
+        least, most = 4 * torch.finfo(self._matrix.dtype).eps, torch.finfo(torch.float32).eps
+        return max(least, min(self._model.eps, most))
 
     def _decomposition(self, free: Tensor, normals: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The SVD of J on a face, less the directions that are rounding noise."""
@@ -196,7 +204,7 @@ class Triangular(NormalEquations):
         right = rotation.new_zeros(len(rotation), len(free))
         right[:, free] = rotation if basis is None else rotation @ basis.T
         # Judge each direction against its own columns, which may be weak yet exact.
-        kept = values > 4 * torch.finfo(values.dtype).eps * (right.abs() @ self.diagonal().sqrt())
+        kept = values > self._noise * (right.abs() @ self.diagonal().sqrt())
         parts = left[:, kept], values[kept], right[kept]
         self._decomposed = (free, parts) if normals is None else None
         return parts
