@@ -152,3 +152,15 @@ def test_weak_columns_do_not_hide_below_the_rounding_of_strong_ones():
     root = scipy.optimize.brentq(lambda t: 2 * t * (t**2 - 2) + t - 1.4, 1, 2)
     assert result.success
     assert (x - root).abs().max() < torch.finfo(torch.float32).eps ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("kind", "start", "unit"), [(torch.float32, 1e-7, 1e5), (torch.float64, 1e-16, 1e9)]
+)
+def test_a_tiny_start_with_a_weak_column_is_not_taken_for_noise(kind, start, unit):
+    matrix, x = torch.randn(20, 3, dtype=kind), leaf(1, 1, start, dtype=kind)
+    units = torch.tensor([1, 1, unit], dtype=kind)
+    assert (
+        LMMM([x]).minimize(lambda: matrix @ (x / units - 2) + 0.01 * matrix[:, 0].flip(0)).success
+    )
+    assert (x / units).tolist() == pytest.approx([2, 2, 2], abs=0.02)

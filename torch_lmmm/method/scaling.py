@@ -43,7 +43,7 @@ def rescale(
         columns = column_norms(linearization, is_dense)
         if rule is ScalingRule.CAUTIOUS:
             return _by_sizes(columns, linearization, last), False
-        return replace(last, scale=pooled(columns, linearization, [])), False
+        return replace(last, scale=pooled(columns, linearization, [], wary=False)), False
     is_new = is_first or not (is_dense or is_uniform_on_sets(last.scale, linearization))
     if not is_new and (last.scale is None or linearization.layers or is_dense):
         return last, False
@@ -78,14 +78,16 @@ def is_uniform_on_sets(scale: Tensor | None, linearization: Linearization) -> bo
     return scale is None or all(bool((scale[span] == scale[span.start]).all()) for span in spans)
 
 
-def pooled(columns: Tensor, linearization: Linearization, spans: list[slice]) -> Tensor:
-    """Positive column norms, equal within each of the spans."""
+def pooled(
+    columns: Tensor, linearization: Linearization, spans: list[slice], wary: bool = True
+) -> Tensor:
+    """Positive column norms, equal within each span. Unless `wary`, faint ones count in full."""
     columns = columns.nan_to_num(0, 0, 0)
     for span in spans:
         columns[span] = norm(columns[span]) / (span.stop - span.start) ** 0.5
     # A column that is mere rounding noise must not be blown up to the size of the others.
     effects = columns * linearization.point.abs()
-    faint = (effects < linearization.eps * effects.max()) & (effects > 0)
+    faint = (effects < linearization.eps * effects.max()) & (effects > 0) & wary
     for span in spans:
         faint[span] = faint[span].all()
     columns = torch.where(faint, columns.clamp(min=_typical(columns[~faint])), columns)

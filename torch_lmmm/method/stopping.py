@@ -67,13 +67,10 @@ def objection(linearization: Linearization, is_dense: bool) -> str | None:
     by_entry = is_dense or linearization.has_unlike_scales
     columns, sets = column_norms(linearization, by_entry), linearization.feasible.constraints
     spans = linearization.layout.spans if linearization.is_network else []
-    scale = pooled(columns, linearization, spans + [entry.span for entry in sets if not by_entry])
+    spans = spans + [entry.span for entry in sets if not by_entry]
+    scale, bold_scale = (pooled(columns, linearization, spans, wary) for wary in (True, False))
     model = QuadraticModel(linearization, scale, by_entry)
-    move = model.steps.outer_projection(-model.gradient)
-    terms = [-model.gradient.dot(move), model.curvature(move, Need.NO).value]
-    slope, bend = torch.stack(terms).tolist()
-    length = min(max(slope / bend, 0.0), 1.0) if bend > 0 else 1.0
-    gain = length * (slope - 0.5 * length * bend)
+    move, slope, length, gain = _best_gradient_step(model)
     allowance = _allowance(linearization.rounding_noise, model.loss, model.eps)
     if not gain <= allowance and not _curves_upward(
         linearization, model, move, allowance / slope, allowance
@@ -83,7 +80,23 @@ def objection(linearization: Linearization, is_dense: bool) -> str | None:
             f"explains only {allowance / model.loss:.2g}. The residual may have a kink, a jump or "
             "a wrong derivative here, or need float64"
         )
+    # A faint column may be noise, or belong to an entry that is merely tiny. A trial tells which.
+    if not torch.equal(scale, bold_scale):
+        bold = QuadraticModel(linearization, bold_scale, by_entry)
+        move, _, length, gain = _best_gradient_step(bold)
+        points = (bold.steps.point_at(share * length * move) for share in (1, 0.1, 0.01))
+        if gain > allowance and any(linearization.try_point(x).change < -allowance for x in points):
+            return "the loss still falls along entries that are tiny. Start them at 0, or larger"
     return _blind_spot(linearization, columns == 0, allowance)
+
+
+def _best_gradient_step(model: QuadraticModel) -> tuple[Tensor, float, float, float]:
+    """Its direction, the slope down it, its length, and its gain."""
+    move = model.steps.outer_projection(-model.gradient)
+    terms = [-model.gradient.dot(move), model.curvature(move, Need.NO).value]
+    slope, bend = torch.stack(terms).tolist()
+    length = min(max(slope / bend, 0.0), 1.0) if bend > 0 else 1.0
+    return move, slope, length, length * (slope - 0.5 * length * bend)
 
 
 def _allowance(noise_level: float, loss: float, eps: float) -> float:
