@@ -43,13 +43,11 @@ def test_a_costly_factorisation_pays_where_the_preconditioner_is_blind(derivativ
     assert optimizer.last_step.solver == solver
 
 
-def test_minibatches_leave_the_factorisation_of_a_wide_network():
-    model, x, y = regression(2, 150, 150, 1, samples=1200)
-    optimizer, solvers = LMMM(model.parameters()), []
-    for rows in torch.arange(1200).split(300):
-        optimizer.step(lambda rows=rows: model(x[rows]) - y[rows])
-        solvers.append(optimizer.last_step.solver)
-    assert solvers == ["direct", "cg", "cg", "cg"]
+def test_a_wide_plain_network_on_few_rows_iterates():
+    model, x, y = regression(20, 200, 100, 1, samples=200)
+    optimizer = LMMM(model.parameters())
+    optimizer.step(lambda: model(x) - y)
+    assert optimizer.last_step.solver == "cg"
 
 
 def test_a_short_batch_does_not_switch_the_solver():

@@ -45,22 +45,18 @@ class Iteration:
         self._unscaled = QuadraticModel(linearization, None)
         if has_changed(linearization, memory.norm):  # What stood still may move again.
             memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
-        is_new_batch = policy.notices_batches and minibatches.is_new_batch(
-            linearization, memory.norm
-        )
-        self._kind = self._choose(policy, memory, is_new_batch)
+        self._kind = self._choose(policy, memory)
         if self._kind.name != memory.solver:
             memory = memory.fresh(self._kind.name)
-        elif is_new_batch:
+        elif policy.notices_batches and minibatches.is_new_batch(linearization, memory.norm):
             factor, least = minibatches.carry_damping(linearization, memory)
             memory = replace(memory, damping_factor=factor, least_damping=least)
             policy = policy.for_minibatch(least, goal.needs_verdict)
         self._policy, self._memory = policy.for_retry() if memory.retried else policy, memory
 
-    def _choose(self, policy: Policy, memory: Memory, is_new_batch: bool) -> SolverKind:
+    def _choose(self, policy: Policy, memory: Memory) -> SolverKind:
         name, model = self._options.solver_name, self._unscaled
-        past = memory.solver, memory.wasted_products, is_new_batch
-        return choose_solver(policy.solvers, name, model, *past)
+        return choose_solver(policy.solvers, name, model, memory.solver, memory.wasted_products)
 
     def measure(self) -> float:
         """The stationarity, at less cost than `run` has for it."""
@@ -148,7 +144,7 @@ class Iteration:
         if not (failed.objection or (is_unscaled and not self._linearization.layers)):
             return failed, memory
         stuck = replace(memory, wasted_products=math.inf)
-        rescuer = self._choose(policy, stuck, False) if failed.objection else kind
+        rescuer = self._choose(policy, stuck) if failed.objection else kind
         if rescuer.is_dense and not kind.is_dense:
             self._kind, memory = rescuer, stuck.fresh(rescuer.name)
         elif memory.age and self._linearization.gradient.any():

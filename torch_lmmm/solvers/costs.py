@@ -27,7 +27,6 @@ class Situation:
     is_previous: bool
     has_previous: bool  # Whether some solver, which could go on, took the last step.
     wasted_products: float
-    is_new_batch: bool
 
     @property
     def leeway(self) -> float:
@@ -55,10 +54,10 @@ def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
     if situation.wasted_products * product >= _RESCUE_STEPS * flops:
         return True
     if costs.is_network:
-        products = _BLIND_PRODUCTS if costs.has_untraced_uses else _PRECONDITIONED_PRODUCTS
-        if situation.is_new_batch and model.size > _SMALL_NETWORK:  # Exactness is lost on a batch.
-            return flops <= min(situation.leeway, 1) * products * product
-        return flops <= situation.leeway * max(_AFFORDABLE, products * product)
+        if costs.has_untraced_uses:
+            return flops <= situation.leeway * max(_AFFORDABLE, _BLIND_PRODUCTS * product)
+        least = _AFFORDABLE if model.size <= _SMALL_NETWORK else 0
+        return flops <= situation.leeway * max(least, _PRECONDITIONED_PRODUCTS * product)
     is_cheap = model.size <= _SMALL or (model.layers and columns <= _SMALL) or situation.is_previous
     return bool(is_cheap) and flops <= situation.leeway * _AFFORDABLE
 

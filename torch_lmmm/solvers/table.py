@@ -63,12 +63,11 @@ def choose_solver(
     model: QuadraticModel,
     previous: str | None,
     wasted_products: float,
-    is_new_batch: bool,
 ) -> SolverKind:
     """`wasted_products` are those that the previous solver has spent on next to no gain."""
     able = [kind for kind in solvers if kind.handles(model.set)]
     if name == "auto":
-        others = any(kind.name == previous for kind in able), wasted_products, is_new_batch
+        others = any(kind.name == previous for kind in able), wasted_products
         return next(k for k in able if k.pays(model, Situation(k.name == previous, *others)))
     kind = next((kind for kind in able if kind.name == name), None)
     if kind is None:
