@@ -220,6 +220,11 @@ def test_large_linear_intersections_need_no_iteration(monkeypatch):
     assert (capped.sum(1) - 1).abs().max() < 1e-15
 
 
+def test_limits_of_two_dtypes_are_merged_only_if_they_cross():
+    assert Polyhedron([1], torch.tensor(0.1), 0.1)(double(5)).item() == pytest.approx(0.1)
+    assert Polyhedron([1], torch.tensor(1e8), 1e8 + 3)(double(2e8)).item() == 1e8 + 3
+
+
 def test_redundant_equations_are_fine():
     assert Affine([[1, 1], [2, 2]], [2, 4])(torch.zeros(2)).tolist() == pytest.approx([1, 1])
 
@@ -251,6 +256,7 @@ def test_redundant_equations_are_fine():
         (lambda: Polyhedron(torch.ones(2, 3), upper=torch.ones(3)), r"\(2, 3\).*upper.*\(3,\)"),
         (lambda: Polyhedron([[1, math.inf]], 0), "A must be finite"),
         (lambda: Polyhedron([[1, 1]], math.nan), "lower.*nan"),
+        (lambda: Affine([[1, 0], [0, 1], [0, 1]], torch.tensor([1e4, 1, 2])), "empty"),
         (lambda: Intersection(), "at least one"),
         (lambda: Joint(NonNegative), "Joint needs a set"),
         (lambda: NonNegative()(torch.ones(1, dtype=torch.complex64)), "complex64"),

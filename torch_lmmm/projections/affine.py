@@ -53,7 +53,7 @@ class Polyhedron(_LinearSet):
         rows, low, high = (on_host(t) for t in (self.A, self.lower, self.upper))
         # Compare as the coarser limit would, so that 0.1 equals tensor(0.1).
         is_single = torch.float32 in (self.lower.dtype, self.upper.dtype)
-        is_equal = low.float() == high.float() if is_single else low == high
+        is_equal = (low > high) & (low.float() == high.float()) & is_single
         low, high = (t.expand(len(rows)) for t in (low, torch.where(is_equal, low, high)))
         if (empty := (low > high) | (low == math.inf) | (high == -math.inf)).any():
             row = int(empty.nonzero()[0])
@@ -171,13 +171,14 @@ def _independent_equations(rows: Tensor, levels: Tensor, eps: float) -> tuple[Te
     left, wanted = left[:, values > 4 * eps * values[0]], balanced.lower[size:]
     if left.shape[1] == len(rows):
         return rows, levels
-    if (mismatch := (wanted - left @ (wanted @ left)).norm()) > eps**0.5 * wanted.norm():
-        raise ValueError(
-            f"The set is empty: no x solves its equations (the least relative error is "
-            f"{float(mismatch / wanted.norm()):.3g}). Remove the rows that contradict each other."
-        )
     chosen, rest = [], left.clone()
     for _ in range(left.shape[1]):  # Pivoting picks the rows that are furthest from dependent.
         chosen.append(pivot := int(rest.norm(dim=1).argmax()))
         rest = rest - (rest @ rest[pivot]).outer(rest[pivot] / rest[pivot].square().sum())
+    shares = torch.linalg.solve(left[chosen], left, left=False)
+    blur = eps**0.5 * (shares.abs() @ wanted[chosen].abs()) + 8 * eps * wanted.abs().max()
+    if not ((wanted - shares @ wanted[chosen]).abs() <= blur).all():
+        raise ValueError(
+            "The set is empty: its equations contradict each other. Remove one of them."
+        )
     return rows[chosen], levels[chosen]
