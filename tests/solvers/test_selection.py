@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from support import leaf, network, regression
-from torch_lmmm import LMMM, NonNegative, Simplex
+from torch_lmmm import LMMM, NonNegative, Polyhedron, Simplex
 
 
 @pytest.mark.parametrize(
@@ -86,3 +86,9 @@ def test_a_larger_simplex_over_unlike_columns_moves_over_too():
     result = LMMM([x], projection=Simplex()).minimize(lambda: weights * (x - truth))
     assert result.success
     torch.testing.assert_close(x.detach(), truth, rtol=1e-7, atol=0)
+
+
+def test_a_polyhedron_takes_the_factorisation_beyond_the_small_sizes_too():
+    x, rows = leaf(*[0] * 300), torch.randn(20, 300, dtype=torch.float64)
+    result = LMMM([x], projection=Polyhedron(rows, upper=1)).minimize(lambda: x - 1)
+    assert (result.history[0].solver, result.status) == ("active-set", "converged")

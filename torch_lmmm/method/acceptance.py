@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..model.quadratic import Step
+from ..numerics import norm
 from ..solvers.base import Solver
 from .rounding import Rounding
 
@@ -35,6 +36,8 @@ def ensure_condition_1(
     model, curvature = solver.model, solver.curvature
     for _ in range(0 if solver.meets_condition_1 and step.gain > 0 else _MAX_CURVATURE_RAISES):
         eta = curvature + damping
+        if model.set.constraints and 2 * eta * step.gain >= norm(model.gradient) ** 2:
+            break  # No projection can promise more than the free step does.
         move, slope, length_square = model.gradient_step(eta)
         promised = -slope - 0.5 * eta * length_square
         if step.gain >= promised or not promised > 0:

@@ -61,7 +61,10 @@ class Iteration:
     def measure(self) -> float:
         """The stationarity, at less cost than `run` has for it."""
         if self._memory.curvature is None or self._kind.is_dense:
-            return self._stationarity(self._unscaled, self._unscaled.gradient_curvature())
+            # Written out, slow rows are projected onto from the point's own face.
+            by_rows = self._kind.is_dense and self._linearization.feasible.has_slow_rows
+            model = QuadraticModel(self._linearization, None, by_rows)
+            return self._stationarity(model, model.gradient_curvature())
         model, memory = self._scaled(self._policy, self._memory)
         return self._stationarity(model, memory.curvature)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..numerics import norm, widest_dtype
 from ..projections.feasible import Constraint
 from ..projections.polytope import Polytope
-from ..projections.quadratic_program import Distance, EmptyError, Program, Quadratic
+from ..projections.quadratic_program import Distance, EmptyError, Program, Quadratic, UnsettledError
 from .steps import FeasibleSteps
 
 _MAX_CUTS = 60  # Rounds of them. Each costs a projection and a few faces.
@@ -24,7 +24,7 @@ _VISIBLE_ULPS = 16  # A projection that moves an entry by less says nothing abou
 @dataclass(frozen=True)
 class Solution:
     feasible: Tensor
-    relaxed: Tensor  # It may lie outside a curved set. No feasible step is better.
+    relaxed: Tensor | None  # It may lie outside a curved set. No feasible step is better.
     sides: Tensor | None
     solves: int
 
@@ -66,17 +66,26 @@ class PolytopeSteps(FeasibleSteps):
     def project(self, u: Tensor) -> Tensor:
         return super().project(u) if self.set.is_box else self._nearest(u).feasible.to(u)
 
+    def project_onto(self, constraint: Constraint, u: Tensor) -> Tensor:
+        whole = torch.zeros_like(self.point)
+        whole[constraint.span] = u
+        return self.project(whole)[constraint.span]
+
     def outer_projection(self, u: Tensor) -> Tensor:
-        return super().project(u) if self.set.is_box else self._nearest(u).relaxed.to(u)
+        relaxed = super().project(u) if self.set.is_box else self._nearest(u).relaxed
+        return u if relaxed is None else relaxed.to(u)
 
     def _nearest(self, u: Tensor) -> Solution:
-        distance = Distance(u.to(widest_dtype(u.device)))
-        return self.minimize(distance, torch.zeros_like(self.polytope.lower))
+        wide = u.to(widest_dtype(u.device))
+        if not (self.curved or self.polytope.excess(wide, torch.finfo(u.dtype).eps).any()):
+            return Solution(wide, wide, None, 0)
+        return self.minimize(Distance(wide))
 
     def minimize(self, quadratic: Quadratic, sides: Tensor | None = None) -> Solution:
         """`sides` are those of a similar solution. By default they are those of the point."""
         polytope, eps = self.polytope, torch.finfo(self.polytope.rows.dtype).eps
-        best = relaxed = zeros = polytope.rows.new_zeros(polytope.size)
+        best = zeros = polytope.rows.new_zeros(polytope.size)
+        relaxed = None
         sides = polytope.touched(zeros, eps) if sides is None else sides
         slope, lowest, solves = quadratic.gradient(zeros), 0.0, 0
 
@@ -89,8 +98,8 @@ class PolytopeSteps(FeasibleSteps):
             sides = torch.cat([sides, sides.new_zeros(len(cuts))])
             program = Program(quadratic, polytope)
             try:
-                relaxed, sides = program.minimize(sides)
-            except EmptyError:  # The zero step is feasible, so only rounding can have done this.
+                relaxed, sides = program.minimize(sides, self.check_time)
+            except (EmptyError, UnsettledError):  # Rounding: the zero step is feasible.
                 break
             solves += program.solves
             feasible, cuts = self._separate(relaxed)

@@ -38,13 +38,15 @@ class QuadraticModel:
         self._linearization, self._scale = linearization, scale
         self.set, self.point = linearization.feasible, linearization.point
         kind = PolytopeSteps if dense else FeasibleSteps
-        self.steps = kind(self.set, self.point, scale, linearization.unit)
+        self.steps = kind(
+            self.set, self.point, scale, linearization.unit, linearization.blocks.deadline
+        )
         self.gradient = self._over_scale(linearization.gradient)
         self.loss, self.residual_norm = linearization.loss, linearization.norm / linearization.unit
         self.rows, self.size, self.eps = linearization.rows, len(self.point), linearization.eps
         self.layers, self.fits_dense = linearization.separable_layers, linearization.fits_dense
         self.is_network = linearization.reads_as_network if dense else linearization.is_network
-        self.check_time = linearization.blocks.deadline.check
+        self.check_time = self.steps.check_time
 
     def costs(self, verified: bool) -> Costs:
         return self._linearization.dense.costs(verified)

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..projections.feasible import Constraint, FeasibleSet
 
 
@@ -15,8 +16,11 @@ class FeasibleSteps:
     projection in these variables too. With `unit` it keeps F, J and u near 1 in any units.
     """
 
-    def __init__(self, set: FeasibleSet, point: Tensor, scale: Tensor | None, unit: float) -> None:
+    def __init__(
+        self, set: FeasibleSet, point: Tensor, scale: Tensor | None, unit: float, deadline: Deadline
+    ) -> None:
         self.set, self.point, self.scale, self.unit = set, point, scale, unit
+        self.check_time = deadline.check
 
     def to_parameters(self, u: Tensor) -> Tensor:
         """A step in the parameters' own units."""

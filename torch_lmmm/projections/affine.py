@@ -44,6 +44,8 @@ class _LinearSet(ConvexSet):
 class Polyhedron(_LinearSet):
     """lower ≤ Ax ≤ upper. Equal limits make an equality, and redundant rows are fine."""
 
+    _projects_slowly = True
+
     def __init__(
         self, A: Tensor, lower: Tensor | float | None = None, upper: Tensor | float | None = None
     ) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .polytope import Polytope
 from .quadratic_program import EmptyError, nearest
 
+MAX_ROW_ENTRIES = 2**24  # Of the rows that a linear set is written out as: 128 MiB.
 Projection = Callable[[Tensor], Tensor]
 
 
@@ -21,6 +22,7 @@ class ConvexSet(ABC):
     _takes_complex = False
     _is_opaque = False  # Whether it is the user's function, whose results must be checked.
     _projects_exactly = False  # Whether its projections meet its rows with no rounding at all.
+    _projects_slowly = False  # Whether a projection costs as much as a dense solver's step.
     _has_faces = False  # Whether it offers `_face`.
 
     def __call__(self, tensor: Tensor) -> Tensor:

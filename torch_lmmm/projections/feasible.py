@@ -9,12 +9,10 @@ from torch import Tensor
 
 from ..layout import Layout, as_real
 from ..numerics import norm, widest_dtype
-from .base import ConvexSet, Projection, as_set
+from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
 
-# Of the rows that a linear set is written out as: for a dense solver, and for a look at a point.
-_MAX_ROW_ENTRIES = 2**24
-_CHEAP_ROW_ENTRIES = 2**17
+_CHEAP_ROW_ENTRIES = 2**17  # Up to so many, each step's start is checked against the rows.
 _FEW_INEQUALITIES = 16  # So few cannot starve a network's units, and are quick to sort out exactly.
 
 
@@ -66,7 +64,7 @@ class Constraint:
     def rows(self) -> int | None:
         """How many linear rows the set has. None if it is curved, or too large to write out."""
         rows = self.set._row_count(self._like)
-        return None if rows is None or rows * self._like.numel() > _MAX_ROW_ENTRIES else rows
+        return None if rows is None or rows * self._like.numel() > MAX_ROW_ENTRIES else rows
 
     @cached_property
     def polytope(self) -> Polytope:
@@ -171,6 +169,10 @@ class FeasibleSet:
     def is_linear(self) -> bool:
         """Whether bounds and `polytope` are all there is, and there is more than bounds."""
         return not self.is_box and all(c.rows is not None for c in self.constraints)
+
+    @property
+    def has_slow_rows(self) -> bool:
+        return self.is_linear and any(c.set._projects_slowly for c in self.constraints)
 
     @property
     def rows(self) -> int:

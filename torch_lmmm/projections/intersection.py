@@ -7,11 +7,10 @@ from torch import Tensor
 
 from ..layout import as_real
 from ..numerics import norm, widest_dtype
-from .base import ConvexSet, Projection, as_set
+from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
 
 _MAX_SWEEPS = 20_000
-_MAX_ROW_ENTRIES = 2**24  # Of the rows that linear sets are written out as: 128 MiB.
 
 
 class Intersection(ConvexSet):
@@ -21,7 +20,7 @@ class Intersection(ConvexSet):
     Otherwise it is found by iteration, in the dual, at many projections onto each set.
     """
 
-    _takes_complex = True
+    _takes_complex = _projects_slowly = True
 
     def __init__(self, *sets: Projection) -> None:
         if not sets:
@@ -67,7 +66,7 @@ class Intersection(ConvexSet):
         ):
             return closed_form
         rows = self._row_count(tensor)
-        if rows is not None and rows * tensor.numel() <= _MAX_ROW_ENTRIES:
+        if rows is not None and rows * tensor.numel() <= MAX_ROW_ENTRIES:
             return self._nearest(tensor)
         eps = torch.finfo(tensor.dtype).eps
         if not any(as_set(member)._is_opaque for member in self.sets):

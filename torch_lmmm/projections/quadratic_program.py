@@ -5,6 +5,7 @@ so no error piles up, and many conditions enter at once for as long as that pays
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -18,6 +19,10 @@ _NEGLIGIBLE_ULPS = 1000  # Smaller coefficients and contradictions among balance
 
 class EmptyError(ValueError):
     """No point meets all conditions."""
+
+
+class UnsettledError(ValueError):
+    """Rounding keeps the method from finding the active conditions."""
 
 
 class Quadratic(Protocol):
@@ -59,7 +64,9 @@ class Program:
         self._contradiction = max(_NEGLIGIBLE_ULPS * self._eps, 4 * data_eps)
         self.solves = 0
 
-    def minimize(self, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def minimize(
+        self, guess: Tensor | None = None, between_turns: Callable[[], object] = int
+    ) -> tuple[Tensor, Tensor]:
         """The minimiser and its sides. `guess` holds sides that are likely to be right."""
         polytope = self._polytope
         if (polytope.lower > polytope.upper).any():
@@ -70,6 +77,7 @@ class Program:
         seen: set[int] = set()
         failures = bold_from = 0
         for turn in range(20 * len(guess) + 20):
+            between_turns()
             excess = polytope.excess(state.point, self._eps).nan_to_num(0)
             excess = excess.masked_fill(waived | (state.sides != 0), 0)
             if not excess.any():
@@ -91,6 +99,8 @@ class Program:
             else:
                 state = entered
                 waived.zero_()
+        else:
+            raise UnsettledError("The linear conditions are too near to dependent. Remove some.")
         if self._latest is not state:
             self._solve(state.sides)
         return state.point.clamp(*polytope.bounds), state.sides

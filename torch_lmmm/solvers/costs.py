@@ -8,6 +8,7 @@ _SMALL = 256  # So many parameters are cheap to factorise, whatever the closure 
 _SMALL_NETWORK = 1_500
 _FEW_COLUMNS = 64  # So many columns of a network's J may cost a product each.
 _AFFORDABLE = 2**32  # About 0.1 s on one core: a step that costs less is worth its exactness.
+_SLOW_ROWS = 2**34  # The same, where each iteration would need a quadratic program of its own.
 _FACES_ENTRIES = 2**18  # Of J.
 _PRODUCT_OVERHEAD = 4e6  # Python's and autograd's, about 0.1 ms.
 _FLOPS_PER_ENTRY = 100  # Of J: writing it and reading it for corrections are bound by memory.
@@ -52,6 +53,8 @@ def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
     product = costs.product_flops + _PRODUCT_OVERHEAD
     flops = _factor_flops(model) + (columns + costs.passes) * costs.product_flops
     if situation.wasted_products * product >= _RESCUE_STEPS * flops:
+        return True
+    if model.set.has_slow_rows and flops <= situation.leeway * _SLOW_ROWS:
         return True
     if costs.is_network:
         if costs.has_untraced_uses:

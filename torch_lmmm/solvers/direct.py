@@ -1,12 +1,13 @@
 """The subproblem solved by a dense factorisation, which then also corrects the step."""
 
+import functools
 import itertools
 
 import torch
 from torch import Tensor
 
 from ..model import PolytopeSteps, Step, Trial
-from ..numerics import widest_dtype
+from ..numerics import norm, widest_dtype
 from .active_set import minimize_over_box
 from .base import Solver
 from .interior import InteriorPoint
@@ -40,7 +41,10 @@ class Direct(Solver):
         self._system = kind(model)
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
         assert isinstance(steps := model.steps, PolytopeSteps)
-        self._steps, self.max_corrections = steps, self.max_corrections * self.settings.corrects
+        self._steps, self.max_corrections = (
+            steps,
+            self.max_corrections * (self.settings.corrects and not steps.curved),
+        )
         self._interior: InteriorPoint | None = None
         self._sides: Tensor | None = None
         if is_hurried:
@@ -83,7 +87,7 @@ class Direct(Solver):
         if self.model.set.is_box:
             return minimize_over_box(self._system, *steps.polytope.bounds, zeros)
         solution = steps.minimize(self._system, self._sides)
-        self._sides = solution.sides
+        self._sides, self.meets_condition_1 = solution.sides, not steps.curved
         return solution.feasible, solution.solves
 
     def _interior_step(self, interior: InteriorPoint) -> Tensor | None:
@@ -92,12 +96,17 @@ class Direct(Solver):
         barrier = _BARRIER_SHARE * model.loss * share / (1 - share) / interior.count
         last = self.memory.get("multipliers")
         start = None if last is None else last.to(self._zeros) / model.steps.unit
-        move, *_ = model.gradient_step(self.curvature + self._system.damping)
-        least = max(0.0, -self._system.value(move.to(self._zeros)))
+        eta = self.curvature + self._system.damping
+
+        @functools.cache
+        def gradient_gain() -> float:
+            return max(0.0, -self._system.value(model.gradient_step(eta)[0].to(self._zeros)))
+
         for u, multipliers in itertools.islice(interior.path(barrier, start), _BARRIER_CUTS):
             if not (u.isfinite().all() and multipliers.isfinite().all()):
                 break
-            if -self._system.value(step := model.steps.project(u)) > least:
+            gain = -self._system.value(step := model.steps.project(u))
+            if 2 * eta * gain > norm(model.gradient) ** 2 or gain > gradient_gain():
                 self.memory["multipliers"] = multipliers * model.steps.unit
                 return step
         return None
