@@ -135,7 +135,7 @@ class GraphReader:
             errors[self._layout.spans[index]] = 0
         if not (suspects := ~(errors.abs() <= tolerance)).any():
             return True
-        # A column may be all rounding noise. A true product is then not linear in its vector either.
+        # A column may be all rounding noise. A true product is then not linear in v either.
         jitter = (graph.vjp(3 * cotangent).to(matrix) / 3 - true) / sizes
         return norm(errors[suspects]) <= _JITTER_MARGIN * norm(jitter[suspects])
 

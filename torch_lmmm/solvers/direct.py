@@ -6,7 +6,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from ..model import PolytopeSteps, Step, Trial
+from ..model import MAX_DENSE_SIDE, PolytopeSteps, Step, Trial
 from ..numerics import norm, widest_dtype
 from .active_set import minimize_over_box
 from .base import Solver
@@ -34,7 +34,9 @@ class Direct(Solver):
 
     def prepare(self) -> None:
         model, is_hurried = self.model, self.model.is_network and self.settings.favours_speed
-        kind: type[System] = Kernel if model.rows < model.size else NormalEquations
+        # Linear rows enlarge JJᵀ, which must serve all the same where JᵀJ would not fit.
+        is_wide = model.rows + model.set.rows < model.size or model.size > MAX_DENSE_SIDE
+        kind: type[System] = Kernel if is_wide else NormalEquations
         is_rough = is_hurried and self.memory.get("blurred_steps", 0) < _BLURRED_STEPS
         if model.size <= (_QR_NETWORK if is_rough else _QR_MOST):
             kind = Triangular
