@@ -18,6 +18,7 @@ from .steps import FeasibleSteps
 
 _MAX_CUTS = 60  # Rounds of them. Each costs a projection and a few faces.
 _GAP = 0.01  # Cutting ends once the feasible step has all but this share of the bound on the gain.
+_IDLE = 1e-6  # A round that closes less of the gap has met the projection's rounding.
 _VISIBLE_ULPS = 16  # A projection that moves an entry by less says nothing about the normal.
 
 
@@ -87,7 +88,7 @@ class PolytopeSteps(FeasibleSteps):
         best = zeros = polytope.rows.new_zeros(polytope.size)
         relaxed = None
         sides = polytope.touched(zeros, eps) if sides is None else sides
-        slope, lowest, solves = quadratic.gradient(zeros), 0.0, 0
+        slope, lowest, bound, solves = quadratic.gradient(zeros), 0.0, -torch.inf, 0
 
         def value(u: Tensor) -> float:
             return 0.5 * float(u.dot(quadratic.gradient(u) + slope))
@@ -105,7 +106,8 @@ class PolytopeSteps(FeasibleSteps):
             feasible, cuts = self._separate(relaxed)
             if not cuts or value(feasible) < lowest:
                 best, lowest = feasible, value(feasible)
-            if not cuts or lowest <= (1 - _GAP) * value(relaxed):
+            last, bound = bound, value(relaxed)
+            if not cuts or lowest <= (1 - _GAP) * bound or bound - last <= _IDLE * (lowest - bound):
                 break
         return Solution(best, relaxed, sides[: len(self.polytope.lower)], solves)
 
