@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..deadline import Deadline
-from ..numerics import noise, norm, widest_dtype
+from ..numerics import noise, widest_dtype
 from .routes import AutogradGraph, Graph
 from .samples import Pass, group_entries, guess_passes, trace_pass
 from .uses import Edge, Uses, shape_of
@@ -18,7 +18,7 @@ from .uses import Edge, Uses, shape_of
 _BATCH_ENTRIES = 2**22  # Of intermediate results, in one batch of products.
 _FEW = 4  # So few products cost less one by one than batched.
 _PROBES = 4  # They measure each column's size, in one reading of J.
-_JITTER_MARGIN = 10  # Less would take noise for samples that interact, and fall back needlessly.
+_JITTER_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
 _MAX_TRACED_PASSES = 32  # Each takes a dozen backward passes to trace, once.
 
 
@@ -136,8 +136,11 @@ class GraphReader:
         if not (suspects := ~(errors.abs() <= tolerance)).any():
             return True
         # A column may be all rounding noise. A true product is then not linear in v either.
-        jitter = (graph.vjp(3 * cotangent).to(matrix) / 3 - true) / sizes
-        return norm(errors[suspects]) <= _JITTER_MARGIN * norm(jitter[suspects])
+        others = torch.stack(
+            [graph.vjp(factor * cotangent).to(matrix) / factor for factor in (3, 7)]
+        )
+        jitter = (others - true).abs().amax(0) / sizes
+        return bool((errors.abs() <= _JITTER_MARGIN * jitter)[suspects].all())
 
     def _fill(self, block: Tensor, entry: Pass) -> None:
         uses, layout, count = self._uses, self._layout, len(entry.entries)
