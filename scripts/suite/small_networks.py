@@ -85,21 +85,27 @@ def _pinn(
     return Problem(model, residual, count, {"relative error": _distance(model, *unseen)})
 
 
-def burgers(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
-    """u_t + u u_x = (0.01/π) u_xx from −sin πx, between walls at zero. 921 parameters."""
+def burgers(seed: int, dtype: torch.dtype = torch.float64, fine: bool = False) -> Problem:
+    """u_t + u u_x = (0.01/π) u_xx from −sin πx, between walls at zero. 921 parameters.
+
+    If `fine`, it has another layer (1,341 parameters), and more points, above all at the shock.
+    """
     viscosity = 0.01 / pi
 
     def equation(u: Tensor, points: Tensor, _: Rows) -> Tensor:
         u_x, u_t = _partials(u, points)
         return u_t + u * u_x - viscosity * _partials(u_x, points)[0]
 
-    collocation = _scatter(3000, SPACE_TIME, seed, dtype)
-    collocation[:1000, 0] *= 0.1  # A third of the points resolve the shock.
-    start, _, *walls = _sides(100, SPACE_TIME, dtype)
+    count, per_side, depth = (5000, 150, 4) if fine else (3000, 100, 3)
+    collocation = _scatter(count, SPACE_TIME, seed, dtype)
+    collocation[: count // 3, 0] *= 0.1  # A third of the points resolve the shock.
+    if fine:
+        collocation[count // 3 : count // 2, 0] *= 0.02
+    start, _, *walls = _sides(per_side, SPACE_TIME, dtype)
     sites = torch.cat([start, *walls])
     values = torch.where(sites[:, 1:] == 0, -torch.sin(pi * sites[:, :1]), 0)
     unseen = _unseen(SPACE_TIME, dtype)
-    model = _field_network(seed, dtype, 2, 20, 20, 20, 1)
+    model = _field_network(seed, dtype, 2, *[20] * depth, 1)
     exact = cole_hopf(unseen, viscosity)
     return _pinn(model, equation, collocation, (sites, values), (unseen, exact))
 

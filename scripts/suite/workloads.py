@@ -60,6 +60,7 @@ _TABLE: list[Workload] = [
         PINN_ALONE,
         at_steps=300,
     ),
+    Race("burgers-fine", partial(small.burgers, fine=True), (), Budget(full=180, quick=None)),
     Race("tiny", small.tiny, (peers.TORCH_LM,), Budget(full=4, quick=2, peer_factor=3, tuning=6)),
     Race("monotone", small.monotone, ON_POINTS, SHAPED),
     Race("convex", small.convex, ON_POINTS, SHAPED),
