@@ -11,10 +11,11 @@ from ..model.linearization import Linearization
 from ..model.quadratic import Step
 from ..solvers.base import Solver
 
-# A correction is tried while the last one, or at first the model's error, was worth this share of
-# the gain or of the loss that is left. A lower share spends more forward passes on less.
-_WORTHWHILE = 0.002
-_PATIENCE = 2  # Corrections in a row that may fail. A failed one still informs the next.
+# A correction is tried while the last one, or at first the model's error, was worth a share of the
+# gain or of the loss that is left, and until some have failed in a row. A failed one still informs
+# the next. Both limits are tighter once the trial passes, as no rejection is then at stake.
+_TO_PASS = 0.002, 2
+_TO_POLISH = 0.01, 1
 
 
 def corrected(
@@ -23,9 +24,14 @@ def corrected(
     """The lowest of a trial and its corrections."""
     model, latest, failures = solver.model, trial, 0
     at_stake = abs(trial.change + step.gain + 0.5 * damping * step.length_square)
-    least = _WORTHWHILE * min(step.gain, solver.remainder(step.gain))
+    yardstick = min(step.gain, solver.remainder(step.gain))
     for _ in range(solver.max_corrections):
-        if at_stake <= least or failures >= _PATIENCE or not math.isfinite(latest.change):
+        share, patience = _TO_POLISH if trial.change + step.gain <= 0 else _TO_PASS
+        if (
+            at_stake <= share * yardstick
+            or failures >= patience
+            or not math.isfinite(latest.change)
+        ):
             break
         bent = solver.corrected(latest)
         if bent is None or not (point := model.steps.point_at(bent)).isfinite().all():

@@ -126,7 +126,9 @@ class NormalEquations(System):
             shift, gradient = shift + barrier.diagonal, gradient + barrier.slope
             matrix = matrix.addmm(barrier.rows.T, barrier.rows) if len(barrier.rows) else matrix
         kept = free.nonzero()[:, 0]
-        factor = _cholesky(matrix if len(kept) == len(u) else matrix[kept][:, kept], shift[kept])
+        factor = _cholesky(
+            matrix if len(kept) == len(u) else matrix[kept][:, kept], shift[kept], self.is_blurred
+        )
         walls = None
         if normals is not None:  # In the factor's coordinates, a projection keeps to the face.
             walls = torch.linalg.qr(_solve(factor, normals[kept], upper=False)).Q
@@ -277,10 +279,10 @@ class Kernel(System):
         return self._respond(self._model.residual_change(trial).addmv(self._matrix, move, alpha=-1))
 
 
-def _cholesky(matrix: Tensor, shift: Tensor) -> Tensor:
+def _cholesky(matrix: Tensor, shift: Tensor, is_doubtful: bool = False) -> Tensor:
     """The lower factor of matrix + diag(shift), which rounding may have left indefinite."""
     jitter = torch.finfo(matrix.dtype).eps * matrix.diagonal()
-    for attempt in range(_MAX_JITTERS):
+    for attempt in range(is_doubtful, _MAX_JITTERS):
         shifted = matrix.clone()
         shifted.diagonal().add_(shift).add_(jitter, alpha=attempt and 10**attempt)
         # The transpose is the layout that LAPACK wants.
