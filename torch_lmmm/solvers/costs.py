@@ -18,6 +18,9 @@ _CONSTRAINED_SOLVES = 3  # Factorisations in a trial, typically.
 _PRECONDITIONED_PRODUCTS = 50
 _BLIND_PRODUCTS = 1000
 _RESCUE_STEPS = 10  # A crawl moves over once it has wasted the cost of so many exact steps.
+# Where many columns cost a product each, as in a matrix factorisation, exact steps seldom finish
+# the job in so few. Such a problem waits this many times longer.
+_RELUCTANCE = 20
 _LOYALTY = 4.0  # A short last batch must not switch the solver, which would discard the memory.
 
 
@@ -52,7 +55,8 @@ def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
         return False
     product = costs.product_flops + _PRODUCT_OVERHEAD
     flops = _factor_flops(model) + (columns + costs.passes) * costs.product_flops
-    if situation.wasted_products * product >= _RESCUE_STEPS * flops:
+    rescue = _RESCUE_STEPS * flops * (_RELUCTANCE if columns > _SMALL else 1)
+    if situation.wasted_products * product >= rescue:
         return True
     if model.set.has_slow_rows and flops <= situation.leeway * _SLOW_ROWS:
         return True
