@@ -191,7 +191,8 @@ def by_slsqp(problem: Problem, is_scaled: bool = False) -> tuple[Tensor, bool, i
             constraints=[scipy.optimize.LinearConstraint(rows, *limits)] if len(rows) else [],
             options={"ftol": 1e-14, "maxiter": 1000},
         )
-    return (units * torch.from_numpy(found.x)).clamp(*problem.bounds), found.success, found.nit
+    steps = found.get("nit", 0)  # There is none if the bounds fix every variable.
+    return (units * torch.tensor(found.x)).clamp(*problem.bounds), found.success, steps
 
 
 def main() -> None:
