@@ -37,7 +37,6 @@ class LayerCall:
     bias: int | None
     input: Tensor
     hidden: bool  # Whether the input depends on something trainable.
-    positions: int  # How many times the matrix is applied.
     window: list[tuple[int, int, int]]  # Size, stride and dilation per convolved dimension.
     listening: bool = False
     output_gradient: Tensor | None = None
@@ -97,7 +96,6 @@ def layer_call(
         bias=indices.get(id(bias)) if bias is not None and bias.shape == weight.shape[:1] else None,
         input=data.detach(),
         hidden=data.requires_grad,
-        positions=output.numel() // len(weight),
         window=list(zip(weight.shape[2:], strides, dilations, strict=True)),
     )
     output.register_hook(call.hear)

@@ -13,7 +13,7 @@ from ..deadline import Deadline
 from ..numerics import noise, widest_dtype
 from .routes import AutogradGraph, Graph
 from .samples import Pass, group_entries, guess_passes, trace_pass
-from .uses import Edge, Uses, shape_of
+from .uses import Edge, Uses, shape_of, squeezed_shape
 
 _BATCH_ENTRIES = 2**22  # Of intermediate results, in one batch of products.
 _FEW = 4  # So few products cost less one by one than batched.
@@ -204,7 +204,7 @@ class GraphReader:
 
 
 def _matrix_shape(weight: Edge) -> tuple[int, int]:
-    sizes = [size for size in shape_of(weight) if size != 1]
+    sizes = squeezed_shape(weight)
     return math.prod(sizes[:1]), math.prod(sizes[1:])
 
 

@@ -158,7 +158,7 @@ class Uses:
         self.others: set[int] = set()
         self.flops = 0  # Of one backward pass, roughly.
         self.is_network = False  # Whether a weight multiplies the result of another product.
-        self._deep: set[Any] = set()
+        self._deep: set[Any] = set()  # The nodes that come after a product.
         for node in _inputs_first(self._roots):
             self._visit(node)
         self.found = [use for use in self.found if not self.sources(use.weight) <= self.others]
@@ -183,10 +183,8 @@ class Uses:
         self._sources[node] = frozenset().union(*map(self.sources, edges.values()))
         self.flops += _FLOPS_PER_ENTRY * size
         sizes = {k: math.prod(shape_of(e)) for k, e in edges.items() if e[0] in self._weights}
-        is_layer, is_deep = (
-            any(w in kind for w in _LAYERS),
-            any(e[0] in self._deep for e in edges.values()),
-        )
+        is_layer = any(word in kind for word in _LAYERS)
+        is_deep = any(edge[0] in self._deep for edge in edges.values())
         if is_layer or is_deep:
             self._deep.add(node)
         self.is_network |= is_layer and is_deep and bool(sizes)
@@ -227,14 +225,9 @@ class Uses:
         flipped = False
         while (index := self._indices.get(id(getattr(edge[0], "variable", None)))) is None:
             kind, before = _kind(edge[0]), edge[0].next_functions[0]
-            shapes = (
-                [[size for size in shape_of(e) if size != 1] for e in (edge, before)]
-                if before[0]
-                else []
-            )
             if kind in ("T", "Transpose") and len(shape_of(edge)) <= 2:
                 flipped = not flipped
-            elif kind not in _VIEWS or shapes[0] != shapes[1]:
+            elif kind not in _VIEWS or squeezed_shape(edge) != squeezed_shape(before):
                 return None
             edge = before
         return index, flipped
@@ -263,6 +256,10 @@ class Uses:
         )
         by_node = dict(zip(nodes, gradients, strict=True))
         return [by_node[use.node] for use in self.found]
+
+
+def squeezed_shape(edge: Edge) -> list[int]:
+    return [size for size in shape_of(edge) if size != 1]
 
 
 def _inputs_first(roots: set[Any]) -> Iterator[Any]:

@@ -43,10 +43,9 @@ class Direct(Solver):
         self._system = kind(model)
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
         assert isinstance(steps := model.steps, PolytopeSteps)
-        self._steps, self.max_corrections = (
-            steps,
-            self.max_corrections * (self.settings.corrects and not steps.curved),
-        )
+        self._steps = steps
+        if steps.curved or not self.settings.corrects:
+            self.max_corrections = 0
         self._interior: InteriorPoint | None = None
         self._sides: Tensor | None = None
         if is_hurried:
@@ -67,9 +66,8 @@ class Direct(Solver):
         if self._system.is_blurred:
             self.memory["blurred_steps"] = self.history.memory.get("blurred_steps", 0) + 1
         self._step, self._mixer = u, Mixer()
-        return Step(
-            u.to(self.model.gradient), -self._system.precise_value(u), float(u.dot(u)), solves
-        )
+        gain = -self._system.precise_value(u)
+        return Step(u.to(self.model.gradient), gain, float(u.dot(u)), solves)
 
     def corrected(self, trial: Trial) -> Tensor | None:
         steps = self.model.steps
