@@ -91,9 +91,9 @@ def _shares(run: Callable[[], object]) -> list[str]:
     guards = (
         spent("autodiff/router.py", "_audit", "is_audited")
         + spent("layout.py", "holding")
-        + spent("autodiff/tracer.py", "_forbid", "_record_writes", "_note", "_recording_buffers")
+        + spent("autodiff/tracer.py", "_forbid", "_record_writes", "_note", "_watch_buffers")
         + spent("autodiff/side_effects.py", "__init__", "close", "undo", "redo")
-        + spent("autodiff/environment.py", "twice_differentiable")
+        + spent("settings.py", "_enter", "_leave")
         + spent("run/stepper.py", "_enter")
     )
     return [f"{part / stats.total_tt:.1%}" for part in (products, guards)]

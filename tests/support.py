@@ -7,8 +7,12 @@ from pathlib import Path
 
 import torch
 from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_lmmm import LMMM
+from torch_lmmm.autodiff.blocks import RowBlocks
+from torch_lmmm.deadline import Deadline
+from torch_lmmm.model.linearization import Linearization
 
 ROOT = Path(__file__).parent.parent
 SOLVERS = ["auto", "direct", "cg", "apg", "pg"]
@@ -55,8 +59,14 @@ def dense_jacobian(closure, parameters):
 @contextlib.contextmanager
 def linearized(parameters, closure, **options):
     optimizer = LMMM(parameters, **options)
-    with optimizer._stepper.inspected(optimizer._describe(closure)) as linearization:
-        yield linearization
+    problem, stepper = optimizer._describe(closure), optimizer._stepper
+    point = problem.feasible.enter(problem.feasible.layout.read())
+    problem.feasible.layout.write(point)
+    arguments = problem.feasible, stepper._router, point, None, False, Deadline()
+    with torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
+        blocks = RowBlocks(problem.closures, *arguments)
+        yield Linearization(blocks, stepper.ranks)
+    blocks.undo()
 
 
 def products(result):

@@ -8,7 +8,8 @@ from support import ROOT
 
 PACKAGE = ROOT / "torch_lmmm"
 ORDER = """__init__ optimizer groups checkpoint legacy fitting run method options solvers model
-autodiff projections losses records layout numerics deadline arguments""".split()  # noqa: SIM905
+autodiff projections losses records layout numerics
+deadline settings arguments""".split()  # noqa: SIM905
 
 
 def imports(path):

@@ -1,17 +1,25 @@
-"""The moment at which a step that is still running is given up."""
+"""The moments at which a step can be given up or paused."""
 
 import math
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 
 
 class OutOfTime(Exception):
     """Ends a step, which is then rolled back like any that fails."""
 
 
+@dataclass(frozen=True)
 class Deadline:
-    def __init__(self, seconds: float = math.inf) -> None:
-        self._end = time.perf_counter() + seconds
+    end: float = math.inf  # By `time.perf_counter`.
+    pause: Callable[[], object] = lambda: None
+
+    @staticmethod
+    def after(seconds: float) -> "Deadline":
+        return Deadline(time.perf_counter() + seconds)
 
     def check(self) -> None:
-        if time.perf_counter() > self._end:
+        self.pause()
+        if time.perf_counter() > self.end:
             raise OutOfTime

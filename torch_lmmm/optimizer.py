@@ -20,7 +20,6 @@ from .autodiff.ranks import Ranks
 from .autodiff.residual import Closure, as_closures
 from .fitting.covariance import covariance
 from .groups import check_keys, check_projection, feasible_set
-from .method.step import Goal
 from .options import make_options
 from .projections.base import Projection
 from .records import Result, StepRecord
@@ -88,16 +87,19 @@ class LMMM(Optimizer):
         """The record of the latest step, or None before the first."""
         return self._stepper.last_step
 
-    def step(self, closure: Closures | None = None) -> Tensor:  # type: ignore[override]
+    @torch.compiler.disable
+    def step(self, closure: Closures | None = None) -> Tensor:
         """Make one accepted iteration, if there is one to make. Return the loss before it."""
         problem = self._describe(closure)
         layout = problem.feasible.layout
-        report = (
-            self._runs[-1].advance(problem) if self._runs else self._stepper.step(problem, Goal())
-        )
-        torch.autograd.graph.increment_version(layout.parameters)
+        try:
+            advance = self._runs[-1].advance if self._runs else self._stepper.step
+            report = advance(problem)
+        finally:
+            torch.autograd.graph.increment_version(layout.parameters)
         return torch.tensor(report.loss_before, dtype=layout.dtype, device=layout.device)
 
+    @torch.compiler.disable
     def minimize(
         self,
         closure: Closures | None = None,
@@ -135,6 +137,7 @@ class LMMM(Optimizer):
         finally:
             torch.autograd.graph.increment_version(run.problem.feasible.layout.parameters)
 
+    @torch.compiler.disable
     def covariance(self, closure: Closures | None = None) -> Tensor:
         """s²(JᵀJ)⁻¹ with s² = ‖F‖²/(n − d), over the trainable entries in parameter order.
 
@@ -142,10 +145,9 @@ class LMMM(Optimizer):
         an infinite variance. Both cases warn.
         """
         problem = self._describe(closure)
-        with self._stepper.inspected(problem) as linearization:
-            matrix, caveats = covariance(linearization)
+        matrix, caveats = self._stepper.inspect(problem, covariance)
         for caveat in caveats:
-            warnings.warn(caveat, RuntimeWarning, stacklevel=2)
+            warnings.warn(caveat, RuntimeWarning, stacklevel=3)
         return matrix
 
     def register_projection_hook(self, group_index: int, fn: Projection) -> RemovableHandle:

@@ -214,6 +214,14 @@ class RowBlocks:
             nearby.residual = graph.residual
             yield nearby
 
+    @contextlib.contextmanager
+    def rewound(self) -> Iterator[None]:
+        """Within this context, the buffers are as they were before the first calls."""
+        with contextlib.ExitStack() as stack:
+            for block in reversed(self._blocks):
+                stack.enter_context(block.effects.rewound())
+            yield
+
     def undo(self) -> None:
         """Put buffers and random generators back as they were before the first calls."""
         for block in reversed(self._blocks):

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import traceback
 from collections.abc import Iterator
 
@@ -16,11 +15,8 @@ from .residual import Closure, ClosureError, not_finite_error
 from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph
 from .rows import Survey
 from .side_effects import SideEffects
-from .tracer import Refused
+from .tracer import LIBRARIES, Refused
 
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep for path in (torch.__file__, os.path.dirname(__file__))
-)
 _MAX_REMEMBERED = 1024
 _MAX_SURVEYS = 64  # Each holds a few numbers per residual.
 
@@ -183,6 +179,6 @@ def _is_refusal(error: Exception) -> bool:
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     return (
         isinstance(error, Refused)
-        or frame.f_code.co_filename.startswith(_LIBRARIES)
+        or frame.f_code.co_filename.startswith(LIBRARIES)
         or any(word in str(error) for word in ("functorch", "data pointer", "storage"))
     )

@@ -1,7 +1,6 @@
 """The rows of one closure's Jacobian: read off the graph where that works, or else by products."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -245,9 +244,7 @@ def _on_units(
 def _batched(product: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
     if len(vectors) > _FEW:
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                return torch.func.vmap(product)(vectors)
+            return torch.func.vmap(product)(vectors)
         except torch.OutOfMemoryError:
             raise
         except (RuntimeError, ValueError):

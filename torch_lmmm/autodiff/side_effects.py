@@ -94,8 +94,9 @@ class SideEffects:
     def rewound(self) -> Iterator[None]:
         """Within this context the closure meets the state that it met in the recorded call."""
         present = [(cell, cell.read()) for cell in self._cells.values()]
-        # The values come back, so a graph that saved one of these tensors stays valid.
-        with torch.autograd._unsafe_preserve_version_counter(tuple(self._tensors)):
+        with contextlib.ExitStack() as stack:
+            for tensor in self._tensors:  # The values come back, so a graph that saved it holds.
+                stack.enter_context(torch.autograd._unsafe_preserve_version_counter(tensor))
             self.undo()
             try:
                 yield

@@ -1,9 +1,11 @@
 """A torch function mode that sees everything a closure does with tensors."""
 
-import contextlib
+import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import traceback
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from types import FrameType
 from typing import Any
 
 import torch
@@ -13,11 +15,14 @@ from torch.nn.modules.module import register_module_buffer_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
-from .environment import without_cudnn
+from ..settings import WITHOUT_CUDNN, Held, Undo
 from .layers import LAYER_FUNCTIONS, LayerCall, layer_call
 from .residual import NOT_A_LOSS, ClosureError, tensors_in
 from .side_effects import SideEffects
 
+LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep for path in (torch.__file__, os.path.dirname(__file__))
+)
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
 _RECURRENT = {"lstm", "gru", "rnn_tanh", "rnn_relu"}
@@ -61,12 +66,15 @@ class Tracer(TorchFunctionMode):
         self._level = maybe_current_level()
 
     def run(self, closure: Callable[[], Any]) -> Any:
-        with self._recording_buffers(), self:
-            output = closure()
+        output = Held(self._watch_buffers).run(lambda: self._enclose(closure))
         for part in tensors_in(output):
             if any(part is difference for difference in self._outer_differences):
                 self._trace.broadcast_side = len(part)
         return output
+
+    def _enclose(self, closure: Callable[[], Any]) -> Any:
+        with self:
+            return closure()
 
     def __torch_function__(
         self,
@@ -83,7 +91,9 @@ class Tracer(TorchFunctionMode):
             args = self._swap(args)
             kwargs = {key: self._swap(value) for key, value in kwargs.items()}
         self._record_writes(name, args, kwargs)
-        with without_cudnn() if name in _RECURRENT else contextlib.nullcontext():
+        if name in _RECURRENT:
+            output = WITHOUT_CUDNN.run(lambda: func(*args, **kwargs))
+        else:
             output = func(*args, **kwargs)
         if isinstance(output, Tensor):
             self._note(output, args)
@@ -151,8 +161,7 @@ class Tracer(TorchFunctionMode):
             if not (args and isinstance(args[0], Tensor) and storage_address(args[0]) == address):
                 self._temporaries.add(address)
 
-    @contextlib.contextmanager
-    def _recording_buffers(self) -> Iterator[None]:
+    def _watch_buffers(self, undos: list[Undo]) -> None:
         thread = threading.get_ident()
 
         def before_assignment(module: torch.nn.Module, name: str, value: Tensor) -> None:
@@ -162,8 +171,16 @@ class Tracer(TorchFunctionMode):
                 raise Refused(f"the closure assigns the buffer {name!r}")
             self._trace.effects.track_buffer(module, name)
 
-        with register_module_buffer_registration_hook(before_assignment):
-            yield
+        undos.append(register_module_buffer_registration_hook(before_assignment).remove)
+
+
+def is_in_closure(frame: FrameType | None) -> bool:
+    """Whether a frame runs the user's code, called from a closure and not from within a mode."""
+    if frame is None or frame.f_code.co_filename.startswith(LIBRARIES):
+        return False
+    codes = (caller.f_code for caller, _ in traceback.walk_stack(frame))
+    nearest = next((code for code in codes if code.co_filename.startswith(LIBRARIES[1])), None)
+    return nearest is Tracer._enclose.__code__
 
 
 def _writes_in_place(name: str) -> bool:

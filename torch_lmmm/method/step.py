@@ -31,7 +31,7 @@ class Goal:
 
     tol: float | None = None
     needs_verdict: bool = False
-    deadline: Deadline | None = None
+    deadline: Deadline = Deadline()
 
 
 class Iteration:

@@ -49,13 +49,9 @@ class Linearization:
         self.blocks, self.ranks, self.point = blocks, ranks, blocks.point
         self.feasible, self.layout = blocks.feasible, blocks.feasible.layout
         self.counts = Counts(evaluations=int(not blocks.is_resumed), vjps=1)
-        try:
-            self._first_pass()
-            if not math.isfinite(norm(self.gradient)):
-                self._step_off_singularity()
-        except BaseException:
-            self.blocks.undo()
-            raise
+        self._first_pass()
+        if not math.isfinite(norm(self.gradient)):
+            self._step_off_singularity()
 
     def _first_pass(self) -> None:
         ranks, blocks, layout = self.ranks, self.blocks, self.layout

@@ -38,11 +38,8 @@ class Minimization:
         self._ranks = self.stepper.ranks
         self._ranks.require_equal(self._check_arguments, [("tol", "Pass the same one on each.")])
         self.chained = not self._ranks.any(lambda: not self.chained)
-        self._goal = Goal(
-            self.tol,
-            True,
-            Deadline(self._seconds + max(_GRACE_SECONDS, _GRACE_SHARE * self._seconds)),
-        )
+        grace = max(_GRACE_SECONDS, _GRACE_SHARE * self._seconds)
+        self._goal = Goal(self.tol, True, Deadline.after(self._seconds + grace))
         self._start: Trial | None = None
         self._history: list[StepRecord] = []
 

@@ -1,16 +1,16 @@
 """Takes steps as all or nothing: parameters, buffers and memory change together, or not at all."""
 
-import contextlib
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from torch import Tensor
 
 from ..autodiff.blocks import RowBlocks, Trial
-from ..autodiff.environment import twice_differentiable
 from ..autodiff.ranks import Ranks
+from ..autodiff.residual import Closure
 from ..autodiff.router import Router
 from ..deadline import Deadline
 from ..method.memory import Memory
@@ -21,6 +21,11 @@ from ..projections.feasible import FeasibleSet
 from ..records import StepRecord
 from ..solvers.table import check_size
 from .agreement import Agreement, Problem
+from .environment import isolated
+from .signals import Signals
+
+T = TypeVar("T")
+_ONE_STEP = Goal()
 
 
 @dataclass(frozen=True)
@@ -47,11 +52,16 @@ class Stepper:
         self._router = Router()
 
     def step(
-        self, problem: Problem, goal: Goal, start: Trial | None = None, chained: bool = False
+        self,
+        problem: Problem,
+        goal: Goal = _ONE_STEP,
+        start: Trial | None = None,
+        chained: bool = False,
     ) -> Report:
         started = time.perf_counter()
         check_size(self.options.solver_name, problem.feasible.layout.size)
-        with self._linearized(problem, start, chained, goal.deadline) as linearization:
+
+        def work(linearization: Linearization) -> Report:
             stationarity, outcome, memory = self._iteration(linearization, problem, goal).run()
             if outcome is None:
                 self._leave(linearization)
@@ -75,59 +85,72 @@ class Stepper:
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
             linearization.blocks.settle()
             self.memory, self.last_step = memory, record
-        loss = _loss(linearization.norm)
-        return Report(loss, stationarity, record, outcome.trial, outcome.objection)
+            loss = _loss(linearization.norm)
+            return Report(loss, stationarity, record, outcome.trial, outcome.objection)
+
+        return self._visit(problem, work, goal.deadline, start, chained)
 
     def measure(self, problem: Problem, goal: Goal, start: Trial | None) -> Report:
         """The loss and the stationarity at the parameters, which are projected but take no step."""
-        with self._linearized(problem, start) as linearization:
+
+        def work(linearization: Linearization) -> Report:
             stationarity = self._iteration(linearization, problem, goal).measure()
             self._leave(linearization)
-        return Report(_loss(linearization.norm), stationarity)
+            return Report(_loss(linearization.norm), stationarity)
 
-    @contextlib.contextmanager
-    def inspected(self, problem: Problem) -> Iterator[Linearization]:
-        """The linearization at the projected parameters. Afterwards, everything is put back."""
+        return self._visit(problem, work, Deadline(), start)
+
+    def inspect(self, problem: Problem, look: Callable[[Linearization], T]) -> T:
+        """Look at the linearization at the projected parameters, and put everything back."""
         original = problem.feasible.layout.read()
-        with self._linearized(problem) as linearization:
-            yield linearization
+
+        def work(linearization: Linearization) -> T:
+            result = look(linearization)
             self._leave(linearization)
             linearization.layout.write(original)
+            return result
 
-    @contextlib.contextmanager
-    def _linearized(
+        return self._visit(problem, work, Deadline())
+
+    def _visit(
         self,
         problem: Problem,
+        work: Callable[[Linearization], T],
+        deadline: Deadline,
         start: Trial | None = None,
         chained: bool = False,
-        deadline: Deadline | None = None,
-    ) -> Iterator[Linearization]:
-        """Project the parameters and linearize there. On an error, everything is put back."""
-        layout, ranks = problem.feasible.layout, self.ranks
-        with ranks.reporting_errors(), twice_differentiable(layout.device) as as_called:
-            closures = [as_called(closure) for closure in problem.closures]
-            point = original = start.point if start else layout.read()
-            linearization = None
+    ) -> T:
+        """Project the parameters, and work on the linearization there. An error undoes it all."""
+        feasible, layout, ranks = problem.feasible, problem.feasible.layout, self.ranks
+        signals, visited = Signals(), list[RowBlocks]()
+        original = start.point if start else layout.read()
+
+        def pause() -> None:
+            if signals.pending:
+                with layout.holding(original, layout.read()), visited[0].rewound():
+                    signals.deliver()
+
+        def attempt(closures: Sequence[Closure]) -> T:
             try:
+                point = original
                 if start is None:
-                    point = ranks.from_first(lambda: _enter(problem.feasible, original), original)
+                    point = ranks.from_first(lambda: _enter(feasible, original), original)
                     layout.write(point)
-                blocks = RowBlocks(
-                    closures,
-                    problem.feasible,
-                    self._router,
-                    point,
-                    start,
-                    chained,
-                    deadline or Deadline(),
+                pausing = replace(deadline, pause=pause)
+                visited.append(
+                    RowBlocks(closures, feasible, self._router, point, start, chained, pausing)
                 )
-                linearization = Linearization(blocks, ranks)
-                yield linearization
+                return work(Linearization(visited[0], ranks))
             except BaseException:
                 layout.write(original)
-                if linearization is not None:
-                    linearization.blocks.undo()
+                for blocks in visited:
+                    blocks.undo()
                 raise
+            finally:
+                visited.clear()  # The blocks hold `pause`, and a cycle would keep their graphs.
+
+        with ranks.reporting_errors():
+            return signals.hold_during(lambda: isolated(attempt, problem.closures, layout.device))
 
     def _iteration(self, linearization: Linearization, problem: Problem, goal: Goal) -> Iteration:
         memory = self.memory.to(linearization.point)

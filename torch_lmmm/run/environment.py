@@ -1,0 +1,30 @@
+"""Takes a step out of the caller's modes, and puts the closure back under the caller's autocast."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import torch
+
+from ..autodiff.residual import Closure
+from ..settings import FOR_A_STEP
+
+T = TypeVar("T")
+
+
+def isolated(
+    work: Callable[[Sequence[Closure]], T], closures: Sequence[Closure], device: torch.device
+) -> T:
+    kind, had_gradients = device.type, torch.is_grad_enabled()
+    try:
+        with contextlib.ExitStack() as stack:
+            if torch.is_inference_mode_enabled():
+                stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+            if torch.is_autocast_enabled(kind):
+                dtype = torch.get_autocast_dtype(kind)
+                closures = [torch.autocast(kind, dtype)(closure) for closure in closures]
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            return FOR_A_STEP.run(lambda: work(closures))
+    finally:
+        torch.set_grad_enabled(had_gradients)  # An interrupt can cut the stack's exit short.
