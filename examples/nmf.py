@@ -48,7 +48,10 @@ def load(args: argparse.Namespace) -> tuple[pd.DataFrame, Tensor | None]:
     """The matrix with its gaps, and the whole matrix where that is known."""
     if args.file:
         try:
-            frame = read_matrix(args.file, args.header, args.labels, args.decimal)
+            labels = args.label_columns or args.labels
+            frame = read_matrix(
+                args.file, args.header, labels, args.decimal, args.encoding, args.skip
+            )
         except (OSError, ValueError) as error:
             raise SystemExit(f"Cannot read {args.file}: {error}.") from None
         if (frame < 0).any(axis=None):
@@ -97,6 +100,12 @@ def main() -> None:
         text = f"whether the file's first {meaning} holds names (default: detect)"
         parser.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
     parser.add_argument("--decimal", choices=[".", ","], help="default: detect")
+    parser.add_argument("--encoding", help="such as cp1250 or shift_jis (default: detect)")
+    for flag, text in (
+        ("--label-columns", "all the columns that hold labels, from 1 (default: detect)"),
+        ("--skip", "lines of the file to leave out, from 1"),
+    ):
+        parser.add_argument(flag, type=positive_int, nargs="+", default=(), metavar="N", help=text)
     args = parse(parser)
     if args.ridge is not None and not 0 <= args.ridge < torch.inf:
         parser.error(f"--ridge must be 0 or more, got {args.ridge}")

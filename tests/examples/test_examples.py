@@ -149,6 +149,14 @@ def test_nmf_fills_the_gaps_in_a_users_matrix(run, tmp_path, suffix):
     assert suffix == "npy" or (list(left.index), list(right.columns)) == (list("wxyz"), list("abc"))
 
 
+def test_nmf_takes_the_flags_for_a_file(run, tmp_path):
+    (path := tmp_path / "matrix.csv").write_bytes("a,n,m,b\n1,ż,7,2\n2,y,4,4\n3".encode("cp1250"))
+    with pytest.raises(SystemExit, match="matrix.csv: line 4"):
+        run("nmf", path)
+    run("nmf", path, "--skip", 4, "--label-columns", 2, 3, "--encoding", "cp1250")
+    assert list(pd.read_csv(tmp_path / "nmf_W.csv", index_col=[0, 1]).index) == [("ż", 7), ("y", 4)]
+
+
 @pytest.mark.parametrize("share", [50, 1e-9])
 def test_nmf_refuses_a_share_that_hides_nothing_or_all(run, share, capsys):
     with pytest.raises(SystemExit) as stop:
