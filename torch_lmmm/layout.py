@@ -71,6 +71,16 @@ class Layout:
         finally:
             self.write(home)
 
+    def owner(self, tensor: Tensor) -> str | None:
+        """The parameter in whose memory a tensor begins."""
+        if tensor.layout != torch.strided or tensor.device != self.device or not tensor.numel():
+            return None
+        for parameter, label in zip(self.parameters, self.labels, strict=True):
+            offset = tensor.data_ptr() - parameter.data_ptr()
+            if 0 <= offset < parameter.numel() * parameter.element_size():
+                return label
+        return None
+
     def name(self, mask: Tensor) -> str:
         """The parameters in which a mask over the vector has a true entry."""
         labelled = zip(self.labels, self.spans, strict=True)
@@ -90,6 +100,12 @@ def _check(parameters: Sequence[Tensor], labels: Sequence[str]) -> None:
                 f"{label} is {parameter.dtype} with layout {parameter.layout}. LMMM supports dense "
                 "float32, float64, complex64 and complex128 parameters. Keep them in float32, and "
                 "use torch.autocast in the closure for lower precision."
+            )
+        if parameter.is_inference():
+            raise ValueError(
+                f"{label} was made in inference mode, so autograd cannot differentiate by it. Make "
+                "it, and the closure's data, under torch.inference_mode(False). In Lightning, pass "
+                "inference_mode=False to the Trainer."
             )
         if parameter.device != parameters[0].device:
             raise ValueError(

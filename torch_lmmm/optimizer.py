@@ -158,7 +158,7 @@ class LMMM(Optimizer):
                 f"group_index must be an int from 0 to {count - 1}, got {group_index!r}."
             )
         group_index %= count
-        check_projection(fn, self.param_groups[group_index]["params"], group_index)
+        check_projection(fn, self.param_groups[group_index], group_index)
         hooks = self._projection_hooks.setdefault(group_index, OrderedDict())
         handle = RemovableHandle(hooks)
         hooks[handle.id] = fn
@@ -170,7 +170,7 @@ class LMMM(Optimizer):
             check_keys(param_group, index)
         super().add_param_group(param_group)
         try:
-            check_projection(param_group["projection"], param_group["params"], index)
+            check_projection(param_group["projection"], param_group, index)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -237,7 +237,7 @@ class LMMM(Optimizer):
     def _read(self, closure: Closures | None) -> Problem:
         closures, projections = as_closures(closure), self._projections()
         for index, projection in enumerate(projections):
-            check_projection(projection, (), index)
+            check_projection(projection, {}, index)
         return Problem(closures, *feasible_set(self.param_groups, projections))
 
     def _projections(self) -> list[Projection | None]:

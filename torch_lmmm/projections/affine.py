@@ -49,6 +49,7 @@ class Polyhedron(_LinearSet):
     def __init__(
         self, A: Tensor, lower: Tensor | float | None = None, upper: Tensor | float | None = None
     ) -> None:
+        self._note_gradients(A=A, lower=lower, upper=upper)
         self.A = _matrix(A)
         self.lower = _per_row("lower", -math.inf if lower is None else lower, self.A)
         self.upper = _per_row("upper", math.inf if upper is None else upper, self.A)
@@ -82,6 +83,7 @@ class Affine(_LinearSet):
     """Ax = b. Redundant rows are fine."""
 
     def __init__(self, A: Tensor, b: Tensor | float) -> None:
+        self._note_gradients(A=A, b=b)
         self.A = _matrix(A)
         self.b = _per_row("b", b, self.A)
         if not self.b.isfinite().all():
@@ -107,6 +109,7 @@ class Halfspace(_LinearSet):
     _matrix_name = "a"
 
     def __init__(self, a: Tensor, b: Tensor | float) -> None:
+        self._note_gradients(a=a, b=b)
         self.a, self.b = constant("a", a), constant("b", b)
         if self.b.numel() != 1:
             raise ValueError(

@@ -17,6 +17,7 @@ class _Ball(SliceSet):
     _takes_complex = True
 
     def __init__(self, radius: float, dim: int | None = None) -> None:
+        self._note_gradients(radius=radius)
         self.radius = number("radius", radius, at_least=0, infinite=True)
         super().__init__(dim)
 
@@ -64,6 +65,7 @@ class Simplex(_Faceted):
     """Entries ≥ 0 that sum to `total`, for the whole tensor or for each slice along `dim`."""
 
     def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
+        self._note_gradients(total=total)
         self.total = number("total", total, at_least=0)
         super().__init__(dim)
 

@@ -23,6 +23,8 @@ class ConvexSet(ABC):
     _is_opaque = False  # Whether it is the user's function, whose results must be checked.
     _projects_exactly = False  # Whether its projections meet its rows with no rounding at all.
     _projects_slowly = False  # Whether a projection costs as much as a dense solver's step.
+    _takes_batches = False  # Whether it bounds each matrix in the last two dimensions.
+    _untrained: tuple[str, ...] = ()  # The arguments that required a gradient.
     _has_faces = False  # Whether it offers `_face`.
 
     def __call__(self, tensor: Tensor) -> Tensor:
@@ -38,6 +40,16 @@ class ConvexSet(ABC):
     @abstractmethod
     def _project(self, tensor: Tensor) -> Tensor:
         """Project a checked tensor that is not empty."""
+
+    def _note_gradients(self, **arguments: object) -> None:
+        self._untrained = tuple(
+            name for name, value in arguments.items() if getattr(value, "requires_grad", False)
+        )
+
+    @property
+    def _parts(self) -> list["ConvexSet"]:
+        """The sets that this one is made of, or else itself."""
+        return [self]
 
     def _splits_by_row(self, tensor: Tensor) -> bool:
         """Whether the set constrains each `tensor[i]` on its own."""

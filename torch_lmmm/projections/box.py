@@ -15,6 +15,7 @@ class Box(ConvexSet):
     def __init__(
         self, lower: float | Tensor | None = None, upper: float | Tensor | None = None
     ) -> None:
+        self._note_gradients(lower=lower, upper=upper)
         low = constant("lower", -math.inf if lower is None else lower)
         high = constant("upper", math.inf if upper is None else upper)
         self.lower = low if low.ndim or isinstance(lower, Tensor) else float(low)

@@ -26,7 +26,8 @@ class Constraint:
         self.joint = joint
         self.span = slice(layout.spans[members[0]].start, layout.spans[members[-1]].stop)
         self.projection, self.set = projection, as_set(projection)
-        self.name = f"The projection of group {group}"
+        where = "" if joint else f" (on {layout.labels[members[0]]})"
+        self.name = f"The projection of group {group}{where}"
         self._layout = layout
         self._gave_nan: Tensor | None = None
 
@@ -139,7 +140,9 @@ class FeasibleSet:
     ) -> None:
         constraint = Constraint(self.layout, members, projection, group, joint)
         tensor = constraint.shaped(point[constraint.span])
-        check_applies(constraint.set, tensor, group)
+        check_applies(
+            constraint.set, tensor, f"group {group}" if joint else self.layout.labels[members[0]]
+        )
         if (bounds := constraint.set._bounds(tensor)) is None:
             self.constraints.append(constraint)
             return
@@ -220,9 +223,9 @@ class FeasibleSet:
             constraint.check_finite()
 
 
-def check_applies(projection: ConvexSet, tensor: Tensor, group: int) -> None:
-    """Raise, naming the group, if a built-in set has no meaning for a tensor."""
+def check_applies(projection: ConvexSet, tensor: Tensor, label: str) -> None:
+    """Raise if a built-in set has no meaning for a tensor."""
     try:
         projection._check(tensor)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"In group {group}: {error}") from None
+        raise type(error)(f"For {label}: {error}") from None

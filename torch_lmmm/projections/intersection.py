@@ -40,6 +40,10 @@ class Intersection(ConvexSet):
         for member in self.sets:
             as_set(member)._check(tensor)
 
+    @property
+    def _parts(self) -> list[ConvexSet]:
+        return [part for member in self.sets for part in as_set(member)._parts]
+
     def _splits_by_row(self, tensor: Tensor) -> bool:
         return all(as_set(s)._splits_by_row(tensor) for s in self.sets)
 

@@ -19,6 +19,10 @@ class Joint(ConvexSet):
     def _joined(self) -> Projection:
         return self.set
 
+    @property
+    def _parts(self) -> list[ConvexSet]:
+        return as_set(self.set)._parts
+
     def _check(self, tensor: Tensor) -> None:
         as_set(self.set)._check(tensor.reshape(-1))
 

@@ -30,7 +30,10 @@ class _MatrixSet(ConvexSet):
 
 
 class _SingularValueBall(_MatrixSet):
+    _takes_batches = True
+
     def __init__(self, radius: float) -> None:
+        self._note_gradients(radius=radius)
         self.radius = number("radius", radius, at_least=0, infinite=True)
 
     def _project_finite(self, tensor: Tensor) -> Tensor:
