@@ -46,8 +46,11 @@ MOVED = {
 
 
 def assert_migrated_whole(old, new):
-    assert new["param_groups"] == old["param_groups"]
-    assert all(new["lmmm"][key] == old["lmmm"][key] for key in ("shapes", "options"))
+    from torch_lmmm.checkpoint import extracted  # The writer below also runs on older releases.
+
+    assert extracted(new)["param_groups"] == old["param_groups"]
+    assert new["lmmm"]["shapes"] == old["lmmm"]["shapes"]
+    assert new["lmmm"]["options"].items() >= old["lmmm"]["options"].items()
     state, memory = dict(old["lmmm"]["state"]), new["lmmm"]["state"]
     del state["new_batch"]  # No step reads the last one's.
     factors, rows = state.pop("factors"), state.pop("factor_rows")

@@ -18,6 +18,8 @@ def through_a_file(value):
 
 
 def same(first, second):
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(same, first, second))
     if isinstance(first, dict):
         return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
     return torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second
@@ -145,3 +147,29 @@ def test_resuming_without_the_projection_warns():
     optimizer.step(lambda: x - 3)
     with pytest.warns(UserWarning, match=r"groups \[0\] had a projection"):
         LMMM([x]).load_state_dict(optimizer.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage")
+@pytest.mark.parametrize("through_files", [False, True])
+def test_torch_distributed_checkpoint_round_trips_the_state(through_files, tmp_path):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+    def build():
+        model = network(3, 4, 2)
+        model[0].weight.requires_grad_(False)
+        groups = [{"params": model[0].parameters()}, {"params": model[2].parameters()}]
+        return model, LMMM(groups, solver="cg", projection=Box(-0.4, 0.4))
+
+    (model, optimizer), (twin_model, twin), (_, x, y) = build(), build(), regression(3, 2)
+    optimizer.minimize(lambda: model(x) - y, max_steps=3)
+    saved = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
+    if through_files:
+        dcp.save(saved, checkpoint_id=tmp_path)
+        saved = dict(zip("mo", get_state_dict(twin_model, twin), strict=True))
+        dcp.load(saved, checkpoint_id=tmp_path)
+    set_state_dict(twin_model, twin, model_state_dict=saved["m"], optim_state_dict=saved["o"])
+    assert same(optimizer.state_dict()["lmmm"], twin.state_dict()["lmmm"])
+    optimizer.step(lambda: model(x) - y)
+    twin.step(lambda: twin_model(x) - y)
+    assert torch.equal(flat(model.parameters()), flat(twin_model.parameters()))

@@ -27,6 +27,18 @@ def pack(
     }
 
 
+def insert(entry: dict[str, Any], state_dict: dict[str, Any]) -> None:
+    """`torch.distributed.checkpoint` keeps only the groups and the state, and a tuple whole."""
+    state_dict[KEY], state_dict["param_groups"][0][KEY] = entry, (entry,)
+
+
+def extracted(state_dict: Mapping[str, Any]) -> dict[str, Any]:
+    """The state dict with the optimizer's entry at the top alone."""
+    groups = [dict(group) for group in state_dict.get("param_groups", ())]
+    copy = {KEY: groups[0].pop(KEY)[0]} if groups and KEY in groups[0] else {}
+    return copy | dict(state_dict) | {"param_groups": groups}
+
+
 def unpack(
     state_dict: Mapping[str, Any], options: Options, groups: Sequence[Mapping[str, Any]]
 ) -> tuple[Memory, Options]:

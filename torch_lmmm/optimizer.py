@@ -174,6 +174,7 @@ class LMMM(Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        self._declare_state()
 
     def state_dict(self) -> dict[str, Any]:
         """Options and state as plain data. Projections are code, and are not saved."""
@@ -181,7 +182,7 @@ class LMMM(Optimizer):
         def complete(_: Optimizer, state_dict: dict[str, Any]) -> None:
             for group in state_dict["param_groups"]:
                 group.pop("projection", None)
-            state_dict[checkpoint.KEY] = self._packed()
+            checkpoint.insert(self._packed(), state_dict)
 
         # As the first hook, so that the user's hooks see the finished dict.
         with self.register_state_dict_post_hook(complete, prepend=True):
@@ -192,9 +193,11 @@ class LMMM(Optimizer):
         projections = [group.get("projection") for group in self.param_groups]
         unpacked: list[Any] = []
 
-        def check(_: Optimizer, state_dict: dict[str, Any]) -> None:
+        def check(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
+            state_dict = checkpoint.extracted(state_dict)
             unpacked.extend(checkpoint.unpack(state_dict, self._stepper.options, self.param_groups))
             checkpoint.warn_of_lost_projections(state_dict, self._constrained_groups())
+            return state_dict
 
         def adopt(_: Optimizer) -> None:
             self._stepper.memory, self._stepper.options = unpacked
@@ -222,6 +225,13 @@ class LMMM(Optimizer):
             self._stepper.memory, self._stepper.last_step = memory, last_step
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here.
+        self._declare_state()
+
+    def _declare_state(self) -> None:
+        """Without an entry for each, `torch.distributed.checkpoint` would call `step(None)`."""
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                self.state.setdefault(parameter, {})
 
     def _packed(self) -> dict[str, Any]:
         memory, options = self._stepper.memory, self._stepper.options
