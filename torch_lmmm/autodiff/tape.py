@@ -60,11 +60,16 @@ class Tape(TorchDispatchMode):
         kwargs = kwargs or {}
         output = func._op(*args, **kwargs)
         if not func.is_view:
-            self._record(func, args, kwargs, output)
+            try:
+                self._record(func, args, kwargs, output)
+            except Exception:  # Whatever the tape does not understand still runs without it.
+                self.usable = False
         return output
 
     def _record(self, func: Any, args: Any, kwargs: Any, output: Any) -> None:
-        reads = [storage_address(tensor) for tensor in _tensors((*args, *kwargs.values()))]
+        inputs = _tensors((*args, *kwargs.values()))
+        reads = [storage_address(tensor) for tensor in inputs]
+        is_plain = all(reads)  # Sparse kernels lack most `out=` forms.
         outputs = output if isinstance(output, list | tuple) else [output]
         writes = [storage_address(tensor) for tensor in _tensors(outputs)]
         if not (reads or writes) or func.__name__.startswith("is_same_size"):
@@ -82,7 +87,7 @@ class Tape(TorchDispatchMode):
             return
         elif writes and writes == reads:  # A view in all but name.
             return
-        elif function := _WITH_OUT.get(func.__name__):
+        elif is_plain and (function := _WITH_OUT.get(func.__name__)):
             run = functools.partial(function, *args, **kwargs, out=output)
         else:
             run = functools.partial(_refill, outputs, func._op, args, kwargs)
@@ -107,7 +112,11 @@ class TapedProduct:
             return product(vector)
         else:
             self._input.copy_(vector)
-            _run_all(self._tape.operations if self.is_stale else self._varying)
+            try:
+                _run_all(self._tape.operations if self.is_stale else self._varying)
+            except Exception:  # A real fault shows again in the product itself.
+                self._tape.usable = False
+                return product(vector)
         self.is_stale = False
         return self._result.clone()
 
