@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import torch
@@ -63,7 +64,8 @@ def linearized(parameters, closure, **options):
     point = problem.feasible.enter(problem.feasible.layout.read())
     problem.feasible.layout.write(point)
     arguments = problem.feasible, stepper._router, point, None, False, Deadline()
-    with torch.no_grad(), sdpa_kernel(SDPBackend.MATH):
+    with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
         blocks = RowBlocks(problem.closures, *arguments)
         yield Linearization(blocks, stepper.ranks)
     blocks.undo()

@@ -8,30 +8,26 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
 from support import double, flat, leaf, regression
-from torch_lmmm import LMMM, Box, L1Ball, L2Ball, NonNegative
+from torch_lmmm import (
+    LMMM,
+    Affine,
+    Box,
+    Halfspace,
+    Intersection,
+    Joint,
+    L1Ball,
+    L2Ball,
+    NonNegative,
+    NuclearBall,
+    Polyhedron,
+    Simplex,
+    SpectralBall,
+)
 
 GAPS = double(1, math.nan)
-
-
-class OnceOnly(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x):
-        return 2 * x
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx, gradient):
-        return 2 * gradient
-
-
-class ThroughNumPy(OnceOnly):
-    @staticmethod
-    def backward(ctx, gradient):
-        return torch.from_numpy(2 * gradient.detach().numpy())
 
 
 def with_backward(x):
@@ -69,10 +65,7 @@ def clips_gradient(x):
             "1 of the residual's 2 entries.*index with the mask",
         ),
         (lambda x: x / 0, "2 of the residual's 2 entries"),
-        (lambda x: (x * GAPS - 3)[:1], "derivative with respect to 'x' is NaN"),
-        (lambda x: OnceOnly.apply(x), "backward of OnceOnly"),
-        (lambda x: OnceOnly.apply(x) + x**2, "backward of OnceOnly"),
-        (lambda x: ThroughNumPy.apply(x) + x**2, "backward of ThroughNumPy"),
+        (lambda x: (GAPS.diag() @ x - 3)[:1], "respect to 'x' is NaN.*from Mv on.*Remove NaN"),
         (clips_gradient, "hook"),
         (lambda x: checkpoint(torch.sin, x, use_reentrant=True), "use_reentrant=False"),
         (lambda x: x - random.random(), "two different residuals"),
@@ -107,16 +100,12 @@ def test_a_parameter_that_autograd_cannot_see_is_named(hide):
 
 def test_a_result_from_outside_the_closure_is_refused():
     model, x, y = regression(3, 4, 1)
-    optimizer, features = LMMM(model.parameters()), model[:2](x)
+    optimizer, features = LMMM(model.named_parameters()), model[:2](x)
     for closure in (lambda: features - y, lambda: model[2](features) - y):
-        with pytest.raises(ValueError, match=r"outside the closure \(by Tanh"):
+        with pytest.raises(
+            ValueError, match=r"outside the closure, by Tanh .which follows '0.weight'"
+        ):
             optimizer.step(closure)
-
-
-def test_an_operation_without_a_second_derivative_is_named():
-    bag = nn.EmbeddingBag(5, 3)
-    with pytest.raises(ValueError, match="embedding_bag"):
-        LMMM(bag.parameters()).step(lambda: bag(torch.tensor([[1, 2]])) - 1)
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
@@ -158,7 +147,10 @@ def test_an_exception_at_any_call_propagates_and_changes_nothing(error, stateful
         ({"projecton": None}, "projecton=None.*'projection'"),
         ({"solver": "newton"}, "solver.*'newton'"),
         ({"projection": NonNegative}, "projection of group 0"),
-        ({"projection": Box(torch.zeros(3))}, r"group 0: lower has shape \(3,\).*\(2,\)"),
+        (
+            {"projection": Box(torch.zeros(3))},
+            r"tensor 0 of group 0: lower has shape \(3,\).*\(2,\)",
+        ),
         ({"projection": L1Ball(1, dim=1)}, "group 0.*no dim 1"),
         ({"process_group": "world"}, "process_group.*'world'"),
         ({"initial_damping_factor": math.nan}, "initial_damping_factor.*nan"),
@@ -254,3 +246,81 @@ def test_a_batch_of_the_wrong_shape_does_not_change_the_route():
         optimizer.step(lambda: model(x) - x[:4, :1])
     optimizer.step(lambda: model(x) - x[:, 1:2])
     assert optimizer.last_step.differentiation == "func"
+
+
+def test_a_set_that_does_not_fit_names_the_parameter():
+    model = nn.Sequential(nn.Linear(3, 4))
+    with pytest.raises(ValueError, match="'0.bias'.*needs a matrix"):
+        LMMM(model.named_parameters(), projection=SpectralBall(1))
+    optimizer = LMMM(model.named_parameters(), projection=lambda t: t[:1])
+    with pytest.raises(ValueError, match="'0.weight'.*shape"):
+        optimizer.step(lambda: model(torch.ones(3)))
+
+
+def test_a_parameter_from_inference_mode_is_named():
+    with torch.inference_mode():
+        x = leaf(1)
+        with pytest.raises(ValueError, match=r"'x' was made in inference mode.*mode\(False\)"):
+            LMMM([("x", x)]).step(lambda: x - 2)
+        with torch.inference_mode(False):
+            x = leaf(1)
+        assert LMMM([x]).minimize(lambda: x - 2).success
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda b: Box(upper=b),
+        lambda b: Box(b[1:]),
+        lambda b: Box(upper=b.detach()),
+        lambda b: Halfspace(b, 1),
+        lambda b: Joint(Intersection(NonNegative(), Polyhedron(torch.eye(2), upper=b))),
+    ],
+)
+def test_a_set_made_of_a_trained_parameter_is_refused(make):
+    a, b = leaf(0, 0), leaf(1, 1)
+    optimizer = LMMM([{"params": [("a", a)], "projection": make(b)}, {"params": [("b", b)]}])
+    with pytest.raises(ValueError, match="is 'b', which is being trained.*Joint"):
+        optimizer.step(lambda: (a - 0.9, b + 1))
+    assert flat([a, b]).tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda b: Box(upper=2 * b),
+        lambda b: L2Ball(b[0]),
+        lambda b: Simplex(b[0]),
+        lambda b: Affine(torch.ones(1, 2), b.sum()),
+    ],
+)
+def test_a_set_whose_data_require_a_gradient_warns(make):
+    a, b = leaf(0, 0), leaf(1, 1)
+    with pytest.warns(UserWarning, match=r"requires grad.*\.detach\(\)"):
+        LMMM([a], projection=make(b)).step(lambda: a - 3)
+    LMMM([a], projection=make(b.detach())).step(lambda: a - 3)
+
+
+@pytest.mark.parametrize("layer", [nn.Conv1d, nn.Conv2d, nn.ConvTranspose2d])
+@pytest.mark.parametrize(
+    "ball", [SpectralBall(1), NuclearBall(1), Intersection(SpectralBall(1), Box(-9, 9))]
+)
+def test_a_matrix_ball_on_a_convolution_warns_and_its_remedy_bounds_the_layer(layer, ball):
+    conv = layer(4, 4, 2, groups=2, bias=False)
+    x = torch.randn(3, 4, *[4] * (conv.weight.ndim - 2))
+    with pytest.warns(UserWarning, match=r"'weight' is a convolution's.*w.flatten\(1\)"):
+        LMMM(conv.named_parameters(), projection=ball).step(lambda: conv(x) - 20)
+    optimizer = LMMM(conv.parameters(), projection=lambda w: ball(w.flatten(1)).view_as(w))
+    optimizer.step(lambda: conv(x) - 20)
+    assert torch.linalg.matrix_norm(conv.weight.flatten(1), 2) < 1 + 1e-5
+
+
+@pytest.mark.parametrize(
+    "normed", [nn.utils.parametrizations.spectral_norm, nn.utils.spectral_norm]
+)
+def test_a_loss_that_rises_under_spectral_norm_warns_once(normed):
+    model, x, y = regression(10, 16, 5)
+    model[0], model[2] = normed(model[0]), normed(model[2])
+    with pytest.warns(RuntimeWarning, match="changes a buffer.*SpectralBall") as caught:
+        LMMM(model.parameters()).minimize(lambda: model(x) - 3 * y, max_steps=20)
+    assert len(caught) == 1

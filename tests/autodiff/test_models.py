@@ -60,6 +60,7 @@ class Checkpointed(nn.BatchNorm1d):
     ],
 )
 @pytest.mark.parametrize("blocks", [1, 2])
+@pytest.mark.filterwarnings("ignore:The closure changes a buffer")
 def test_buffers_advance_as_in_one_forward_pass(module, blocks):
     model, x, y = regression(3, 4, 1)
     model.insert(1, module().double())

@@ -186,8 +186,9 @@ def test_a_layout_that_changes_is_traced_again():
     optimizer = LMMM(setting.parameters)
     for _ in range(3):
         jacobian = dense_jacobian(closure, setting.parameters)
-        with optimizer._stepper.inspected(optimizer._describe(closure)) as linearization:
-            matrix, _ = linearization.dense.whole()
-            assert linearization.counts.vjps < 10
+        (matrix, _), counts = optimizer._stepper.inspect(
+            optimizer._describe(closure), lambda seen: (seen.dense.whole(), seen.counts)
+        )
+        assert counts.vjps < 10
         torch.testing.assert_close(matrix.T @ matrix, jacobian.T @ jacobian)
         order.copy_(torch.randperm(80))

@@ -1,16 +1,16 @@
 """Checks for closures whose derivatives would be wrong without any error from torch."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..numerics import noise, norm
 from ..projections.feasible import FeasibleSet
-from .residual import ClosureError
-from .routes import AutogradGraph, Graph
+from . import nodes
+from .residual import ClosureError, NotTwiceDifferentiable
+from .routes import AutogradGraph, Graph, RowsGraph
 
 # A view that was taken outside the closure still follows its parameter.
 _VIEWS = (
@@ -18,40 +18,23 @@ _VIEWS = (
     "Transpose Unbind Unfold Unsqueeze View"
 )
 _NUDGE = 1e-2  # Relative move that shows whether the residual depends on a parameter.
+_JITTER_ULPS = 100  # Of the terms behind the residual. A sum of 10⁴ of them can vary so much.
+_ROWS_TOLERANCE = 0.02  # A backward that integrates adaptively is only roughly linear.
 
 
-def check_graph(graph: AutogradGraph) -> list[str]:
-    """Raise if the residual uses stale results. Return the custom Functions that it uses."""
-    custom = set()
-    ours = set(map(id, graph.layout.parameters))
-    seen: set[Any] = set()
-    # Nodes are numbered per thread, and an accelerator runs backward passes on another one.
-    in_order = graph.layout.device.type == "cpu" or "grad" not in graph.trace.operations
-    first_node = graph.first_node if in_order else 0
-    for node in _walk(graph.output.grad_fn, set()):
-        if isinstance(node, torch.autograd.function.BackwardCFunction):
-            custom.add(type(node).__name__.removesuffix("Backward"))
-        if (
-            node._sequence_nr() < first_node
-            and not node.name().startswith(tuple(_VIEWS.split()))
-            and any(id(getattr(leaf, "variable", None)) in ours for leaf in _walk(node, seen))
-        ):
+def check_graph(graph: AutogradGraph, again: AutogradGraph) -> bool:
+    """Raise if two calls share a result of the parameters. Say if they use custom Functions."""
+    layout, own = graph.layout, list(nodes.walk([graph.output.grad_fn]))
+    shared = set(nodes.walk([again.output.grad_fn])).intersection(own)
+    for node in own:
+        is_result = node.next_functions and not node.name().startswith(tuple(_VIEWS.split()))
+        if node in shared and is_result and nodes.labels_behind([node], layout):
             raise ClosureError(
                 f"The residual uses a tensor that was computed from the parameters outside the "
-                f"closure (by {node.name()}), so it cannot follow them. Move that computation "
-                "into the closure: lambda: model(x) - y, not lambda: prediction - y."
+                f"closure, by {nodes.described([node], layout)}, so it cannot follow them. Move "
+                "that into the closure: lambda: model(x) - y, not lambda: prediction - y."
             )
-    return sorted(custom)
-
-
-def _walk(root: Any, seen: set[Any]) -> Iterator[Any]:
-    pending = [root]
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            yield node
-            pending.extend(following for following, _ in node.next_functions)
+    return any(map(nodes.is_custom, own))
 
 
 def warn_of_broadcast(graph: Graph) -> None:
@@ -65,31 +48,58 @@ def warn_of_broadcast(graph: Graph) -> None:
         )
 
 
-def check_adjoint(graph: Graph, point: Tensor, custom: list[str]) -> None:
+def warn_of_kernels(graph: Graph, feasible: FeasibleSet) -> None:
+    for constraint in feasible.constraints:
+        member = constraint.members[0]
+        takes_batches = any(part._takes_batches for part in constraint.set._parts)
+        if member in graph.trace.kernels and takes_batches and not constraint.joint:
+            warnings.warn(
+                f"{graph.layout.labels[member]} is a convolution's weight, and {constraint.set!r} "
+                "bounds each matrix in its last two dimensions, not the layer. To bound the "
+                "layer's matrix, use the projection lambda w: s(w.flatten(1)).view_as(w), where s "
+                "is that set. If each kernel is meant, use lambda w: s(w).",
+                UserWarning,
+                stacklevel=2,
+            )
+
+
+def check_adjoint(graph: Graph, point: Tensor) -> None:
     """Raise unless ⟨v, Ju⟩ = ⟨Jᵀv, u⟩ for a random pair."""
     u = noise(point, seed=1)
     for span in graph.layout.spans:
-        u[span] *= float(point[span].abs().max()) or 1.0
+        largest = point[span].abs().max()
+        u[span] *= torch.where(largest > 0, largest, 1)
     v = noise(graph.residual, seed=2)
     forward, backward = v * graph.jvp(u), graph.vjp(v) * u
     size = norm(forward) + norm(backward)
     # Infinite derivatives make the comparison NaN, and are dealt with elsewhere.
-    if size and abs(float((forward / size).sum() - (backward / size).sum())) > _tolerance(graph):
-        culprit = f"The backward of {' or '.join(custom)}" if custom else "A backward or a hook"
+    error = abs(float((forward / size).sum() - (backward / size).sum())) if size else 0.0
+    if not isinstance(graph, RowsGraph):
+        if error > _tolerance(graph):
+            raise NotTwiceDifferentiable("The backward pass has a wrong derivative.")
+    elif error > max(_tolerance(graph), _ROWS_TOLERANCE):
         raise ClosureError(
-            f"{culprit} cannot be differentiated or is not linear in its gradient, so products "
-            "with the Jacobian would be wrong. Write it in torch operations, without NumPy, "
-            "detach, clipping or once_differentiable."
+            f"The backward of {graph.culprit} is not linear in its gradient, so the Jacobian "
+            "would be wrong. Remove the clipping, normalising or noise from it."
         )
 
 
-def check_repeatable(graph: Graph, again: Tensor) -> None:
-    if not agree(again, graph.residual, graph):
-        raise ClosureError(
-            "The closure gave two different residuals at the same parameters, so no step can be "
-            "tested. Fetch the batch, and draw from Python's or NumPy's generators, outside the "
-            "closure. Torch's generators and module buffers are fine inside."
-        )
+def repeats(graph: Graph, again: Graph, point: Tensor) -> bool:
+    if not agree(again.residual, graph, point):
+        return False
+    if graph.trace.effects.draws.is_empty:
+        return True
+    # A checkpointed backward pass draws again, from the generator's state as it saw it.
+    v = noise(graph.residual, seed=2)
+    return are_close(again.vjp(v), graph.vjp(v), graph)
+
+
+def not_repeatable_error() -> ClosureError:
+    return ClosureError(
+        "The closure gave two different residuals at the same parameters, so no step can be "
+        "tested. Fetch the batch, and draw from Python's or NumPy's generators, outside the "
+        "closure. Torch's generators and module buffers are fine inside."
+    )
 
 
 def check_unused(
@@ -107,7 +117,7 @@ def check_unused(
             trial = point.clone()
             for index in indices:
                 trial[layout.spans[index]] = moved[layout.spans[index]]
-            if not agree(residual_at(trial), graph.residual, graph):
+            if not agree(residual_at(trial), graph, point):
                 return True
         return False
 
@@ -120,10 +130,21 @@ def check_unused(
         )
 
 
-def agree(first: Tensor, second: Tensor, graph: Graph) -> bool:
-    """Equal but for the order of summation, which some kernels do not fix."""
-    return first.shape == second.shape and (
-        torch.equal(first, second) or norm(first - second) <= _tolerance(graph) ** 2 * norm(second)
+def agree(residual: Tensor, graph: Graph, point: Tensor) -> bool:
+    """Whether a residual is the graph's, but for the order of sums, which a GPU does not fix."""
+    if residual.shape != graph.residual.shape:
+        return False
+    if are_close(residual, graph.residual, graph) and residual.isfinite().all():
+        return True
+    # At a good fit, F is far smaller than the terms whose rounding it holds.
+    wobble = _JITTER_ULPS * graph.trace.eps * point * noise(point, seed=4)
+    return norm(residual - graph.residual) <= norm(graph.jvp(wobble))
+
+
+def are_close(first: Tensor, second: Tensor, graph: Graph) -> bool:
+    first, second = first.nan_to_num(0, 0, 0), second.nan_to_num(0, 0, 0)
+    return torch.equal(first, second) or norm(first - second) <= _tolerance(graph) ** 2 * norm(
+        second
     )
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..deadline import Deadline
 from ..numerics import ScaledSum, precise_norm
 from ..projections.feasible import FeasibleSet
+from . import nodes
 from .layers import LayerTable
 from .residual import Closure
 from .router import Router
@@ -66,7 +67,7 @@ class RowBlocks:
         """`start` is a trial at `point`. `chained` says that the next step may start from one."""
         self.feasible, self._layout, self.point = feasible, feasible.layout, point
         self._closures, self._router, self._chained = closures, router, chained
-        self.deadline = deadline
+        self.deadline = router.deadline = deadline
         self._resumed = router.resume(*start.graphs) if start and start.graphs else None
         self.is_resumed = self._resumed is not None
         self._blocks: list[_Block] = []
@@ -76,6 +77,8 @@ class RowBlocks:
         self.gradient = ScaledSum(point)
         self.layers = LayerTable(feasible.layout)
         self.eps = feasible.layout.eps
+        self.cuts = 0  # How many singular entries have lost their derivative.
+        self.may_read_back = False
         self.varies = False  # Whether some row depends on a parameter.
 
     def evaluate(self) -> None:
@@ -98,6 +101,8 @@ class RowBlocks:
             self.gradient.add(graph.gradient, graph.unit)
             self.eps = max(self.eps, graph.trace.eps)
             self.varies = self.varies or not graph.is_constant
+            self.cuts += int(graph.trace.cuts)
+            self.may_read_back |= graph.trace.effects.may_read_back
             self.layers.add(graph.trace.layers)
             self.graph = graph if single else None
             del graph
@@ -168,6 +173,35 @@ class RowBlocks:
                 with self._replay(block) as graph:
                     total += graph.vjp(graph.residual / unit)
         return total
+
+    def cuts_at(self, point: Tensor) -> float:
+        """How many singular entries are cut at another point. Infinity if F is not finite there."""
+        cuts = 0.0
+        with self._layout.holding(point, self.point):
+            for block in self._blocks:
+                with self._replay(block) as graph:
+                    cuts += int(graph.trace.cuts) if math.isfinite(graph.norm) else math.inf
+        return cuts
+
+    def culprit(self) -> str:
+        """The operation whose derivative is not finite, if one is found on this rank."""
+        for block in self._blocks:
+            with self._replay(block, plain=True) as graph:
+                assert isinstance(graph, AutogradGraph)
+                if not graph.gradient.isfinite().all():
+                    found = nodes.first_not_finite(graph.output, self._layout)
+                    return "".join(map(nodes.operation, found))
+        return ""
+
+    def next_norm(self, point: Tensor) -> float:
+        """‖F‖ at a point, with this step's draws but the buffers that the next step will meet."""
+        norms = []
+        with self._layout.holding(point, self.point):
+            for block in self._blocks:
+                arguments = block.closure, self._layout, block.effects
+                with self._router.replay(*arguments, keep_buffers=True) as graph:
+                    norms.append(graph.norm)
+        return math.hypot(*norms)
 
     def compare(self, point: Tensor, unit: float, keep_residual: bool) -> Trial:
         with self._layout.holding(point, self.point):

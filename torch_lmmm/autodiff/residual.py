@@ -19,14 +19,25 @@ NOT_A_LOSS = (
     "single residual use shape (1,). In Lightning, set self.automatic_optimization = False and "
     "call self.optimizers().step(closure=lambda: self(x) - y) in training_step."
 )
-NAN_PRODUCT = (
-    "A product with the Jacobian is NaN although the gradient is finite. The usual cause is the "
-    "sqrt, a power below 1 or the norm of an exact 0: add a small constant."
-)
 
 
 class ClosureError(ValueError):
     """The closure cannot be optimised as it is written."""
+
+
+class NotTwiceDifferentiable(ClosureError):
+    """Products Ju cannot be had from the backward pass."""
+
+
+class NotFinite(ClosureError):
+    """A derivative is NaN, which cutting singular entries may cure."""
+
+
+def nan_product_error() -> NotFinite:
+    return NotFinite(
+        "A product with the Jacobian is NaN although the gradient is finite. The usual cause is "
+        "the std, or a norm other than the Euclidean one, of an exact 0: add a small constant."
+    )
 
 
 def as_closures(closure: Closure | Sequence[Closure] | None) -> list[Closure]:

@@ -4,18 +4,21 @@ import contextlib
 import math
 import traceback
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..layout import Layout
+from ..numerics import noise
 from ..projections.feasible import FeasibleSet
 from . import audit
-from .residual import Closure, ClosureError, not_finite_error
-from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph
+from .residual import Closure, ClosureError, NotTwiceDifferentiable, not_finite_error
+from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph, RowsGraph
 from .rows import Survey
 from .side_effects import SideEffects
-from .tracer import LIBRARIES, Refused
+from .tracer import LIBRARIES, Care, Refused
 
 _MAX_REMEMBERED = 1024
 _MAX_SURVEYS = 64  # Each holds a few numbers per residual.
@@ -30,7 +33,9 @@ class Router:
 
     def __init__(self) -> None:
         self._use_func = True
+        self.care, self.deadline = Care(), Deadline()
         self._audited: set[int] = set()
+        self._first_order: set[int] = set()
         self.surveys: dict[tuple[int, int], Survey] = {}  # By signature and number of rows.
         self._last_was_small = False
         self._can_move = True
@@ -39,13 +44,28 @@ class Router:
     def route(self) -> str:
         return (FuncGraph if self._use_func else AutogradGraph).route
 
-    def evaluate(self, closure: Closure, layout: Layout, movable: bool = False) -> Graph:
+    def cut_singular_entries(self) -> bool:
+        """False if that is done already."""
+        before, self.care = self.care, replace(self.care, cuts_singular_entries=True)
+        self._use_func = False
+        return before != self.care
+
+    def evaluate(
+        self, closure: Closure, layout: Layout, movable: bool, earlier: SideEffects | None = None
+    ) -> Graph:
         """Run a closure that has been linearized before, with no check."""
-        graph = self._try_func(closure, layout, movable) if self._use_func else None
+        graph = self._try_func(closure, layout, movable, earlier) if self._use_func else None
         if graph is None:
-            graph = AutogradGraph(closure, layout)
+            graph = self._plain(closure, layout, earlier)
             self._use_func = False  # Only now: an error that both routes raise is no refusal.
         return graph
+
+    def _plain(
+        self, closure: Closure, layout: Layout, earlier: SideEffects | None = None
+    ) -> AutogradGraph:
+        graph = AutogradGraph(closure, layout, self.care, earlier)
+        is_first_order = self._first_order and graph.signature in self._first_order
+        return RowsGraph.of(graph, self.deadline) if is_first_order else graph
 
     def remember(self, key: tuple[int, int], survey: Survey) -> Survey:
         if len(self.surveys) >= _MAX_SURVEYS:
@@ -81,7 +101,7 @@ class Router:
         if graph is None or not (isinstance(graph, AutogradGraph) or self.is_audited(graph)):
             if graph is not None:
                 graph.trace.effects.undo()
-            graph = AutogradGraph(closure, layout)
+            graph = self._plain(closure, layout)
         self._last_was_small = graph.is_small
         try:
             if not math.isfinite(graph.norm):
@@ -96,14 +116,23 @@ class Router:
 
     @contextlib.contextmanager
     def replay(
-        self, closure: Closure, layout: Layout, effects: SideEffects, plain: bool = False
+        self,
+        closure: Closure,
+        layout: Layout,
+        effects: SideEffects,
+        plain: bool = False,
+        keep_buffers: bool = False,
     ) -> Iterator[Graph]:
         """Run a closure again with the random draw and the buffers that `effects` recorded.
 
         `plain` asks for autograd, which is the cheapest route and the one whose graph can be read.
         """
-        with contextlib.nullcontext() if effects.is_empty else effects.rewound():
-            graph = (AutogradGraph if plain else self.evaluate)(closure, layout)
+        with contextlib.nullcontext() if effects.is_empty else effects.rewound(keep_buffers):
+            graph = (
+                self._plain(closure, layout, effects)
+                if plain
+                else self.evaluate(closure, layout, False, effects)
+            )
             try:
                 yield graph
             finally:
@@ -120,52 +149,76 @@ class Router:
         layout, effects = graph.layout, graph.trace.effects
         if not torch.equal(layout.read(), point):
             raise ClosureError(
-                "The closure changes the parameters in place. Remove that (a clamp_, or an "
-                "Embedding's max_norm), and give their group a projection instead."
+                "The closure changes the parameters in place: "
+                f"{layout.name(layout.read() != point)}. Remove that (a clamp_, or an Embedding's "
+                "max_norm), and give their group a projection instead."
             )
 
         def residual_at(other: Tensor) -> Tensor:
-            with layout.holding(other, point), self.replay(closure, layout, effects) as again:
+            with layout.holding(other, point), self.replay(closure, layout, effects, True) as again:
                 return again.residual
 
+        try:
+            audit.check_adjoint(graph, point)
+        except NotTwiceDifferentiable:
+            self._first_order.add(graph.signature)
+            graph = RowsGraph.of(graph, self.deadline)
+            audit.check_adjoint(graph, point)
+        with self.replay(closure, layout, effects, plain=True) as again:
+            assert isinstance(again, AutogradGraph)
+            is_custom, repeats = audit.check_graph(graph, again), audit.repeats(graph, again, point)
+        del again
+        if not repeats:
+            effects.undo()
+            return self._with_generators_rewound(closure, feasible, point)
         audit.warn_of_broadcast(graph)
-        custom = audit.check_graph(graph)
+        audit.warn_of_kernels(graph, feasible)
         _ = graph.gradient
-        if custom or effects.changes_buffers or graph.is_constant:
-            self._use_func = False
-        twin = self._twin(graph, closure, movable) if self._use_func else None
-        if twin is None:
-            audit.check_repeatable(graph, residual_at(point))
         audit.check_unused(graph, point, feasible, residual_at)
-        audit.check_adjoint(twin or graph, point, custom)
+        if is_custom or effects.changes_buffers or graph.is_constant or self._first_order:
+            self._use_func = False
+        result = (self._twin(graph, closure, point, movable) if self._use_func else None) or graph
         # A custom backward can look right at one point and be wrong at the next.
-        if not custom:
+        if not is_custom:
             if len(self._audited) >= _MAX_REMEMBERED:
                 self._audited.clear()
-            self._audited.add((twin or graph).signature)
-        return twin or graph
+            self._audited.add(result.signature)
+        return result
 
-    def _twin(self, graph: AutogradGraph, closure: Closure, movable: bool) -> Graph | None:
-        """The same evaluation under `torch.func`, if that gives the same residual and gradient."""
-        with graph.trace.effects.rewound():
-            twin = self._try_func(closure, graph.layout, movable)
-        if twin is None:
-            self._use_func = False
-            return None
-        with contextlib.suppress(RuntimeError):
-            ours, theirs = twin.gradient.nan_to_num(0, 0, 0), graph.gradient.nan_to_num(0, 0, 0)
-            if audit.agree(twin.residual, graph.residual, graph) and audit.agree(
-                ours, theirs, graph
-            ):
-                twin.jvp(ours)
-                return twin
+    def _with_generators_rewound(
+        self, closure: Closure, feasible: FeasibleSet, point: Tensor
+    ) -> Graph:
+        """The last resort for draws within TorchScript, a checkpoint or a thread of its own."""
+        before, self.care = self.care, replace(self.care, rewinds_generators=True)
+        if before == self.care:
+            raise audit.not_repeatable_error()
+        try:
+            return self.linearize(closure, feasible, point, None, False)
+        except BaseException:
+            self.care = before
+            raise
+
+    def _twin(
+        self, graph: AutogradGraph, closure: Closure, point: Tensor, movable: bool
+    ) -> Graph | None:
+        """The same evaluation under `torch.func`, if that gives the same residual and products."""
+        with (effects := graph.trace.effects).rewound():
+            twin = self._try_func(closure, graph.layout, movable, effects)
+        with contextlib.suppress(RuntimeError, NotTwiceDifferentiable):
+            if twin is not None and audit.agree(twin.residual, graph, point):
+                v, twin.trace.effects = noise(graph.residual, seed=2), effects
+                if audit.are_close(twin.vjp(v), graph.vjp(v), graph):
+                    audit.check_adjoint(twin, point)
+                    return twin
         self._use_func = False
         return None
 
-    def _try_func(self, closure: Closure, layout: Layout, movable: bool) -> Graph | None:
+    def _try_func(
+        self, closure: Closure, layout: Layout, movable: bool, earlier: SideEffects | None
+    ) -> Graph | None:
         movable = movable and self._can_move and self._last_was_small
         try:
-            return (MovableGraph if movable else FuncGraph)(closure, layout)
+            return (MovableGraph if movable else FuncGraph)(closure, layout, self.care, earlier)
         except Exception as error:
             if not _is_refusal(error):
                 raise

@@ -1,7 +1,7 @@
-"""Two ways to differentiate a closure: `torch.func`, and plain autograd.
+"""Ways to differentiate a closure. None of them runs it again for a product.
 
-Both get Jᵀv from reverse mode, and Ju by differentiating v ↦ Jᵀv, which is linear. Neither runs
-the closure again for a product.
+All get Jᵀv from reverse mode. `torch.func` and plain autograd get Ju by differentiating v ↦ Jᵀv,
+which is linear. Where that cannot be done, J is formed row by row.
 """
 
 import inspect
@@ -12,15 +12,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..layout import Layout
 from ..numerics import norm, power_of_two
-from .residual import Closure, ClosureError, flat_terms, joined
+from . import nodes
+from .batching import one_by_one
+from .residual import Closure, ClosureError, NotTwiceDifferentiable, flat_terms, joined
 from .side_effects import SideEffects
 from .tape import Tape, TapedProduct
-from .tracer import Refused, Trace, Tracer, storage_address
+from .tracer import Care, Refused, Trace, Tracer, storage_address
 
 Push = Callable[[Sequence[Tensor]], Tensor]
 _SMALL_ENTRIES = 10_000  # Per operation.
+_SHRINK = 2.0**-40  # Of a u that overflows beside a huge intermediate result.
+MAX_ROWS, MAX_ENTRIES = 2_000, 2**25  # Of a J that costs a backward pass for each row.
 
 
 class Graph(ABC):
@@ -31,10 +36,13 @@ class Graph(ABC):
     can_move = False
     is_constant = False  # Whether the residual depends on no parameter.
 
-    def __init__(self, closure: Closure, layout: Layout) -> None:
+    def __init__(
+        self, closure: Closure, layout: Layout, care: Care, earlier: SideEffects | None = None
+    ) -> None:
+        """The closure meets the random numbers that `earlier` recorded."""
         self.layout = layout
         self.code = getattr(inspect.unwrap(closure), "__code__", type(closure))
-        self.trace = Trace(SideEffects(layout.device), layout.eps)
+        self.trace = Trace(SideEffects(earlier), care, layout.eps)
         torch.clear_autocast_cache()  # It may hold casts of the parameters at another point.
         try:
             with torch.enable_grad():
@@ -80,7 +88,11 @@ class Graph(ABC):
         return self._linearized[0]
 
     def jvp(self, u: Tensor) -> Tensor:
-        return self._linearized[1](self.layout.unflatten(u))
+        image = self._linearized[1](self.layout.unflatten(u))
+        if not self.trace.care.cuts_singular_entries:
+            return image
+        shrunk = self._linearized[1](self.layout.unflatten(u * _SHRINK))
+        return torch.where(image.isfinite(), image, shrunk / _SHRINK)
 
     def vjp(self, v: Tensor) -> Tensor:
         return self.layout.flatten(self._pull(v))
@@ -113,9 +125,8 @@ class Graph(ABC):
     @property
     def signature(self) -> int:
         """What tells one kind of closure from another."""
-        return hash(
-            (self.route, self.code, *map(id, self.layout.parameters), *self.trace.operations)
-        )
+        trace, ids = self.trace, map(id, self.layout.parameters)
+        return hash((self.route, self.code, trace.effects.draws.is_empty, *ids, *trace.operations))
 
 
 class FuncGraph(Graph):
@@ -189,7 +200,7 @@ class MovableGraph(FuncGraph):
             self.norm, self.unit = witness.norm, witness.unit
             torch.div(self.residual, self.unit, out=self._cotangent)
             self._backward.replay()
-        except RuntimeError:  # A shape that depends on the parameters.
+        except Exception:  # A shape that depends on the parameters, for example.
             return False
         for product in self._products or ():
             product.is_stale = True
@@ -202,18 +213,17 @@ class AutogradGraph(Graph):
     route = "autograd"
 
     def _evaluate(self, closure: Closure) -> None:
-        self.first_node = torch.autograd._get_sequence_nr()
         output = Tracer(self.trace, self.layout.parameters).run(closure)
         self.terms = flat_terms(output, self.layout.device)
-        self.output = self._join(self.terms)
-        # A copy, as the output may be a parameter or a buffer that the next trial overwrites.
-        self.residual = self.output.detach().clone()
+        # A copy, as the output may be a parameter or a buffer that the next call overwrites.
+        self.output = self._join(self.terms).clone()
+        self.residual = self.output.detach()
 
     def _pull(self, v: Tensor, create_graph: bool = False) -> Sequence[Tensor]:
         parameters = self.layout.parameters
         parts: Sequence[Tensor | None] = [None] * len(parameters)
         if self.output.requires_grad:
-            parts = self._differentiate([self.output], parameters, [v], create_graph)
+            parts = _differentiate([self.output], parameters, [v], create_graph)
         self.unused = [index for index, part in enumerate(parts) if part is None]
         self.is_constant = len(self.unused) == len(parameters)
         return [
@@ -230,27 +240,72 @@ class AutogradGraph(Graph):
             product = None
             if live:
                 outputs, cotangents = [parts[i] for i in live], [u[i] for i in live]
-                (product,) = AutogradGraph._differentiate(outputs, [v], cotangents, False)
+                (product,) = _differentiate(outputs, [v], cotangents, False)
             return torch.zeros_like(v) if product is None else product
 
         return parts, push
 
+
+class RowsGraph(AutogradGraph):
+    """For a small residual whose backward is only of first order."""
+
+    deadline: Deadline
+
     @staticmethod
-    def _differentiate(
-        outputs: Sequence[Tensor],
-        inputs: Sequence[Tensor],
-        cotangents: Sequence[Tensor],
-        create_graph: bool,
-    ) -> Sequence[Tensor | None]:
-        try:
-            return torch.autograd.grad(
-                outputs, inputs, cotangents, True, create_graph, allow_unused=True
-            )
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError as error:
+    def of(graph: AutogradGraph, deadline: Deadline) -> "RowsGraph":
+        rows = RowsGraph.__new__(RowsGraph)
+        vars(rows).update(vars(graph), deadline=deadline)
+        vars(rows).pop("_linearized", None)
+        return rows
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        rows, size = len(self.residual), self.layout.size
+        if rows > MAX_ROWS or rows * size > MAX_ENTRIES:
             raise ClosureError(
-                f"torch cannot differentiate the closure twice, which products with the Jacobian "
-                f'need: "{error}" Rewrite that operation with differentiable torch operations. For '
-                "activation checkpointing, pass use_reentrant=False."
-            ) from error
+                f"The backward of {self.culprit} has no derivative of its own, so the Jacobian "
+                f"costs a backward pass per residual. That is done for up to {MAX_ROWS:,} "
+                f"residuals and {MAX_ENTRIES:,} entries in a closure, and this one has {rows:,} × "
+                f"{size:,}. Use smaller batches or a list of closures, or write that operation "
+                "with torch functions (nn.Embedding and a sum for EmbeddingBag, odeint for "
+                "odeint_adjoint), without NumPy, detach or once_differentiable."
+            )
+        return one_by_one(self.vjp, torch.ones_like(self.residual).diag(), self.deadline)
+
+    @property
+    def culprit(self) -> str:
+        complaint = ""
+        try:
+            with torch.enable_grad():
+                parts, push = super()._pull_with_transpose(self.residual)
+            push([part.detach() for part in parts])
+        except NotTwiceDifferentiable as error:
+            complaint = str(error.__cause__)
+        found = nodes.named_in(complaint, self.output)
+        return nodes.described(found, self.layout) or f"an operation or a hook {complaint}".strip()
+
+    def _pull_with_transpose(self, v: Tensor) -> tuple[Sequence[Tensor], Push]:
+        return self._pull(v), lambda _: v  # `jvp` has no need of the latter.
+
+    def jvp(self, u: Tensor) -> Tensor:
+        return (self.matrix @ u.to(self.matrix)).to(self.residual)
+
+
+def _differentiate(
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
+    create_graph: bool,
+) -> Sequence[Tensor | None]:
+    try:
+        return torch.autograd.grad(
+            outputs, inputs, cotangents, True, create_graph, allow_unused=True
+        )
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise NotTwiceDifferentiable(
+            f'torch cannot differentiate the closure: "{error}" Rewrite that operation with '
+            "differentiable torch operations. For activation checkpointing, pass "
+            "use_reentrant=False."
+        ) from error

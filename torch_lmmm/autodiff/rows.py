@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,12 +9,11 @@ from torch import Tensor
 
 from ..deadline import Deadline
 from ..numerics import noise, widest_dtype
-from .routes import AutogradGraph, Graph
+from .batching import BATCH_ENTRIES, batched, on_units
+from .routes import AutogradGraph, Graph, RowsGraph
 from .samples import Pass, group_entries, guess_passes, trace_pass
 from .uses import Edge, Uses, shape_of, squeezed_shape
 
-_BATCH_ENTRIES = 2**22  # Of intermediate results, in one batch of products.
-_FEW = 4  # So few products cost less one by one than batched.
 _PROBES = 4  # They measure each column's size, in one reading of J.
 _JITTER_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
 _MAX_TRACED_PASSES = 32  # Each takes a dozen backward passes to trace, once.
@@ -41,7 +39,8 @@ class Survey:
     def of(uses: Uses, graph: Graph) -> "Survey":
         sizes, is_untraced = graph.layout.sizes, uses.products > len(graph.trace.layers)
         costly = sum(sizes[index] for index in uses.others) if uses.found else sum(sizes)
-        return Survey(uses.shapes, costly, uses.flops, uses.is_network, is_untraced)
+        facts = uses.shapes, costly, uses.flops, uses.is_network, is_untraced
+        return Survey(*facts, samples_interact=isinstance(graph, RowsGraph))
 
 
 @dataclass(frozen=True)
@@ -59,13 +58,17 @@ def by_products(graph: Graph, deadline: Deadline) -> Rows:
     rows, columns, dtype = len(graph.residual), graph.layout.size, widest_dtype(graph.layout.device)
     if not rows:
         return Rows(graph.residual.new_zeros(0, columns, dtype=dtype), slice(None), 0, 0)
+    if isinstance(graph, RowsGraph):
+        return Rows(graph.matrix.to(dtype), slice(None), 0, rows)
     jvps = columns if columns <= rows else 0
     if jvps:
-        matrix = _on_units(graph.jvp, graph.gradient, range(columns), graph, deadline).T
-        if rows > _BATCH_ENTRIES**0.5 or not matrix.isnan().any():
+        matrix = on_units(
+            graph.jvp, graph.gradient, range(columns), graph.trace.entries, deadline
+        ).T
+        if rows > BATCH_ENTRIES**0.5 or not matrix.isnan().any():
             return Rows(matrix.to(dtype), slice(None), jvps, 0)
     # Also the way out where forward products meet 0·∞, which the backward ones mask.
-    matrix = _on_units(graph.vjp, graph.residual, range(rows), graph, deadline)
+    matrix = on_units(graph.vjp, graph.residual, range(rows), graph.trace.entries, deadline)
     return Rows(matrix.to(dtype), slice(None), jvps, rows)
 
 
@@ -187,7 +190,7 @@ class GraphReader:
             parts = torch.autograd.grad([edge], parameters, [row], True, materialize_grads=True)
             return self._layout.flatten(parts)
 
-        pulled = _batched(pull, part.view(len(part), *shape_of(weight)).to(dtype))
+        pulled = batched(pull, part.view(len(part), *shape_of(weight)).to(dtype), self._deadline)
         for index, columns in zip(
             indices, pulled.split([self._layout.sizes[i] for i in indices], 1), strict=True
         ):
@@ -197,7 +200,9 @@ class GraphReader:
         graph, spans = self._graph, [self._layout.spans[index] for index in self._uses.others]
         for span in spans:
             places = range(span.start, span.stop)
-            columns = _on_units(graph.jvp, graph.gradient, places, graph, self._deadline)
+            columns = on_units(
+                graph.jvp, graph.gradient, places, graph.trace.entries, self._deadline
+            )
             rows.matrix[:, span] = columns.T[rows.order]
         return Rows(rows.matrix, rows.order, sum(s.stop - s.start for s in spans), rows.vjps)
 
@@ -222,31 +227,3 @@ def _sum_of_products(factors: list[tuple[Tensor, Tensor | None]], dtype: torch.d
         return left.sum(1)
     right = torch.cat(rights, 1).to(dtype)
     return (left.mT * right if left.shape[1] == 1 else left.mT @ right).flatten(1)
-
-
-def _on_units(
-    product: Callable[[Tensor], Tensor],
-    like: Tensor,
-    places: range,
-    graph: Graph,
-    deadline: Deadline,
-) -> Tensor:
-    """The products with some unit vectors, as rows."""
-    batch, results = max(1, _BATCH_ENTRIES // max(graph.trace.entries, len(like))), []
-    for start in places[::batch]:
-        deadline.check()
-        units = like.new_zeros(min(batch, places.stop - start), len(like))
-        units.diagonal(start).fill_(1)
-        results.append(_batched(product, units))
-    return results[0] if len(results) == 1 else torch.cat(results)
-
-
-def _batched(product: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
-    if len(vectors) > _FEW:
-        try:
-            return torch.func.vmap(product)(vectors)
-        except torch.OutOfMemoryError:
-            raise
-        except (RuntimeError, ValueError):
-            pass  # Some backward has no batching rule. A real fault shows again below.
-    return torch.stack([product(vector) for vector in vectors])

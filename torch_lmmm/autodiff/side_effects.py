@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .draws import Draws, Stream
+
 
 @dataclass
 class _Cell:
@@ -20,20 +22,15 @@ class _Cell:
 
 
 class SideEffects:
-    """Random generators, tensors written in place, and buffers that were assigned anew."""
+    """Random draws, tensors written in place, and buffers that were assigned anew."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, earlier: "SideEffects | None" = None) -> None:
+        """The call repeats the draws of `earlier`."""
+        self.draws: Draws = Draws(earlier.draws if earlier else None)
         self._cells: dict[Hashable, _Cell] = {}
         self._tensors: list[Tensor] = []
         self.changes_buffers = False
-        self.track_generator(torch.default_generator)
-        if device.type != "cpu":
-            module = torch.get_device_module(device)
-            self._track(
-                device,
-                lambda: module.get_rng_state(device),
-                lambda state: module.set_rng_state(state, device),
-            )
+        self.may_read_back = False  # Whether it changes a buffer that is no running statistic.
 
     def _track(
         self, key: Hashable, read: Callable[[], Any], write: Callable[[Any], object]
@@ -41,19 +38,21 @@ class SideEffects:
         if key not in self._cells:
             self._cells[key] = _Cell(read, write, read())
 
-    def track_generator(self, generator: torch.Generator) -> None:
-        self._track(id(generator), generator.get_state, generator.set_state)
+    def track_stream(self, stream: Stream) -> None:
+        """Rewind a generator itself for later calls, which is not safe beside other threads."""
+        self._track(stream, stream.read, stream.write)
 
-    def track_tensor(self, tensor: Tensor) -> None:
+    def track_tensor(self, tensor: Tensor, is_statistic: bool) -> None:
         """Call before a tensor that outlives the closure is written in place."""
         self.changes_buffers = True
+        self.may_read_back |= not is_statistic and tensor.is_floating_point()
         self._tensors.append(tensor)
         data = tensor.data
         self._track(id(tensor), data.clone, data.copy_)
 
     def track_data(self, tensor: Tensor) -> None:
         """Call before `tensor.data = ...`."""
-        self.changes_buffers = True
+        self.changes_buffers = self.may_read_back = True
         self._track(
             (id(tensor), "data"), lambda: tensor.data, lambda data: setattr(tensor, "data", data)
         )
@@ -62,7 +61,7 @@ class SideEffects:
         """Call before a module's buffer is assigned."""
         buffers = module._buffers
         if buffers.get(name) is not None:  # Filling an empty cache is no change of state.
-            self.changes_buffers = True
+            self.changes_buffers = self.may_read_back = True
             self._track(
                 (id(module), name), lambda: buffers[name], lambda new: buffers.update({name: new})
             )
@@ -71,18 +70,18 @@ class SideEffects:
         """Note the state that the call left, and forget generators that it did not use."""
         for cell in self._cells.values():
             cell.after = cell.read()
-        if not self.changes_buffers:
-            self._cells = {
-                key: cell
-                for key, cell in self._cells.items()
-                if not torch.equal(cell.before, cell.after)
-            }
+        self._cells = {
+            key: cell
+            for key, cell in self._cells.items()
+            if not (isinstance(key, Stream) and torch.equal(cell.before, cell.after))
+        }
 
     @property
     def is_empty(self) -> bool:
-        return not self._cells
+        return not self._cells and self.draws.is_empty
 
     def undo(self) -> None:
+        self.draws.give_back()
         for cell in reversed(self._cells.values()):
             cell.write(cell.before)
 
@@ -91,13 +90,15 @@ class SideEffects:
             cell.write(cell.after)
 
     @contextlib.contextmanager
-    def rewound(self) -> Iterator[None]:
+    def rewound(self, keep_buffers: bool = False) -> Iterator[None]:
         """Within this context the closure meets the state that it met in the recorded call."""
         present = [(cell, cell.read()) for cell in self._cells.values()]
         with contextlib.ExitStack() as stack:
             for tensor in self._tensors:  # The values come back, so a graph that saved it holds.
                 stack.enter_context(torch.autograd._unsafe_preserve_version_counter(tensor))
-            self.undo()
+            for key, cell in reversed(self._cells.items()):
+                if isinstance(key, Stream) or not keep_buffers:
+                    cell.write(cell.before)
             try:
                 yield
             finally:

@@ -5,6 +5,7 @@ import threading
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -16,8 +17,10 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from ..settings import WITHOUT_CUDNN, Held, Undo
+from .draws import Stream, may_draw
 from .layers import LAYER_FUNCTIONS, LayerCall, layer_call
 from .residual import NOT_A_LOSS, ClosureError, tensors_in
+from .rewrites import TWICE_DIFFERENTIABLE, with_singular_entries_cut
 from .side_effects import SideEffects
 
 LIBRARIES = tuple(
@@ -39,14 +42,25 @@ class Refused(RuntimeError):
     """The closure does something that `torch.func` would get wrong without a word."""
 
 
+@dataclass(frozen=True)
+class Care:
+    """Measures that cost time or have a drawback, and are taken once a closure has needed them."""
+
+    cuts_singular_entries: bool = False
+    rewinds_generators: bool = False  # For draws that the tracer does not see.
+
+
 @dataclass
 class Trace:
     """What one call of a closure did."""
 
     effects: SideEffects
+    care: Care
     eps: float  # Of the coarsest dtype that a differentiable value passed through.
     operations: list[str] = field(default_factory=list)
     layers: list[LayerCall] = field(default_factory=list)
+    kernels: set[int] = field(default_factory=set)  # The parameters that convolutions use.
+    cuts: Tensor | int = 0  # How many singular entries were cut.
     broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
     entries: int = 0  # In all differentiable intermediate results: a measure of the graph's size.
 
@@ -58,7 +72,9 @@ class Tracer(TorchFunctionMode):
         self, trace: Trace, parameters: Sequence[Tensor], stand_ins: Sequence[Tensor] = ()
     ) -> None:
         super().__init__()
-        self._trace = trace
+        self._trace, self._device = trace, parameters[0].device
+        for device in {torch.device("cpu"), self._device} if trace.care.rewinds_generators else ():
+            trace.effects.track_stream(Stream(device))
         self._stand_ins = dict(zip(map(id, parameters), stand_ins, strict=False))
         self._indices = {id(tensor): i for i, tensor in enumerate(stand_ins or parameters)}
         self._temporaries: set[int] = set()
@@ -91,19 +107,36 @@ class Tracer(TorchFunctionMode):
             args = self._swap(args)
             kwargs = {key: self._swap(value) for key, value in kwargs.items()}
         self._record_writes(name, args, kwargs)
-        if name in _RECURRENT:
-            output = WITHOUT_CUDNN.run(lambda: func(*args, **kwargs))
-        else:
-            output = func(*args, **kwargs)
+        output = self._call(TWICE_DIFFERENTIABLE.get(func, func), name, args, kwargs)
         if isinstance(output, Tensor):
             self._note(output, args)
             if name == "sub" and not self._stand_ins and _is_column_less_row(args):
                 self._outer_differences.append(output)
+            if (
+                name.startswith("conv")
+                and (weight := [*args[1:2], kwargs.get("weight")][0]) is not None
+            ):
+                self._trace.kernels.add(self._indices.get(id(weight), -1))
             # Tensors within the closure's own torch.func calls do not outlive those calls.
             is_layer = func in LAYER_FUNCTIONS and maybe_current_level() == self._level
             if is_layer and (call := layer_call(args, kwargs, output, self._indices)):
                 self._trace.layers.append(call)
         return output
+
+    def _call(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        trace = self._trace
+        if name in _RECURRENT:
+            func = partial(_without_cudnn, func)
+        if trace.effects.draws.is_needed and may_draw(name) and not trace.care.rewinds_generators:
+            with trace.effects.draws:
+                return func(*args, **kwargs)
+        if trace.care.cuts_singular_entries and (
+            found := with_singular_entries_cut(func, name, args, kwargs)
+        ):
+            if maybe_current_level() == self._level:
+                trace.cuts = trace.cuts + found[1].sum().to(self._device)
+            return found[0]
+        return func(*args, **kwargs)
 
     def _forbid(self, func: Any) -> None:
         if func in _BACKWARD:
@@ -125,12 +158,14 @@ class Tracer(TorchFunctionMode):
 
     def _record_writes(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         effects = self._trace.effects
-        if (generator := kwargs.get("generator")) is not None:
-            effects.track_generator(generator)
+        if (
+            generator := kwargs.get("generator")
+        ) is not None and self._trace.care.rewinds_generators:
+            effects.track_stream(Stream(generator.device, generator))
         if name in _NORMALISATIONS:
             if kwargs.get("training", kwargs.get("use_input_stats", True)):
                 operands = [*args[1:5], kwargs.get("running_mean"), kwargs.get("running_var")]
-                self._record_tensors(operands, refuse=True)
+                self._record_tensors(operands, is_statistic=True)
         elif name == "__set__" and isinstance(args[1], Tensor):
             effects.track_data(args[0])
         elif "out" in kwargs:
@@ -138,7 +173,7 @@ class Tracer(TorchFunctionMode):
         elif args and (_writes_in_place(name) or kwargs.get("inplace")):
             self._record_tensors(args[0])
 
-    def _record_tensors(self, targets: Any, refuse: bool = False) -> None:
+    def _record_tensors(self, targets: Any, is_statistic: bool = False) -> None:
         for target in targets if isinstance(targets, list | tuple) else [targets]:
             # Tensors of the closure's own torch.func calls, as in jacrev, do not outlive them.
             is_inner = maybe_current_level() != self._level
@@ -146,10 +181,10 @@ class Tracer(TorchFunctionMode):
                 continue
             if self._stand_ins:
                 # torch.func itself refuses writes to captured tensors, bar those of normalisation.
-                if refuse and not target.requires_grad:
+                if is_statistic and not target.requires_grad:
                     raise Refused("the closure updates running statistics")
             elif not target.requires_grad and storage_address(target) not in self._temporaries:
-                self._trace.effects.track_tensor(target)
+                self._trace.effects.track_tensor(target, is_statistic)
 
     def _note(self, output: Tensor, args: tuple[Any, ...]) -> None:
         trace = self._trace
@@ -172,6 +207,10 @@ class Tracer(TorchFunctionMode):
             self._trace.effects.track_buffer(module, name)
 
         undos.append(register_module_buffer_registration_hook(before_assignment).remove)
+
+
+def _without_cudnn(func: Any, *args: Any, **kwargs: Any) -> Any:
+    return WITHOUT_CUDNN.run(lambda: func(*args, **kwargs))
 
 
 def is_in_closure(frame: FrameType | None) -> bool:

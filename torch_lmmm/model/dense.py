@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.ranks import Ranks
-from ..autodiff.residual import NAN_PRODUCT, ClosureError
+from ..autodiff.residual import nan_product_error
 from ..autodiff.routes import Graph
 from ..autodiff.rows import Rows
 from ..numerics import gram, norms, widest_dtype
@@ -235,5 +235,5 @@ def _reduce(rows: Tensor) -> Tensor:
 
 def _finite(tensor: Tensor) -> Tensor:
     if not tensor.isfinite().all():
-        raise ClosureError(NAN_PRODUCT)
+        raise nan_product_error()
     return tensor

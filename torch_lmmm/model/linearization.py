@@ -1,10 +1,10 @@
 """A residual made of row blocks on one or more ranks, and its linearization at a point."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.layers import Layer, merge_layers
 from ..autodiff.ranks import Ranks
-from ..autodiff.residual import ClosureError
+from ..autodiff.residual import ClosureError, NotFinite
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, power_of_two, widest_dtype
 from .dense import Counts, DenseJacobian, fits_dense
@@ -50,6 +50,8 @@ class Linearization:
         self.feasible, self.layout = blocks.feasible, blocks.feasible.layout
         self.counts = Counts(evaluations=int(not blocks.is_resumed), vjps=1)
         self._first_pass()
+        if self._cuts:
+            self._step_off_cuts()
         if not math.isfinite(norm(self.gradient)):
             self._step_off_singularity()
 
@@ -59,10 +61,12 @@ class Linearization:
         def summary() -> list[float]:
             blocks.evaluate()
             sizes = [blocks.norm, sum(blocks.rows), max(blocks.rows, default=0)]
-            return [*sizes, blocks.eps, blocks.varies, blocks.graph is not None, *blocks.layers]
+            flags = [blocks.varies, blocks.graph is not None, blocks.may_read_back]
+            return [*sizes, blocks.eps, blocks.cuts, *flags, *blocks.layers]
 
-        summaries = ranks.gather(summary, 6 + len(blocks.layers))
-        norms, rows, tallest, eps, varies, kept = zip(*(row[:6] for row in summaries), strict=True)
+        summaries = ranks.gather(summary, 8 + len(blocks.layers))
+        columns = zip(*(row[:8] for row in summaries), strict=True)
+        norms, rows, tallest, eps, cuts, varies, kept, reads_back = columns
         if not sum(rows):
             raise ClosureError("The residual has no entries. Check the batch and any mask.")
         if not any(varies):
@@ -75,8 +79,9 @@ class Linearization:
         self.rows = int(sum(rows))
         self.block_rows = int(max(tallest))
         self.eps = max(eps)
-        self.layers: list[Layer] = merge_layers([row[6:] for row in summaries], layout)
-        self._all_keep_graphs = all(kept)
+        self.layers: list[Layer] = merge_layers([row[8:] for row in summaries], layout)
+        self._all_keep_graphs, self._cuts = all(kept), sum(cuts)
+        self.may_read_back = any(reads_back)  # Whether F may depend on a buffer that it changes.
         blocks.first_row = int(sum(rows[: ranks.rank]))
         self.gradient = ranks.sum(
             lambda: blocks.gradient.over(self.unit), layout.size, layout.dtype
@@ -85,26 +90,53 @@ class Linearization:
     def _step_off_singularity(self) -> None:
         """Where a derivative is infinite, as for √x at 0, take J from a feasible point close by."""
         singular = ~self.gradient.isfinite()
+        for anchor in self._close_by(singular):
+            self._differentiate_at(anchor)
+            if math.isfinite(norm(self.gradient)):
+                return
+        culprit = self.blocks.culprit()
+        raise NotFinite(
+            f"The derivative with respect to {self.layout.name(singular)} is NaN or infinite, here "
+            f"and close by{culprit and f', from {culprit} on'}. Remove NaN and infinity from the "
+            "data before they enter the model, and keep that operation's input off its singularity."
+        )
+
+    def _step_off_cuts(self) -> None:
+        """A cut entry that the least move makes regular is no constant. It needs a derivative."""
+
+        def cuts_at(anchor: Tensor) -> list[float]:
+            return [self.blocks.cuts_at(anchor)]
+
+        is_defined = False
+        for anchor in self._close_by(noise(self.point, seed=14)):
+            parts = self.ranks.gather(partial(cuts_at, anchor), 1)
+            self.counts.evaluations += 1
+            if (cuts := sum(part[0] for part in parts)) < self._cuts:
+                return self._differentiate_at(anchor)
+            is_defined |= cuts < math.inf
+        if is_defined:
+            return None
+        raise ClosureError(
+            "The residual has an infinite derivative here, and is NaN close by. Start further "
+            "inside the model's domain, or keep the parameters in it with a projection."
+        )
+
+    def _close_by(self, pattern: Tensor) -> Iterator[Tensor]:
+        """Points a few last digits away, along a pattern and against it, as bounds allow."""
         size = torch.where(self.point == 0, 1.0, 4 * self.point.abs())
-        nudge = self.layout.eps * size * singular
-        project = self.feasible.project
-        self._all_keep_graphs = False
+        nudge, project = self.layout.eps * size * pattern, self.feasible.project
         for direction in nudge, -nudge:
             blocked = project(self.point + direction) == self.point
             anchor = project(self.point + torch.where(blocked, -direction, direction))
             # An entry that equal bounds hold in place can only be differentiated outside them.
-            self.blocks.differentiate_at(anchor + direction * (anchor == self.point))
-            self.counts.vjps += 1
-            self.gradient = self.total(
-                lambda graph, _: graph.vjp(graph.residual / self.unit), self.layout.size
-            )
-            if math.isfinite(norm(self.gradient)):
-                return
-        raise ClosureError(
-            f"The derivative with respect to {self.layout.name(singular)} is NaN or infinite, here "
-            "and close by. Usual causes: NaN in data that is masked only afterwards; sqrt or log "
-            "in the unused branch of torch.where; and a root of, power of or division by an exact "
-            "0, such as t = 0 in the data (add a small constant)."
+            yield anchor + direction * (anchor == self.point)
+
+    def _differentiate_at(self, anchor: Tensor) -> None:
+        self._all_keep_graphs = False
+        self.blocks.differentiate_at(anchor)
+        self.counts.vjps += 1
+        self.gradient = self.total(
+            lambda graph, _: graph.vjp(graph.residual / self.unit), self.layout.size
         )
 
     @property

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.blocks import Trial
-from ..autodiff.residual import NAN_PRODUCT, ClosureError
+from ..autodiff.residual import nan_product_error
 from ..numerics import norm
 from . import kronecker
 from .dense import Costs, check_dense_size
@@ -70,7 +70,7 @@ class QuadraticModel:
         terms = [self.gradient.dot(u), self.curvature(u, Need.NO).value, u.dot(metric)]
         slope, bend, length_square = torch.stack(terms).tolist()
         if math.isnan(bend) and math.isfinite(length_square):
-            raise ClosureError(NAN_PRODUCT)
+            raise nan_product_error()
         return Step(u, -slope - 0.5 * (bend + damping * length_square), length_square, iterations)
 
     def triangular_factor(self) -> tuple[Tensor, Tensor]:

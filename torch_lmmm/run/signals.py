@@ -50,7 +50,7 @@ class Signals:
                 signal.signal(number, handler)
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
-        """Ctrl-C does not wait within a closure's own lines, which may hang, or if pressed twice."""
+        """Ctrl-C does not wait in a closure's own lines, which may hang, or if pressed twice."""
         handler = self._handlers[number]
         is_ctrl_c = handler is signal.default_int_handler
         is_urgent = number in self.pending or (is_ctrl_c and is_in_closure(frame))

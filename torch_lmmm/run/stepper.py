@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.ranks import Ranks
-from ..autodiff.residual import Closure
+from ..autodiff.residual import Closure, NotFinite
 from ..autodiff.router import Router
 from ..deadline import Deadline
 from ..method.memory import Memory
@@ -22,6 +22,7 @@ from ..records import StepRecord
 from ..solvers.table import check_size
 from .agreement import Agreement, Problem
 from .environment import isolated
+from .feedback import warn_of_feedback
 from .signals import Signals
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ class Stepper:
         self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
         self.memory = Memory(trainable=[], steps=0)
         self.last_step: StepRecord | None = None
-        self._router = Router()
+        self._router, self._has_warned = Router(), False
 
     def step(
         self,
@@ -80,6 +81,9 @@ class Stepper:
                 message=outcome.message,
             )
             if outcome.trial:
+                self._has_warned = self._has_warned or warn_of_feedback(
+                    linearization, outcome.trial
+                )
                 linearization.layout.write(outcome.trial.point)
             else:
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
@@ -149,8 +153,15 @@ class Stepper:
             finally:
                 visited.clear()  # The blocks hold `pause`, and a cycle would keep their graphs.
 
-        with ranks.reporting_errors():
-            return signals.hold_during(lambda: isolated(attempt, problem.closures, layout.device))
+        try:
+            with ranks.reporting_errors():
+                return signals.hold_during(
+                    lambda: isolated(attempt, problem.closures, layout.device)
+                )
+        except NotFinite:
+            if not self._router.cut_singular_entries():
+                raise
+        return self._visit(problem, work, deadline, None, chained)
 
     def _iteration(self, linearization: Linearization, problem: Problem, goal: Goal) -> Iteration:
         memory = self.memory.to(linearization.point)

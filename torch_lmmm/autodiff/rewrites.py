@@ -1,0 +1,58 @@
+"""Forms of torch functions that have the same values, and derivatives where torch's have none."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
+    # It saves just what torch's own form saves, which a checkpointed pass recomputes.
+    result = (functional.hardtanh(input.clone() if inplace else input, -3, 3) + 3) / 6
+    return input.copy_(result) if inplace else result
+
+
+TWICE_DIFFERENTIABLE: dict[Any, Callable[..., Tensor]] = {functional.hardsigmoid: _hardsigmoid}
+
+# The entrywise functions whose derivative holds an operand or the result as a factor. Each has a
+# test for the finite operands at which that derivative is infinite or NaN.
+_SMOOTH = """mul multiply div divide true_divide rdiv reciprocal square rsqrt rpow exp exp2 expm1
+log log2 log10 log1p sinh cosh sin cos tan tanh atan atanh erf erfc sigmoid expit"""
+_TESTS: dict[str, Callable[..., Any]] = {
+    _SMOOTH: lambda *_: False,
+    "sqrt sinc angle xlogy": lambda *x: x[0] == 0,
+    "asin acos arcsin arccos": lambda *x: abs(x[0]) == 1,
+    "hypot atan2 arctan2": lambda *x: (x[0] == 0) & (x[1] == 0),
+    "pow": lambda *x: (x[0] == 0) & (x[1].real < 1),
+}
+_ENTRYWISE = {name: test for names, test in _TESTS.items() for name in names.split()}
+_REGULAR = 0.5  # All of them are smooth here.
+
+
+def with_singular_entries_cut(
+    func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[Tensor, Tensor] | None:
+    """The result, with no derivative at the entries where torch's would be 0·∞, and their mask.
+
+    That is the true derivative if the entry is constant, saturates, or is discarded afterwards.
+    None if the function is not one that needs this.
+    """
+    is_singular = _ENTRYWISE.get(
+        name.removeprefix("__").removesuffix("__").removeprefix("special_")
+    )
+    tensors = [value for value in args if isinstance(value, Tensor)]
+    if is_singular is None or kwargs or not any(tensor.requires_grad for tensor in tensors):
+        return None
+    if any(tensor.layout != torch.strided for tensor in tensors):
+        return None
+    plain = func(*(value.detach() if isinstance(value, Tensor) else value for value in args))
+    cut = ~plain.isfinite() | is_singular(*args)
+    for tensor in tensors:
+        cut = cut | ~tensor.isfinite().to(cut.device)
+    regular = [
+        torch.where(cut, _REGULAR, value.to(plain.device)) if isinstance(value, Tensor) else value
+        for value in args
+    ]
+    return torch.where(cut, plain, func(*regular).to(plain.dtype)), cut

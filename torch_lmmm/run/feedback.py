@@ -1,0 +1,31 @@
+"""Notices buffers that take back what a step has gained."""
+
+import math
+import warnings
+
+from ..autodiff.blocks import Trial
+from ..model.linearization import Linearization
+
+_NOTABLE_RISE = 1.01  # Of the loss.
+
+
+def warn_of_feedback(linearization: Linearization, trial: Trial) -> bool:
+    """Warn, and say so, if the loss at an accepted point rises once the buffers have advanced."""
+    if not linearization.may_read_back:
+        return False
+    blocks = linearization.blocks
+    blocks.settle()
+    parts = linearization.ranks.gather(lambda: [blocks.next_norm(trial.point)], 1)
+    norm = math.hypot(*(part[0] for part in parts))
+    if not norm > math.sqrt(_NOTABLE_RISE) * trial.norm:
+        return False
+    warnings.warn(
+        "The closure changes a buffer that its residual depends on. A step reached a loss of "
+        f"{0.5 * trial.norm * trial.norm:.4g} with the old values, which is "
+        f"{0.5 * norm * norm:.4g} with the new ones, so the loss can rise between steps. In place "
+        "of spectral_norm, give the plain weight the projection SpectralBall(1.0). Update other "
+        "such state outside the closure.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return True
