@@ -11,6 +11,7 @@ from ..solvers.base import Solver
 from .acceptance import Attempt, ensure_condition_1, passes
 from .corrections import corrected
 from .damping import Damping
+from .leaps import without_idle_leaps
 from .rounding import VISIBLE_SHARE, Endgame, Rounding
 
 
@@ -65,6 +66,12 @@ def search(
         if trial and corrects:
             trial = corrected(linearization, solver, step, damping, trial)
         attempt = Attempt(damping, step, trial.change + step.gain if trial else math.nan)
+        may_leap = is_hidden or linearization.is_curve_fit
+        if trial and may_leap and passes(attempt, rounding, is_hidden, outcome.rejections):
+            trial = without_idle_leaps(linearization, trial)
+            if torch.equal(trial.point, linearization.point) and is_hidden:
+                return outcome.failed("the loss does not change, however far the parameters move")
+            attempt = Attempt(damping, step, trial.change + step.gain)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
             outcome.trial, outcome.attempt = trial, attempt
             outcome.endgame = endgame.after(step.gain, trial.norm, is_hidden, outcome.rejections)

@@ -157,6 +157,10 @@ class Linearization:
     def fits_dense(self) -> bool:
         return fits_dense(self.layout.size, self.rows, self.block_rows)
 
+    @property
+    def is_curve_fit(self) -> bool:
+        return self.layout.size <= _CURVE_FIT and not self.is_network
+
     @cached_property
     def reads_as_network(self) -> bool:
         """`is_network`, or else whether the graph shows one that no call of a layer did."""
