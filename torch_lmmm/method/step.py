@@ -7,7 +7,7 @@ from ..deadline import Deadline
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel
 from ..options import Options
-from ..solvers.base import History, PreviousStep
+from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
 from . import minibatches
 from .damping import damping_share
@@ -86,8 +86,10 @@ class Iteration:
             outcome.objection = objection(linearization, self._kind.is_dense)
             if policy.retries and (slope or outcome.objection):
                 outcome, memory = self._retry(outcome, memory)
+        if not (outcome.trial or outcome.objection) and self._goal.needs_verdict:
+            outcome, memory = self._confirm(outcome, memory)
         if outcome.trial and not self._kind.is_dense:
-            memory = replace(memory, wasted_products=self._wasted(memory))
+            memory = replace(memory, wasted_products=self._wasted(memory, outcome))
         norm = (outcome.trial or linearization).norm
         memory = replace(memory, steps=memory.steps + 1, age=memory.age + 1, norm=norm)
         return slope, outcome, memory
@@ -133,8 +135,10 @@ class Iteration:
             endgame=outcome.endgame,
         )
 
-    def _wasted(self, memory: Memory) -> float:
+    def _wasted(self, memory: Memory, outcome: Outcome) -> float:
         counts, share = self._linearization.counts, memory.previous.gain_share
+        if outcome.inner_iterations >= Solver.max_iterations:  # The solver gave up.
+            return memory.wasted_products + counts.jvps + counts.vjps
         is_crawling = share > _CONVERGING * abs(self._memory.previous.gain_share)
         spent = (counts.jvps + counts.vjps) * is_crawling
         return memory.wasted_products + spent if share < _CRAWL else 0.0

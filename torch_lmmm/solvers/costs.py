@@ -77,8 +77,11 @@ def _factor_flops(model: QuadraticModel) -> float:
 
 def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
     """Cuts are slow to close in on a curved set, so they serve only where iterating has failed."""
-    is_due = situation.wasted_products >= _RESCUE_STEPS * _SMALL
-    return situation.is_previous or (is_due and not model.is_network and model.has_unlike_scales)
+    if situation.is_previous or model.is_network or not model.fits_dense:
+        return situation.is_previous
+    if model.size <= _FEW_COLUMNS:
+        return situation.wasted_products >= _RESCUE_STEPS * _FEW_COLUMNS
+    return situation.wasted_products >= _RESCUE_STEPS * _SMALL and model.has_unlike_scales
 
 
 def faces_pay(model: QuadraticModel, situation: Situation) -> bool:
