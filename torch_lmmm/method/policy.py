@@ -19,6 +19,7 @@ class Policy:
     notices_batches: bool = True
     judges_standstill: bool = True
     retries: bool = True  # Whether a standstill short of a solution gets a fresh start.
+    rescues: bool = True  # Whether a lower point that the verdict finds is taken as a step.
 
     @staticmethod
     def of(options: Options) -> "Policy":
@@ -26,7 +27,9 @@ class Policy:
         if not options.published:
             return Policy(SOLVERS, settings)
         rules = PaperDamping, ScalingRule.NONE
-        return Policy(PAPER_SOLVERS, settings, *rules, notices_batches=False, retries=False)
+        return Policy(
+            PAPER_SOLVERS, settings, *rules, notices_batches=False, retries=False, rescues=False
+        )
 
     def for_minibatch(self, least_damping: float, needs_verdict: bool) -> "Policy":
         # Long solves would fit the batch and not the data, and plain damping generalises better.

@@ -44,7 +44,7 @@ class Rounding:
     def hides(self, amount: float, rejections: int = 0) -> bool:
         """Whether a change of the loss is within its rounding. Measured only if it might be."""
         is_suspect = amount <= self._upper_estimate or rejections >= _SUSPICIOUS_REJECTIONS
-        return is_suspect and amount <= self._linearization.rounding_noise
+        return is_suspect and amount <= self._linearization.rounding.noise
 
     def stifles(self, gain: float) -> bool:
         """Whether a gain is hidden, and no progress in an endgame either."""

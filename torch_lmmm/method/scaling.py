@@ -65,11 +65,11 @@ def evened(scale: Tensor | None, linearization: Linearization) -> Tensor:
     return evening if scale is None else scale * evening
 
 
-def column_norms(linearization: Linearization, is_dense: bool) -> Tensor:
+def column_norms(linearization: Linearization, is_dense: bool, count: int = _PROBES) -> Tensor:
     if is_dense:
         return linearization.dense.column_norms.to(linearization.point, copy=True)
-    probes = torch.stack([linearization.probe(seed) for seed in range(7, 7 + _PROBES)])
-    return norms(probes, 0)[0] / _PROBES**0.5
+    probes = torch.stack([linearization.probe(seed) for seed in range(7, 7 + count)])
+    return norms(probes, 0)[0] / count**0.5
 
 
 def is_uniform_on_sets(scale: Tensor | None, linearization: Linearization) -> bool:

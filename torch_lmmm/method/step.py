@@ -16,7 +16,8 @@ from .memory import Memory
 from .policy import Policy
 from .rounding import Endgame, has_changed
 from .scaling import ScalingRule, evened, is_uniform_on_sets, rescale
-from .stopping import objection, stationarity
+from .stopping import stationarity
+from .verdict import objection, thorough_verdict
 
 _TOL_SHARE = 0.5  # Of `tol`, to which a solver need go. A larger share risks a further step.
 # A step crawls if it removes less than _CRAWL of the loss, unless its gain fell to _CONVERGING
@@ -142,6 +143,16 @@ class Iteration:
         is_crawling = share > _CONVERGING * abs(self._memory.previous.gain_share)
         spent = (counts.jvps + counts.vjps) * is_crawling
         return memory.wasted_products + spent if share < _CRAWL else 0.0
+
+    def _confirm(self, outcome: Outcome, memory: Memory) -> tuple[Outcome, Memory]:
+        """Make sure of a solution. If that turns up a lower point, the step goes there."""
+        verdict = thorough_verdict(self._linearization, self._kind.is_dense)
+        if verdict.lower is None or not self._policy.rescues:
+            return replace(outcome, objection=verdict.objection), memory
+        memory = replace(memory, endgame=Endgame(), previous=PreviousStep(gain_share=0.0))
+        return replace(outcome, trial=verdict.lower, message=""), replace(
+            memory, wasted_products=math.inf
+        )
 
     def _retry(self, failed: Outcome, memory: Memory) -> tuple[Outcome, Memory]:
         """Start afresh in scaled variables, if that may help, or with a factorisation."""

@@ -39,6 +39,12 @@ class Curvature:
     product: Callable[[], Tensor]
 
 
+@dataclass(frozen=True)
+class RoundingLevels:
+    noise: float  # How far rounding can move the measured loss, over unit².
+    wobble: float  # How far the parameters' last digits move F, over unit.
+
+
 class Linearization:
     """F and J at the point that the parameters hold, over all row blocks and ranks.
 
@@ -149,6 +155,10 @@ class Linearization:
         """Whether some layer's input depends on the parameters."""
         return any(layer.hidden for layer in self.layers)
 
+    @property
+    def is_curve_fit(self) -> bool:
+        return self.layout.size <= _CURVE_FIT and not self.is_network
+
     @cached_property
     def dense(self) -> DenseJacobian:
         return DenseJacobian(self.blocks, self.ranks, self.counts, self.unit, self.rows)
@@ -156,10 +166,6 @@ class Linearization:
     @property
     def fits_dense(self) -> bool:
         return fits_dense(self.layout.size, self.rows, self.block_rows)
-
-    @property
-    def is_curve_fit(self) -> bool:
-        return self.layout.size <= _CURVE_FIT and not self.is_network
 
     @cached_property
     def reads_as_network(self) -> bool:
@@ -260,22 +266,27 @@ class Linearization:
         )
 
     @cached_property
-    def rounding_noise(self) -> float:
-        """How far rounding can move the measured loss, over unit²."""
+    def rounding(self) -> RoundingLevels:
         # Moving each parameter by its last digit shows the size of the terms behind an entry of F.
         wobbles = [self.point * self.eps / self.unit * noise(self.point, seed) for seed in (4, 5)]
+        if not self.feasible.is_box:  # A projection can round by far more, as an SVD does.
+            outside = self.feasible.project(self.point * (1 + 4 * self.layout.eps))
+            wobbles[1] += (outside - self.point) / (4 * self.unit)
 
-        def square(graph: Graph, _: int) -> Tensor:
+        def squares(graph: Graph, _: int) -> Tensor:
             residual = graph.residual / self.unit
             moved = torch.hypot(*map(graph.jvp, wobbles))
             error = moved / self.eps + residual.abs() * (moved != 0)
-            return (residual * error).square().sum().view(1)
+            return torch.stack([residual * error, moved]).square().sum(1)
 
         self.counts.jvps += len(wobbles)
-        spread = self.eps * math.sqrt(float(self.total(square, 1)))
+        spread, wobble = map(math.sqrt, self.total(squares, 2).tolist())
+        spread *= self.eps
         if self.graph is None:
             spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
-        return _NOISE_MARGIN * spread if math.isfinite(spread) else self.eps * self.loss
+        if not math.isfinite(spread + wobble):
+            return RoundingLevels(self.eps * self.loss, 0.0)
+        return RoundingLevels(_NOISE_MARGIN * spread, wobble)
 
     def try_point(self, point: Tensor, keep_residual: bool = False) -> Trial:
         """Evaluate the residual elsewhere, with this step's random draw and buffers."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..autodiff.blocks import Trial
 from ..autodiff.residual import nan_product_error
-from ..numerics import norm
+from ..numerics import norm, widest_dtype
 from . import kronecker
 from .dense import Costs, check_dense_size
 from .linearization import Curvature, Linearization, Need
@@ -32,16 +32,25 @@ class QuadraticModel:
     """The Gauss-Newton model, in the scaled variables of `FeasibleSteps`."""
 
     def __init__(
-        self, linearization: Linearization, scale: Tensor | None, dense: bool = False
+        self,
+        linearization: Linearization,
+        scale: Tensor | None,
+        dense: bool = False,
+        wide: bool = False,
     ) -> None:
-        """If `dense`, the constraints are written out, and `scale` may vary within a set."""
+        """If `dense`, the constraints are written out, and `scale` may vary within a set.
+
+        If `wide`, all but the products with J is done in the widest dtype.
+        """
         self._linearization, self._scale = linearization, scale
         self.set, self.point = linearization.feasible, linearization.point
+        if wide:
+            self.point = self.set.project(self.point.to(widest_dtype(self.point.device)))
         kind = PolytopeSteps if dense else FeasibleSteps
         self.steps = kind(
             self.set, self.point, scale, linearization.unit, linearization.blocks.deadline
         )
-        self.gradient = self._over_scale(linearization.gradient)
+        self.gradient = self._over_scale(linearization.gradient.to(self.point))
         self.loss, self.residual_norm = linearization.loss, linearization.norm / linearization.unit
         self.rows, self.size, self.eps = linearization.rows, len(self.point), linearization.eps
         self.layers, self.fits_dense = linearization.separable_layers, linearization.fits_dense
@@ -62,8 +71,8 @@ class QuadraticModel:
         return vector if self._scale is None else vector / self._scale
 
     def curvature(self, u: Tensor, need: Need = Need.YES) -> Curvature:
-        plain = self._linearization.curvature(self._over_scale(u), need)
-        return Curvature(plain.value, lambda: self._over_scale(plain.product()))
+        plain = self._linearization.curvature(self._over_scale(u).to(self.set.layout.dtype), need)
+        return Curvature(plain.value.to(u), lambda: self._over_scale(plain.product().to(u)))
 
     def evaluate(self, u: Tensor, metric: Tensor, damping: float, iterations: int) -> Step:
         """The value of a feasible step, at the cost of one product. `metric` is Du."""

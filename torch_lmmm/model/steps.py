@@ -81,6 +81,6 @@ class FeasibleSteps:
         if self.bounds is not None and self.set.bounds is not None:
             point = torch.where(u <= self.bounds[0], self.set.bounds[0], point)
             point = torch.where(u >= self.bounds[1], self.set.bounds[1], point)
-        point = self.set.project(point)
+        point = self.set.project(point.to(self.set.layout.dtype))
         self.set.check_finite()
         return self.set.layout.representable(point)

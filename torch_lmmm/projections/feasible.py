@@ -26,17 +26,22 @@ class Constraint:
         self.joint = joint
         self.span = slice(layout.spans[members[0]].start, layout.spans[members[-1]].stop)
         self.projection, self.set = projection, as_set(projection)
-        where = "" if joint else f" (on {layout.labels[members[0]]})"
-        self.name = f"The projection of group {group}{where}"
+        where = "The" if joint else f"For {layout.labels[members[0]]}, the"
+        self.name = f"{where} projection of group {group}"
         self._layout = layout
         self._gave_nan: Tensor | None = None
 
     def project(self, entries: Tensor) -> Tensor:
         """Project this constraint's stretch of the vector."""
         tensor = self.shaped(entries)
-        result = self.set._project(tensor)
         if not self.set._is_opaque:
-            return as_real(result).to(entries.dtype)
+            return as_real(self.set._project(tensor)).to(entries.dtype)
+        try:
+            result = self.set._project(tensor)
+        except Exception:  # The user's function need not take a wider dtype than the parameters'.
+            if entries.dtype == self._layout.dtype:
+                raise
+            return self.project(entries.to(self._layout.dtype)).to(entries.dtype)
         if not isinstance(result, Tensor) or result.shape != tensor.shape:
             got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
             raise ValueError(

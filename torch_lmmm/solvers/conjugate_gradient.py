@@ -34,6 +34,7 @@ class Progress:
 
 class ConjugateGradient(Solver):
     tolerance = 0.25
+    ends_on_small_gradient = False  # Otherwise one step later, as its product is paid for.
 
     def solve(self, damping: float) -> Step:
         model, previous = self.model, self.history.previous
@@ -87,6 +88,8 @@ class ConjugateGradient(Solver):
             bend = image_square + damping * length_square
             if not (self._least < last_size < math.inf and self._least < bend < math.inf):
                 return step, gain, True
+            if last_size <= enough and self.ends_on_small_gradient:
+                return step, gain, True
             length = last_size / bend
             step, gain = step.add(direction, alpha=-length), gain + 0.5 * length * last_size
             if (
@@ -124,3 +127,7 @@ class ConjugateGradient(Solver):
         """The smallest square whose reciprocal is safe to multiply by."""
         limits = torch.finfo(self.model.gradient.dtype)
         return limits.tiny / limits.eps
+
+
+class ThoroughConjugateGradient(ConjugateGradient):
+    ends_on_small_gradient = True

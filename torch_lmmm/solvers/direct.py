@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import torch
 from torch import Tensor
@@ -46,6 +47,7 @@ class Direct(Solver):
         self._steps = steps
         if steps.curved or not self.settings.corrects:
             self.max_corrections = 0
+        self.most_gain = 0.0  # That a feasible step might have, where the last solve fell short.
         self._interior: InteriorPoint | None = None
         self._sides: Tensor | None = None
         if is_hurried:
@@ -88,6 +90,8 @@ class Direct(Solver):
             return minimize_over_box(self._system, *steps.polytope.bounds, zeros)
         solution = steps.minimize(self._system, self._sides)
         self._sides, self.meets_condition_1 = solution.sides, not steps.curved
+        relaxed = solution.relaxed
+        self.most_gain = math.inf if relaxed is None else -self._system.value(relaxed)
         return solution.feasible, solution.solves
 
     def _interior_step(self, interior: InteriorPoint) -> Tensor | None:

@@ -113,6 +113,13 @@ class Accelerated(Plain):
     accelerated = True
 
 
+class ThoroughAccelerated(Accelerated):
+    """It goes on until the gradient mapping is as small as the settings ask."""
+
+    def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
+        return self.settings.enough
+
+
 class Algorithm1(Plain):
     """As published."""
 

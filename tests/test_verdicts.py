@@ -1,0 +1,84 @@
+"""A verdict is true on random problems with a known optimum, on plateaus, and at any size."""
+
+import dataclasses
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import verdicts
+from support import double, leaf
+from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall
+from torch_lmmm.method import step, verdict
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 99_999))
+def test_converged_is_never_false(seed):
+    case = verdicts.Case.drawn(seed)
+    status, excess = verdicts.judge(dataclasses.replace(case, size=min(case.size, 12)))
+    assert status != verdicts.FALSE, (case, excess)
+
+
+VALLEY = verdicts.Case(0, "free", "cg", torch.float32, 6, 0, 4.0, 1e-4, False, False, True)
+
+
+@pytest.mark.parametrize("name", ["free", "non-negative", "l2 ball"])
+def test_in_a_narrow_valley_the_gradient_test_alone_would_be_wrong(name, monkeypatch):
+    cases = [dataclasses.replace(VALLEY, seed=seed, set=name, solver="apg") for seed in range(3)]
+    assert verdicts.FALSE not in [verdicts.judge(case)[0] for case in cases]
+    monkeypatch.setattr(step, "thorough_verdict", lambda *_: verdict.Verdict())
+    assert verdicts.FALSE in [verdicts.judge(case)[0] for case in cases]
+
+
+@pytest.mark.parametrize("projection", [L2Ball(1e6), L1Ball(1e7), lambda t: t.relu()])
+@pytest.mark.parametrize("size", [400, 6000])
+def test_a_large_set_over_unlike_scales_is_not_called_converged_too_soon(projection, size):
+    weights, x = torch.tensor([1.0, 1e-5]).repeat(size // 2), torch.ones(size, requires_grad=True)
+    result = LMMM([x], projection=projection).minimize(
+        lambda: (weights * x - 1.1 * weights.pow(0.2), weights * x - weights.pow(0.2)), max_steps=25
+    )
+    assert not result.success or torch.allclose(weights * x, 1.05 * weights.pow(0.2), rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "projection", [None, NonNegative(), L1Ball(50), L2Ball(3), SpectralBall(1), lambda t: t.relu()]
+)
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_large_and_easy_problem_is_confirmed_without_a_factorisation(projection, noise, dtype):
+    x, truth = (
+        torch.zeros(100, 60, dtype=dtype, requires_grad=True),
+        torch.randn(100, 60, dtype=dtype),
+    )
+    matrix = torch.randn(300, 100, dtype=dtype)
+    truth = projection(truth) if projection else truth
+    y = matrix @ truth + noise * torch.randn(300, 60, dtype=dtype)
+    result = LMMM([x], projection=projection).minimize(lambda: matrix @ x - y)
+    assert result.success, result.message
+    assert result.loss <= 0.5 * (matrix @ truth - y).square().sum() + 1e-6
+
+
+@pytest.mark.parametrize("projection", [None, NonNegative()])
+def test_a_million_entries_that_are_right_to_the_last_digit_have_converged(projection):
+    x, y = torch.ones(10**6, requires_grad=True), 1 + torch.rand(10**6)
+    result = LMMM([x], projection=projection).minimize(lambda: (x**2 - y, x**3 - y**1.5))
+    assert result.success, result.message
+    assert (x - y.sqrt()).abs().max() < 3e-7
+
+
+X = torch.arange(400, 1601, 200, dtype=torch.float64)
+PLATEAUS = {
+    "sigmoid": lambda p: 1 / (1 + torch.exp(-p[1] * (X - p[0]))),
+    "sigmoid beside a live parameter": lambda p: p[2] / (1 + torch.exp(-p[1] * (X - p[0]))),
+    "peak": lambda p: p[2] * torch.exp(-(((X - p[0]) / (20 * p[1])) ** 2)),
+    "decay": lambda p: p[2] - p[0] * torch.exp(-p[1] * X / 4),
+}
+
+
+@pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
+@pytest.mark.parametrize("name", PLATEAUS)
+def test_parameters_do_not_fly_off_along_a_plateau(name, solver):
+    y, p = double(0, 0, 0.13, 0.35, 0.75, 0.89, 0.91), leaf(1, 1, 1)
+    LMMM([p], solver=solver).minimize(lambda: PLATEAUS[name](p) - y, max_steps=100)
+    assert p.abs().max() < 1e6

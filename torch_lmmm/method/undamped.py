@@ -1,0 +1,130 @@
+"""Solves the undamped model at a standstill, to find a lower point or to rule one out."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..autodiff.blocks import Trial
+from ..model.linearization import Linearization
+from ..model.quadratic import QuadraticModel, Step
+from ..numerics import norm
+from ..solvers.base import History, PreviousStep, Settings, Solver
+from ..solvers.conjugate_gradient import ThoroughConjugateGradient
+from ..solvers.direct import Direct
+from ..solvers.projected_gradient import ThoroughAccelerated
+from .corrections import corrected
+from .leaps import without_idle_leaps
+from .scaling import column_norms, pooled
+
+Finding = Trial | bool  # A lower point, or else whether there is surely none.
+
+_SMALL = 256  # Parameters, for which a factorisation is the cheaper way.
+_PROBES = 12  # Noise in the columns' norms would itself make the problem ill-conditioned.
+_MAX_ITERATIONS = 2000
+_RUNG = 8  # Each solve has so many times the last one's curvature as its damping.
+_GRADIENT_ULPS = 4  # Of ‖F‖: the rounding of JᵀF itself, with columns of length 1.
+_LEAST_GRADIENT = 1e-12  # Of ‖F‖. Less would cost iterations, for condition numbers beyond 10¹⁰.
+_STALL_ULPS = 30  # Of the parameters. Projected steps that are so short get lost.
+_SINGLE_EPS = torch.finfo(torch.float32).eps
+_LENGTHS = [10.0**power for power in range(0, 13, 2)]  # Of the gradient steps that test a set.
+
+
+def examine(linearization: Linearization, is_dense: bool, allowance: float) -> Finding:
+    """A fall of the loss counts if it exceeds `allowance`."""
+    feasible, size = linearization.feasible, linearization.layout.size
+    ways: list[Callable[[Linearization, float], Finding]] = []
+    if feasible.has_faces:
+        ways.append(partial(_by_iteration, ThoroughConjugateGradient))
+    if not feasible.is_box:
+        ways.append(partial(_by_iteration, ThoroughAccelerated))
+    is_flat = feasible.is_box or feasible.is_linear
+    if linearization.fits_dense and (is_flat or size <= _SMALL):
+        is_first = is_dense or size <= _SMALL
+        ways.insert(0 if is_first else len(ways), _by_factorisation)
+    return next(filter(None, (way(linearization, allowance) for way in ways)), False)
+
+
+def _by_factorisation(linearization: Linearization, allowance: float) -> Finding:
+    scale = pooled(column_norms(linearization, True), linearization, [])
+    solver = Direct(
+        QuadraticModel(linearization, scale, True), Settings(favours_speed=False), _fresh(1)
+    )
+    return _climb(linearization, solver, allowance, lambda *_: solver.most_gain <= 2 * allowance)
+
+
+def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: float) -> Finding:
+    feasible = linearization.feasible
+    columns = pooled(column_norms(linearization, False, _PROBES), linearization, [])
+    scale = pooled(columns, linearization, [entry.span for entry in feasible.constraints])
+    model = QuadraticModel(linearization, scale, wide=True)
+    lengths = (columns / scale).to(model.gradient)  # Of the columns, in the model's variables.
+    enough = max(_GRADIENT_ULPS * model.eps, _LEAST_GRADIENT) * model.residual_norm
+    settings = Settings(
+        _MAX_ITERATIONS, tolerance=1e-30, enough=0.25 * enough * float(lengths.min())
+    )
+    solver = kind(model, settings, _fresh(model.gradient_curvature()))
+
+    def is_solved(step: Step, damping: float) -> bool:
+        return _is_minimiser(model, step.direction, damping, lengths, enough, allowance)
+
+    return _climb(linearization, solver, allowance, is_solved)
+
+
+def _fresh(curvature: float) -> History:
+    return History(curvature, PreviousStep(), 0, 0, {})
+
+
+def _climb(
+    linearization: Linearization,
+    solver: Solver,
+    allowance: float,
+    is_solved: Callable[[Step, float], bool],
+) -> Finding:
+    """Try ever shorter steps, for as long as they promise a visible gain.
+
+    A promise that no trial keeps came from noise in J, or from curvature that the model omits.
+    """
+    damping = min(solver.model.eps, _SINGLE_EPS) ** 2
+    while (step := solver.solve(damping)).gain > allowance:
+        if (point := solver.model.steps.point_at(step.direction)).isfinite().all():
+            trial = linearization.try_point(point, keep_residual=solver.max_corrections > 0)
+            trial = corrected(linearization, solver, step, damping, trial)
+            if trial.change < -allowance / 2:
+                trial = without_idle_leaps(linearization, trial)
+            if trial.change < -allowance / 2:
+                return trial
+        damping = _RUNG * max(damping, 2 * step.gain / step.length_square)
+        if not damping < 1 / solver.model.eps:
+            return False
+    return is_solved(step, damping)
+
+
+def _is_minimiser(
+    model: QuadraticModel,
+    u: Tensor,
+    damping: float,
+    lengths: Tensor,
+    enough: float,
+    allowance: float,
+) -> bool:
+    """Whether no feasible step is better than u, for some J within rounding of the true one.
+
+    A projected gradient step splits the model's gradient into a normal of the set, against which
+    no feasible step gains more than `slack`, and a rest, which must be mere rounding.
+    """
+    gradient = model.gradient + model.curvature(u).product() + damping * u
+    eps, size = torch.finfo(u.dtype).eps, torch.zeros_like(u)
+    for constraint in model.set.constraints:
+        size[constraint.span] = model.steps.origin[constraint.span].abs()
+    # The product has its rounding, and so has the projection, of which only so much is excused.
+    blur = min(_STALL_ULPS * eps * norm(size / lengths), _SINGLE_EPS * model.residual_norm)
+    enough += _GRADIENT_ULPS * (model.eps * norm(u * lengths) + blur)
+    for length in _LENGTHS:
+        move = model.steps.project(u - length * gradient) - u
+        rest = (move.abs() + eps * size) / (length * lengths)
+        slack = float((gradient + move / length).dot(-move))
+        if norm(rest) <= enough and slack <= allowance:
+            return True
+    return False

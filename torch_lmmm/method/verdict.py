@@ -1,0 +1,142 @@
+"""Whether a point at which no step is accepted is a solution. No test here depends on units."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..autodiff.blocks import Trial
+from ..model.linearization import Linearization, Need
+from ..model.quadratic import QuadraticModel
+from ..numerics import noise
+from .scaling import column_norms, pooled
+from .undamped import examine
+
+# A gain within so many times the rounding noise is no objection. The estimate of the noise misses
+# large constants within the closure, so a tiny share of the loss passes up to the second factor.
+_NOISE_ALLOWANCES = 30, 1e4
+_PROVEN_NOISES = 4  # A fall that a trial has shown needs less margin than one that is promised.
+# Projections round too, and stop an iteration this far from F = 0. In float64 that is no doubt.
+_NEGLIGIBLE_WOBBLES = 100
+
+
+@dataclass(frozen=True)
+class Verdict:
+    objection: str | None = None  # Why the point is no solution.
+    lower: Trial | None = None  # A visibly lower point, if that is why.
+
+
+def objection(linearization: Linearization, is_dense: bool) -> str | None:
+    """The cheap test: with J's columns scaled to length 1, a gradient step must promise nothing."""
+    if _is_exact(linearization):
+        return None
+    by_entry = is_dense or linearization.has_unlike_scales
+    columns, sets = column_norms(linearization, by_entry), linearization.feasible.constraints
+    spans = linearization.layout.spans if linearization.is_network else []
+    spans = spans + [entry.span for entry in sets if not by_entry]
+    scale, bold_scale = (pooled(columns, linearization, spans, wary) for wary in (True, False))
+    model = QuadraticModel(linearization, scale, by_entry)
+    move, slope, length, gain = _best_gradient_step(model)
+    allowance = _allowance(linearization, _NOISE_ALLOWANCES[0])
+    if not gain <= allowance and not _curves_upward(
+        linearization, model, move, allowance / slope, allowance
+    ):
+        return (
+            f"the gradient still promises {gain / model.loss:.2g} of the loss, and rounding "
+            f"explains only {allowance / model.loss:.2g}. The residual may have a kink, a jump, a "
+            "plateau or a wrong derivative here, or need float64"
+        )
+    # A faint column may be noise, or belong to an entry that is merely tiny. A trial tells which.
+    if not torch.equal(scale, bold_scale):
+        bold = QuadraticModel(linearization, bold_scale, by_entry)
+        move, _, length, gain = _best_gradient_step(bold)
+        points = (bold.steps.point_at(share * length * move) for share in (1, 0.1, 0.01))
+        if gain > allowance and any(linearization.try_point(x).change < -allowance for x in points):
+            return "the loss still falls along entries that are tiny. Start them at 0, or larger"
+    return _blind_spot(linearization, columns == 0, allowance)
+
+
+def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
+    """For a point that passed the cheap test, which proves little if J is ill-conditioned."""
+    if _is_exact(linearization):
+        return Verdict()
+    finding = examine(linearization, is_dense, _allowance(linearization, _PROVEN_NOISES))
+    if isinstance(finding, Trial):
+        share = -finding.change / linearization.loss
+        return Verdict(f"an undamped step lowers the loss by a share of {share:.2g}", finding)
+    rounding, norm = linearization.rounding, linearization.norm / linearization.unit
+    is_double = linearization.eps < torch.finfo(torch.float32).eps
+    if finding or (is_double and norm <= _NEGLIGIBLE_WOBBLES * rounding.wobble):
+        return Verdict()
+    return Verdict(
+        "the problem is too ill-conditioned to rule out a lower loss close by. Use float64, give "
+        "the entries of each set like units, or pass a tol"
+    )
+
+
+def _is_exact(linearization: Linearization) -> bool:
+    """Whether a few last digits of the parameters account for the whole residual."""
+    norm = linearization.norm / linearization.unit
+    return not norm or norm <= _PROVEN_NOISES * linearization.rounding.wobble
+
+
+def _best_gradient_step(model: QuadraticModel) -> tuple[Tensor, float, float, float]:
+    """Its direction, the slope down it, its length, and its gain."""
+    move = model.steps.outer_projection(-model.gradient)
+    terms = [-model.gradient.dot(move), model.curvature(move, Need.NO).value]
+    slope, bend = torch.stack(terms).tolist()
+    length = min(max(slope / bend, 0.0), 1.0) if bend > 0 else 1.0
+    return move, slope, length, length * (slope - 0.5 * length * bend)
+
+
+def _allowance(linearization: Linearization, noises: float) -> float:
+    """The gain that rounding can explain."""
+    loss, eps, rounding = linearization.loss, linearization.eps, linearization.rounding
+    if not rounding.noise:
+        return 10 * eps * loss
+    # A set's boundary is rounded too, and all its entries may err to the same side.
+    terms = (linearization.gradient * (linearization.point / linearization.unit)).abs()
+    blur = sum(float(terms[entry.span].sum()) for entry in linearization.feasible.constraints)
+    level = rounding.noise + linearization.layout.eps * blur / noises
+    slight = min(_NOISE_ALLOWANCES[1] * level, 0.1 * math.sqrt(eps) * loss)
+    return max(noises * level + 0.5 * rounding.wobble**2, slight, eps**2 * loss)
+
+
+def _curves_upward(
+    linearization: Linearization,
+    model: QuadraticModel,
+    move: Tensor,
+    length: float,
+    allowance: float,
+) -> bool:
+    """Whether curvature that Gauss-Newton omits makes this a minimum, as for r = x² + 1 at 0.
+
+    A kink or a wrong derivative makes the loss rise in proportion to the step; this rises faster.
+    """
+    if not 0 < length < math.inf:
+        return False
+    points = (model.steps.point_at(factor * length * move) for factor in (0.5, 1))
+    near, far = (linearization.try_point(point).change for point in points)
+    return 0.5 * allowance <= near and 3 * near <= far < math.inf
+
+
+def _blind_spot(linearization: Linearization, flat: Tensor, allowance: float) -> str | None:
+    """Find entries whose derivative is zero, yet along which the loss falls at first order."""
+    if not flat.any():
+        return None
+    start, layout = linearization.point, linearization.layout
+    size = torch.where(start == 0, 1.0, start.abs())
+    nudge = linearization.eps ** (1 / 3) * size * flat * noise(start, seed=11)
+
+    def change(factor: float) -> float:
+        point = linearization.feasible.project(start + factor * nudge)
+        return linearization.try_point(layout.representable(point)).change
+
+    for sign in (1, -1):
+        if (far := change(sign)) < -allowance and far / 2 < change(sign / 4) < far / 8:
+            return (
+                f"the loss falls along entries of {layout.name(flat)} whose derivative is "
+                "zero. Look for detach(), .item() or NumPy in the closure, or start elsewhere"
+            )
+    return None
