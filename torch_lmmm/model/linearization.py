@@ -270,8 +270,8 @@ class Linearization:
         # Moving each parameter by its last digit shows the size of the terms behind an entry of F.
         wobbles = [self.point * self.eps / self.unit * noise(self.point, seed) for seed in (4, 5)]
         if not self.feasible.is_box:  # A projection can round by far more, as an SVD does.
-            outside = self.feasible.project(self.point * (1 + 4 * self.layout.eps))
-            wobbles[1] += (outside - self.point) / (4 * self.unit)
+            projected = self.feasible.project(grown := self.point * (1 + 16 * self.layout.eps))
+            wobbles[1] += (projected - self.point) * (projected != grown) / self.unit
 
         def squares(graph: Graph, _: int) -> Tensor:
             residual = graph.residual / self.unit
