@@ -2,20 +2,22 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+_WITHOUT_FLOAT64 = {"mps"}
 _STRIP = 128  # Columns. Narrower strips skip more of a symmetric half, in slower products.
 _NOISE_PERIOD = 65_537  # Prime, so that no row length lines up with it.
 _SEED_STRIDE = 40_503  # The period over the golden ratio keeps nearby seeds far apart.
 
 
-def norm(vector: Tensor) -> float:
-    """The Euclidean norm of a real vector, even where its square over- or underflows."""
+def norm(vector: Tensor, square: float | None = None) -> float:
+    """The Euclidean norm of a real vector, even where its `square` over- or underflows."""
     # In float32 a dot product is some thirty times more accurate than `Tensor.norm`.
-    square = float(vector.dot(vector))
+    square = float(vector.dot(vector)) if square is None else square
     limits = torch.finfo(vector.dtype)
     if limits.tiny / limits.eps**2 < square < math.inf or vector.numel() == 0:
         return math.sqrt(square)
@@ -24,6 +26,25 @@ def norm(vector: Tensor) -> float:
         return largest
     scaled = vector / largest
     return largest * math.sqrt(float(scaled.dot(scaled)))
+
+
+def norm_of_each(*vectors: Tensor) -> list[float]:
+    """With one wait for the device."""
+    squares = torch.stack([vector.dot(vector) for vector in vectors]).tolist()
+    return list(map(norm, vectors, squares))
+
+
+def on_device(values: Sequence[float], like: Tensor) -> Tensor:
+    """A short vector. Its entries travel as arguments of kernels, as a copy would have to wait."""
+    return torch.stack([like.new_full((), value) for value in values] or [like[:0]]).view(-1)
+
+
+def decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) -> tuple[Tensor, ...]:
+    """A decomposition from `torch.linalg`, made on the host if the device has no kernel for it."""
+    try:
+        return function(matrix, **options)
+    except NotImplementedError:
+        return tuple(part.to(matrix.device) for part in function(matrix.cpu(), **options))
 
 
 def precise_norm(vector: Tensor) -> float:
@@ -96,7 +117,7 @@ class ScaledSum:
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     """float64, on every device that has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def noise(like: Tensor, seed: int, offset: int = 0) -> Tensor:
@@ -118,4 +139,4 @@ def _noise_table(dtype: torch.dtype, device: torch.device) -> Tensor:
     generator = torch.Generator(device="cpu").manual_seed(0)
     draw = torch.rand(_NOISE_PERIOD, generator=generator, dtype=torch.float64, device="cpu") - 0.5
     table = draw + draw.sign()
-    return (table / table.square().mean().sqrt()).to(device, dtype)
+    return (table / table.square().mean().sqrt()).to(dtype).to(device)

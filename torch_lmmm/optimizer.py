@@ -1,5 +1,6 @@
 """The `torch.optim` face of the method."""
 
+import math
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -97,7 +98,10 @@ class LMMM(Optimizer):
             report = advance(problem)
         finally:
             torch.autograd.graph.increment_version(layout.parameters)
-        return torch.tensor(report.loss_before, dtype=layout.dtype, device=layout.device)
+        loss = (
+            report.loss_before if report.loss_before <= torch.finfo(layout.dtype).max else math.inf
+        )
+        return torch.full((), loss, dtype=layout.dtype, device=layout.device)
 
     @torch.compiler.disable
     def minimize(

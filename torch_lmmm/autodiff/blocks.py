@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..deadline import Deadline
-from ..numerics import ScaledSum, precise_norm
+from ..numerics import ScaledSum, norm, precise_norm
 from ..projections.feasible import FeasibleSet
 from . import nodes
 from .layers import LayerTable
@@ -209,8 +209,8 @@ class RowBlocks:
         if len(parts) == 1:
             return parts[0]
         residuals = [part.residual for part in parts if part.residual is not None]
-        norm, change = math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts)
-        return Trial(point, norm, change, residual=torch.cat(residuals) if residuals else None)
+        size, change = math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts)
+        return Trial(point, size, change, residual=torch.cat(residuals) if residuals else None)
 
     def _compare(self, block: _Block, point: Tensor, unit: float, keep_residual: bool) -> Trial:
         origin = self.graph
@@ -224,7 +224,9 @@ class RowBlocks:
             before, difference = origin.residual, graph.residual - origin.residual
             if not 1e-6 < unit < 1e6:
                 before, difference, unit = before / unit, difference.div_(unit), 1.0
-            change = float(difference.dot(before) + 0.5 * difference.dot(difference)) / unit**2
+            change = difference.dot(before) + 0.5 * difference.dot(difference)
+            change, square = torch.stack([change, graph.residual.dot(graph.residual)]).tolist()
+            change, graph.norm = change / unit**2, norm(graph.residual, square)
             is_pure = graph.trace.effects.is_empty and block.effects.is_empty
             return Trial(point, graph.norm, change, (graph, origin) if is_pure else None, residual)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..model.dense import MAX_DENSE_SIDE, check_dense_size
 from ..model.linearization import Linearization
-from ..numerics import noise, norms
+from ..numerics import decomposed, noise, norms
 from ..projections.polytope import Face, tangents
 
 
@@ -29,7 +29,9 @@ def covariance(linearization: Linearization) -> tuple[Tensor, list[str]]:
     free, sizes = face.free, sizes[face.free]
     basis = None if face.normals is None else tangents(free, face.normals)
     columns = triangle[:, free] / sizes
-    _, values, right = torch.linalg.svd(columns if basis is None else columns @ basis, False)
+    _, values, right = decomposed(
+        torch.linalg.svd, columns if basis is None else columns @ basis, full_matrices=False
+    )
     right = right if basis is None else right @ basis.T
     kept = values > eps * max(4.0, math.sqrt(len(values))) * values[:1]
     rank = int(kept.sum())

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from ..model.quadratic import Step
-from ..numerics import norm
 from ..solvers.base import Solver
 from .rounding import Rounding
 
@@ -36,7 +35,7 @@ def ensure_condition_1(
     model, curvature = solver.model, solver.curvature
     for _ in range(0 if solver.meets_condition_1 and step.gain > 0 else _MAX_CURVATURE_RAISES):
         eta = curvature + damping
-        if model.set.constraints and 2 * eta * step.gain >= norm(model.gradient) ** 2:
+        if 2 * eta * step.gain >= model.norms[0] * model.norms[0]:
             break  # No projection can promise more than the free step does.
         move, slope, length_square = model.gradient_step(eta)
         promised = -slope - 0.5 * eta * length_square

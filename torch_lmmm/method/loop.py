@@ -14,6 +14,8 @@ from .damping import Damping
 from .leaps import without_idle_leaps
 from .rounding import VISIBLE_SHARE, Endgame, Rounding
 
+_TOO_SMALL = "the best step is too small to change the parameters"
+
 
 @dataclass
 class Outcome:
@@ -42,7 +44,7 @@ def search(
 ) -> Outcome:
     """Look for a point that passes f(x) ≤ m(x), starting from the damping factor M."""
     outcome, rounding = Outcome(), Rounding(linearization, solver, endgame)
-    damping, reliefs = rule.first(factor), 0
+    damping, reliefs, start = rule.first(factor), 0, linearization.point
     while True:
         step = solver.solve(damping)
         outcome.damping = damping
@@ -54,22 +56,28 @@ def search(
             damping, reliefs = rule.relieved(damping), reliefs + 1
             continue
         point = solver.model.steps.point_at(step.direction)
-        if not step.gain > 0 or torch.equal(point, linearization.point):
-            return outcome.failed("the best step is too small to change the parameters")
-        is_hidden = rounding.hides(step.gain, outcome.rejections)
+        is_hidden = step.gain > 0 and rounding.hides(step.gain, outcome.rejections)
+        if not step.gain > 0 or (is_hidden and torch.equal(point, start)):
+            return outcome.failed(_TOO_SMALL)
         if is_hidden and endgame.is_over:
             return outcome.failed("what a step could gain is below the rounding of the loss")
 
         matters = not is_hidden or step.gain > VISIBLE_SHARE * solver.model.loss
         corrects = matters and solver.max_corrections > 0
-        trial = linearization.try_point(point, corrects) if point.isfinite().all() else None
+        # The closure never meets NaN. Looking only afterwards spares a wait for the device.
+        is_finite = point.isfinite().all()
+        trial: Trial | None = linearization.try_point(point.where(is_finite, start), corrects)
+        if trial and not trial.change and torch.equal(trial.point, start):
+            if is_finite:
+                return outcome.failed(_TOO_SMALL)
+            trial = None
         if trial and corrects:
             trial = corrected(linearization, solver, step, damping, trial)
         attempt = Attempt(damping, step, trial.change + step.gain if trial else math.nan)
         may_leap = is_hidden or linearization.is_curve_fit
         if trial and may_leap and passes(attempt, rounding, is_hidden, outcome.rejections):
             trial = without_idle_leaps(linearization, trial)
-            if torch.equal(trial.point, linearization.point) and is_hidden:
+            if torch.equal(trial.point, start) and is_hidden:
                 return outcome.failed("the loss does not change, however far the parameters move")
             attempt = Attempt(damping, step, trial.change + step.gain)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):

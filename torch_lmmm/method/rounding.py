@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..model.linearization import Linearization
-from ..numerics import norm
 from ..solvers.base import Solver
 
 _PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
@@ -54,7 +53,7 @@ class Rounding:
     def _upper_estimate(self) -> float:
         model = self._solver.model
         residual = math.sqrt(2 * model.loss)
-        reach = math.sqrt(self._solver.curvature) * norm(model.steps.origin)
+        reach = math.sqrt(self._solver.curvature) * model.norms[1]
         return _ULPS * model.eps * residual * (residual + reach)
 
 

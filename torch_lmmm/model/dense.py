@@ -13,7 +13,7 @@ from ..autodiff.ranks import Ranks
 from ..autodiff.residual import nan_product_error
 from ..autodiff.routes import Graph
 from ..autodiff.rows import Rows
-from ..numerics import gram, norms, widest_dtype
+from ..numerics import decomposed, gram, norms, widest_dtype
 
 MAX_DENSE_PARAMETERS = 200_000  # Beyond it, the cap on entries leaves too few rows to matter.
 MAX_DENSE_SIDE = 5_000  # Of the matrix that is factorised: 200 MB in float64.
@@ -230,7 +230,7 @@ class DenseJacobian:
 
 
 def _reduce(rows: Tensor) -> Tensor:
-    return rows if len(rows) < rows.shape[1] else torch.linalg.qr(rows, mode="r").R
+    return rows if len(rows) < rows.shape[1] else decomposed(torch.linalg.qr, rows, mode="r")[1]
 
 
 def _finite(tensor: Tensor) -> Tensor:

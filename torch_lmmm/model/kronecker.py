@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.layers import Layer
-from ..numerics import noise
+from ..numerics import decomposed, noise
 from .linearization import Linearization
 from .moments import Moments, Request, take_moments
 
@@ -91,7 +91,9 @@ def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -
         sketch = (
             factors[f"{layer.weight}.input_vectors"]
             if has_factors
-            else torch.linalg.qr(noise(like.new_empty(layer.columns, _MAX_INPUT_RANK), seed=6)).Q
+            else decomposed(
+                torch.linalg.qr, noise(like.new_empty(layer.columns, _MAX_INPUT_RANK), seed=6)
+            )[0]
         )
     return Request(layer, due, sketch, diagonal=layer.rows > _MAX_FULL_OUTPUTS)
 
@@ -104,7 +106,7 @@ def _decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, 
     image = moments.inputs.nan_to_num(0, 0, 0)
     core_values, core_vectors = _eigh(sketch.T @ image)
     jitter = 10 * torch.finfo(image.dtype).eps * core_values[-1] + torch.finfo(image.dtype).tiny
-    basis, triangle = torch.linalg.qr(image)
+    basis, triangle = decomposed(torch.linalg.qr, image)
     root = triangle @ core_vectors * (core_values + jitter).rsqrt()
     values, rotation = _eigh(root @ root.T)
     rest = (moments.input_trace - values.sum()).nan_to_num(0, 0, 0).clamp(min=0)
@@ -120,5 +122,5 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     matrix = matrix / size
     matrix = matrix * (matrix.abs() > limits.eps**2)
     matrix.diagonal().add_(limits.eps)
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = decomposed(torch.linalg.eigh, matrix)
     return (values - limits.eps).clamp(min=0) * size, vectors

@@ -14,7 +14,7 @@ from ..autodiff.layers import Layer, merge_layers
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import ClosureError, NotFinite
 from ..autodiff.routes import Graph
-from ..numerics import noise, norm, power_of_two, widest_dtype
+from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from .dense import Counts, DenseJacobian, fits_dense
 
 _SMALL = 256  # Parameters, whose columns are cheap to measure exactly.
@@ -58,7 +58,8 @@ class Linearization:
         self._first_pass()
         if self._cuts:
             self._step_off_cuts()
-        if not math.isfinite(norm(self.gradient)):
+        self.gradient_norm, self.point_norm = norm_of_each(self.gradient, self.point)
+        if not math.isfinite(self.gradient_norm):
             self._step_off_singularity()
 
     def _first_pass(self) -> None:
@@ -98,7 +99,8 @@ class Linearization:
         singular = ~self.gradient.isfinite()
         for anchor in self._close_by(singular):
             self._differentiate_at(anchor)
-            if math.isfinite(norm(self.gradient)):
+            self.gradient_norm = norm(self.gradient)
+            if math.isfinite(self.gradient_norm):
                 return
         culprit = self.blocks.culprit()
         raise NotFinite(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..autodiff.blocks import Trial
 from ..autodiff.residual import nan_product_error
-from ..numerics import norm, widest_dtype
+from ..numerics import norm, norm_of_each, widest_dtype
 from . import kronecker
 from .dense import Costs, check_dense_size
 from .linearization import Curvature, Linearization, Need
@@ -56,6 +57,14 @@ class QuadraticModel:
         self.layers, self.fits_dense = linearization.separable_layers, linearization.fits_dense
         self.is_network = linearization.reads_as_network if dense else linearization.is_network
         self.check_time = self.steps.check_time
+
+    @cached_property
+    def norms(self) -> list[float]:
+        """Of the gradient, and of the step that makes every parameter 0."""
+        linearization = self._linearization
+        if self._scale is None:
+            return [linearization.gradient_norm, linearization.point_norm / linearization.unit]
+        return norm_of_each(self.gradient, self.steps.origin)
 
     def costs(self, verified: bool) -> Costs:
         return self._linearization.dense.costs(verified)
@@ -139,6 +148,8 @@ class QuadraticModel:
 
     def stationarity(self, curvature: float) -> float:
         """The norm of the gradient mapping η(x − proj(x − g/η)), in the user's units."""
+        if self.set.is_free:
+            return self._linearization.gradient_norm * self.steps.unit
         mapping = self._box_mapping(curvature).clone()
         for constraint in self.set.constraints:
             descent = self.gradient[constraint.span] / -curvature

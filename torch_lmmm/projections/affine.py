@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import ConvexSet, constant, on_host
+from .base import ConvexSet, constant, from_host, on_host
 from .polytope import Face, Polytope
 from .quadratic_program import EmptyError, nearest
 
@@ -129,12 +129,14 @@ class Halfspace(_LinearSet):
         self._normals, self._offsets = unit.rows.T, unit.upper[-1:]
 
     def _project(self, tensor: Tensor) -> Tensor:
-        outside = (tensor.reshape(-1) @ self._normals.to(tensor) > self._offsets.to(tensor)).any()
+        outside = (
+            tensor.reshape(-1) @ from_host(self._normals, tensor) > from_host(self._offsets, tensor)
+        ).any()
         return torch.where(outside, _onto_plane(tensor, self._normals, self._offsets), tensor)
 
 
 def _onto_plane(tensor: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
-    normals, offsets, x = normals.to(tensor), offsets.to(tensor), tensor.reshape(-1)
+    normals, offsets, x = from_host(normals, tensor), from_host(offsets, tensor), tensor.reshape(-1)
     for _ in range(2):  # The second pass removes what cancellation left of a distant point.
         x = x - normals @ (x @ normals - offsets)
     return x.view(tensor.shape)

@@ -90,7 +90,7 @@ class ConvexSet(ABC):
                 f"{type(self).__name__} is empty: no tensor of shape {tuple(tensor.shape)} meets "
                 "all of its conditions. Loosen one of them."
             ) from None
-        return point.view(tensor.shape).to(tensor.dtype).to(tensor.device)
+        return from_host(point.view(tensor.shape), tensor)
 
     def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
         """Which entries may move; their signs in each slice's fixed sum, or 0; the slices' dim."""
@@ -180,3 +180,7 @@ def constant(name: str, value: object) -> Tensor:
 def on_host(tensor: Tensor) -> Tensor:
     """In float64. It moves first, as some devices cannot cast to that."""
     return tensor.cpu().double()
+
+
+def from_host(tensor: Tensor, like: Tensor) -> Tensor:
+    return tensor.to(like.dtype).to(like.device)

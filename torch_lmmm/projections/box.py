@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import ConvexSet, constant, on_host
+from .base import ConvexSet, constant, from_host, on_host
 from .polytope import Polytope
 
 
@@ -27,7 +27,7 @@ class Box(ConvexSet):
             )
         # Compare as the coarser bound would, so that 0.1 equals tensor(0.1).
         coarse = min(low.dtype, high.dtype, key=lambda d: (not d.is_floating_point, d.itemsize))
-        low, high = torch.broadcast_tensors(low.to("cpu", coarse), high.to("cpu", coarse))
+        low, high = torch.broadcast_tensors(low.cpu().to(coarse), high.cpu().to(coarse))
         empty = (low > high) | (low == math.inf) | (high == -math.inf)
         if empty.any():
             raise ValueError(
@@ -48,11 +48,7 @@ class Box(ConvexSet):
         return tensor.clamp(*self._bounds(tensor))
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = (
-            torch.as_tensor(bound, dtype=like.dtype, device=like.device).expand(like.shape)
-            for bound in (self.lower, self.upper)
-        )
-        return lower, upper
+        return _spread(self.lower, like), _spread(self.upper, like)
 
     def _row_count(self, like: Tensor) -> int:
         return 0
@@ -72,6 +68,13 @@ class NonNegative(Box):
 
     def __repr__(self) -> str:
         return "NonNegative()"
+
+
+def _spread(bound: float | Tensor, like: Tensor) -> Tensor:
+    if isinstance(bound, Tensor):
+        return from_host(bound, like).expand(like.shape)
+    fits = abs(bound) <= torch.finfo(like.dtype).max
+    return like.new_full((), bound if fits else math.copysign(math.inf, bound)).expand(like.shape)
 
 
 def _broadcast(first: torch.Size, second: torch.Size) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..layout import Layout, as_real
-from ..numerics import norm, widest_dtype
+from ..numerics import norm, norms, widest_dtype
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
 
@@ -96,10 +96,11 @@ class Constraint:
         projected = self.project(entries)
         self.check_finite()
         self._check_idempotent(projected)
-        is_rounding = norm(projected - entries) <= 20 * self._layout.eps * norm(projected)
-        return (
-            entries if is_rounding and torch.equal(entries.sign(), projected.sign()) else projected
-        )
+        moved, size = norms(torch.stack([projected - entries, projected]), 1)
+        is_rounding = (moved <= 20 * self._layout.eps * size) & (
+            entries.sign() == projected.sign()
+        ).all()
+        return torch.where(is_rounding, entries, projected)
 
     def check_finite(self) -> None:
         gave_nan, self._gave_nan = self._gave_nan, None

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import number
+from ..numerics import decomposed
 from .balls import onto_simplex
 from .base import ConvexSet
 
@@ -37,7 +38,7 @@ class _SingularValueBall(_MatrixSet):
         self.radius = number("radius", radius, at_least=0, infinite=True)
 
     def _project_finite(self, tensor: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(tensor, full_matrices=False)
+        left, values, right = decomposed(torch.linalg.svd, tensor, full_matrices=False)
         size, shrunk = self._measure_and_shrink(values)
         outside = (size > self.radius)[..., None, None]
         return torch.where(outside, left * shrunk[..., None, :] @ right, tensor)
@@ -70,6 +71,6 @@ class PSD(_MatrixSet):
 
     def _project_finite(self, tensor: Tensor) -> Tensor:
         symmetric = 0.5 * tensor + 0.5 * tensor.mH
-        values, vectors = torch.linalg.eigh(symmetric)
+        values, vectors = decomposed(torch.linalg.eigh, symmetric)
         clipped = vectors * values.clamp(min=0)[..., None, :] @ vectors.mH
         return torch.where(values[..., :1, None] < 0, 0.5 * clipped + 0.5 * clipped.mH, symmetric)

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..numerics import norms
+from ..numerics import decomposed, norms
 
 _ULPS = 8  # A row holds to rounding within so many last digits of the sum of its terms' sizes.
 _DEPENDENT_ULPS = 1000  # A row so near to the span of others is taken to lie in it.
@@ -118,7 +118,7 @@ class Polytope:
         kept[self.size :] = 0
         # Beyond the first dependent row a QR factorisation says nothing, so it starts again there.
         while len(active := active[(live := rows.abs().sum(1) > least)]):
-            basis, triangle = torch.linalg.qr((rows := rows[live]).T)
+            basis, triangle = decomposed(torch.linalg.qr, (rows := rows[live]).T)
             count = max(1, int((triangle.diagonal().abs() > least).cumprod(0).sum()))
             kept[self.size + active[:count]] = sides[self.size + active[:count]]
             basis, active, rows = basis[:, :count], active[count:], rows[count:]
@@ -142,7 +142,7 @@ class Face:
             # Householder's QR keeps the digits of small entries only if the large ones come first.
             order = torch.where(self.free, self._rows.abs().amax(0), -1).argsort(descending=True)
             order = order[: int(self.free.sum())]
-            basis, self._triangle = torch.linalg.qr(self._rows.T[order])
+            basis, self._triangle = decomposed(torch.linalg.qr, self._rows.T[order])
             self.normals = basis.new_zeros(size, len(self._rows)).index_copy_(0, order, basis)
 
     def onto(self, x: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ def along(vectors: Tensor, free: Tensor, normals: Tensor | None) -> Tensor:
 
 def tangents(free: Tensor, normals: Tensor) -> Tensor:
     """Orthonormal columns that span a face, over its free entries."""
-    return torch.linalg.qr(normals[free], mode="complete").Q[:, normals.shape[1] :]
+    return decomposed(torch.linalg.qr, normals[free], mode="complete")[0][:, normals.shape[1] :]
 
 
 _solve = torch.linalg.solve_triangular

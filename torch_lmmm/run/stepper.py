@@ -13,6 +13,7 @@ from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure, NotFinite
 from ..autodiff.router import Router
 from ..deadline import Deadline
+from ..layout import Layout
 from ..method.memory import Memory
 from ..method.step import Goal, Iteration
 from ..model.linearization import Linearization
@@ -138,13 +139,13 @@ class Stepper:
             try:
                 point = original
                 if start is None:
-                    point = ranks.from_first(lambda: _enter(feasible, original), original)
+                    point = ranks.from_first(lambda: _enter(feasible, original, ranks), original)
                     layout.write(point)
                 pausing = replace(deadline, pause=pause)
                 visited.append(
                     RowBlocks(closures, feasible, self._router, point, start, chained, pausing)
                 )
-                return work(Linearization(visited[0], ranks))
+                return work(_linearize(visited[0], ranks))
             except BaseException:
                 layout.write(original)
                 for blocks in visited:
@@ -175,13 +176,29 @@ class Stepper:
         linearization.blocks.undo()
 
 
-def _enter(feasible: FeasibleSet, point: Tensor) -> Tensor:
-    if not math.isfinite(float(point.abs().max())):
-        raise ValueError(
-            f"{feasible.layout.name(~point.isfinite())} holds NaN or infinity. "
-            "Initialise it with finite values."
-        )
+def _enter(feasible: FeasibleSet, point: Tensor, ranks: Ranks) -> Tensor:
+    if ranks.count > 1 or not feasible.is_box:
+        _check_finite(feasible.layout, point)
     return feasible.enter(point)
+
+
+def _linearize(blocks: RowBlocks, ranks: Ranks) -> Linearization:
+    """Parameters that are not finite show here anyway, so looking first would waste a wait."""
+    try:
+        linearization = Linearization(blocks, ranks)
+    except Exception:
+        _check_finite(blocks.feasible.layout, blocks.point)
+        raise
+    if not math.isfinite(linearization.point_norm):
+        _check_finite(linearization.layout, blocks.point)
+    return linearization
+
+
+def _check_finite(layout: Layout, point: Tensor) -> None:
+    if not point.isfinite().all():
+        raise ValueError(
+            f"{layout.name(~point.isfinite())} holds NaN or infinity. Initialise it with finite values."
+        ) from None
 
 
 def _loss(norm: float) -> float:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..model import MAX_DENSE_SIDE, PolytopeSteps, Step, Trial
-from ..numerics import norm, widest_dtype
+from ..numerics import widest_dtype
 from .active_set import minimize_over_box
 from .base import Solver
 from .interior import InteriorPoint
@@ -110,7 +110,7 @@ class Direct(Solver):
             if not (u.isfinite().all() and multipliers.isfinite().all()):
                 break
             gain = -self._system.value(step := model.steps.project(u))
-            if 2 * eta * gain > norm(model.gradient) ** 2 or gain > gradient_gain():
+            if 2 * eta * gain > model.norms[0] ** 2 or gain > gradient_gain():
                 self.memory["multipliers"] = multipliers * model.steps.unit
                 return step
         return None

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..model import Need, Step
+from ..numerics import on_device
 from .conjugate_gradient import ConjugateGradient, Progress
 from .hull import best_weights
 from .preconditioner import Preconditioner
@@ -131,5 +132,5 @@ class Subspace(ConjugateGradient):
             weights = best_weights(slopes, matrix, self._convex, self.model.eps)
         gain = -float(weights.dot(slopes + 0.5 * matrix @ weights))
         length_square = float(weights.dot(metric @ weights))
-        weights = weights.to(self._directions)
+        weights = on_device(weights.tolist(), self.model.gradient)
         return Step(weights @ self._directions[:count], gain, length_square, iterations), weights

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..model import PolytopeSteps, QuadraticModel, Trial, along, tangents
-from ..numerics import gram
+from ..numerics import decomposed, gram
 
 Inverse = Callable[[Tensor], Tensor]
 _MAX_JITTERS = 12  # Each is ten times the last, from the rounding of the diagonal up.
@@ -131,7 +131,7 @@ class NormalEquations(System):
         )
         walls = None
         if normals is not None:  # In the factor's coordinates, a projection keeps to the face.
-            walls = torch.linalg.qr(_solve(factor, normals[kept], upper=False)).Q
+            walls = decomposed(torch.linalg.qr, _solve(factor, normals[kept], upper=False))[0]
 
         def inverse(vector: Tensor) -> Tensor:
             half = _solve(factor, along(vector, free, normals)[kept, None], upper=False)
@@ -202,7 +202,7 @@ class Triangular(NormalEquations):
             return self._decomposed[1]
         basis = None if normals is None else tangents(free, normals)
         columns = self._matrix[:, free] if basis is None else self._matrix[:, free] @ basis
-        left, values, rotation = torch.linalg.svd(columns, full_matrices=False)
+        left, values, rotation = decomposed(torch.linalg.svd, columns, full_matrices=False)
         right = rotation.new_zeros(len(rotation), len(free))
         right[:, free] = rotation if basis is None else rotation @ basis.T
         # Judge each direction against its own columns, which may be weak yet exact.
@@ -254,7 +254,7 @@ class Kernel(System):
         barrier = barrier or Barrier(0 * u, 0 * u, u.new_zeros(0, len(u)))
         weights = free * (damping / (damping + barrier.diagonal)).sqrt()
         if normals is not None:
-            normals = torch.linalg.qr(normals * weights[:, None]).Q
+            normals = decomposed(torch.linalg.qr, normals * weights[:, None])[0]
         kernel = self._kernel
         if self._columns.numel():
             columns = torch.cat([self._columns, barrier.rows[:, varying]]) * weights[varying]
