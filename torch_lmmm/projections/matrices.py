@@ -41,7 +41,10 @@ class _SingularValueBall(_MatrixSet):
         left, values, right = decomposed(torch.linalg.svd, tensor, full_matrices=False)
         size, shrunk = self._measure_and_shrink(values)
         outside = (size > self.radius)[..., None, None]
-        return torch.where(outside, left * shrunk[..., None, :] @ right, tensor)
+        # Close to the set, taking the excess off rounds far less than rebuilding the matrix does.
+        is_close = (size < 2 * self.radius)[..., None]
+        part = left * (shrunk - values * is_close)[..., None, :] @ right
+        return torch.where(outside, part + tensor * is_close[..., None], tensor)
 
     def _measure_and_shrink(self, values: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
