@@ -3,11 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 
+REPEATABLE = ContextVar("REPEATABLE", default=False)  # Set where ranks must agree to the last bit.
 _WITHOUT_FLOAT64 = {"mps"}
 _STRIP = 128  # Columns. Narrower strips skip more of a symmetric half, in slower products.
 _NOISE_PERIOD = 65_537  # Prime, so that no row length lines up with it.
@@ -57,6 +59,15 @@ def norms(tensor: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     size = tensor.abs()
     largest = size.amax(dim, keepdim=True).clamp(min=torch.finfo(size.dtype).tiny)
     return largest * (size / largest).square().sum(dim, keepdim=True).sqrt()
+
+
+def running_sums(values: Tensor) -> Tensor:
+    """`cumsum` along the last dimension. On CUDA, torch's own varies in its last digits."""
+    if not REPEATABLE.get():
+        return values.cumsum(-1)
+    for power in range((values.shape[-1] - 1).bit_length()):
+        values = values + torch.nn.functional.pad(values[..., : -(2**power)], (2**power, 0))
+    return values
 
 
 def gram(matrix: Tensor, between_strips: Callable[[], object]) -> Tensor:

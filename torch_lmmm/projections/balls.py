@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import number
-from ..numerics import norms, widest_dtype
+from ..numerics import norms, running_sums, widest_dtype
 from .base import SliceSet
 from .polytope import Polytope
 
@@ -93,7 +93,7 @@ class Simplex(_Faceted):
         # As the threshold rises through these knots, the sum falls piecewise linearly.
         knots, order = torch.cat([x - high, x - low], -1).sort(-1)
         moving = torch.where(order < x.shape[-1], 1, -1).cumsum(-1)[..., :-1]
-        sums = high.sum(-1, keepdim=True) - (moving * knots.diff()).cumsum(-1)
+        sums = high.sum(-1, keepdim=True) - running_sums(moving * knots.diff())
         piece = (sums > self.total).sum(-1, keepdim=True).clamp(max=sums.shape[-1] - 1)
         x = x - (knots.gather(-1, piece) + knots.gather(-1, piece + 1)) / 2
         inside = (low < x) & (x < high)
@@ -115,7 +115,7 @@ def onto_simplex(slices: Tensor, total: float) -> Tensor:
     # their digits however far away the input lies.
     largest = ordered[..., :1]
     counts = torch.arange(1, slices.shape[-1] + 1, dtype=slices.dtype, device=slices.device)
-    threshold = (((ordered - largest).cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+    threshold = ((running_sums(ordered - largest) - total) / counts).amax(-1, keepdim=True)
     result = (slices - largest - threshold).clamp_(min=0)
     # The threshold's rounding error counts once per surviving entry; take it out of the sum.
     alive = result.sign()

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics import widest_dtype
+from ..numerics import running_sums, widest_dtype
 from .base import SliceSet
 from .polytope import Polytope
 
@@ -64,8 +64,8 @@ def _pool_level(left: Tensor, right: Tensor) -> Tensor:
     from_left = order < left.shape[1]
     # For t just above a knot, the pool holds the later left entries and the earlier right ones.
     lefts, rights = knots * from_left, knots * ~from_left
-    later = torch.nn.functional.pad(lefts.flip(1).cumsum(1).flip(1)[:, 1:], (0, 1))
-    sums = later + rights.cumsum(1)
+    later = torch.nn.functional.pad(running_sums(lefts.flip(1)).flip(1)[:, 1:], (0, 1))
+    sums = later + running_sums(rights)
     counts = left.shape[1] - from_left.cumsum(1) + (~from_left).cumsum(1)
     last = ((sums >= counts * knots).sum(1, keepdim=True) - 1).clamp(min=0)
     level = seam + sums.gather(1, last) / counts.gather(1, last).clamp(min=1)

@@ -157,7 +157,7 @@ class Stepper:
         try:
             with ranks.reporting_errors():
                 return signals.hold_during(
-                    lambda: isolated(attempt, problem.closures, layout.device)
+                    lambda: isolated(attempt, problem.closures, layout.device, ranks.count > 1)
                 )
         except NotFinite:
             if not self._router.cut_singular_entries():
@@ -197,7 +197,8 @@ def _linearize(blocks: RowBlocks, ranks: Ranks) -> Linearization:
 def _check_finite(layout: Layout, point: Tensor) -> None:
     if not point.isfinite().all():
         raise ValueError(
-            f"{layout.name(~point.isfinite())} holds NaN or infinity. Initialise it with finite values."
+            f"{layout.name(~point.isfinite())} holds NaN or infinity. "
+            "Initialise it with finite values."
         ) from None
 
 
