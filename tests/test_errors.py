@@ -156,6 +156,7 @@ def test_an_exception_at_any_call_propagates_and_changes_nothing(error, stateful
         ({"initial_damping_factor": math.nan}, "initial_damping_factor.*nan"),
         ({"damping_increase": 1}, "damping_increase.*above 1.*got 1"),
         ({"damping_decrease": 2}, "damping_decrease.*got 2"),
+        ({"minibatches": "yes"}, "minibatches.*False.*'yes'"),
         ({"max_inner_iterations": 0}, "max_inner_iterations.*got 0"),
         ({"inner_tolerance": "tight"}, "inner_tolerance.*'tight'"),
     ],

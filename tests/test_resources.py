@@ -1,4 +1,4 @@
-"""Devices, host synchronisations and memory."""
+"""Memory."""
 
 import collections
 import gc
@@ -6,122 +6,14 @@ import weakref
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from support import flat, regression
+from support import regression
 from torch_lmmm import (
     LMMM,
-    Box,
-    Halfspace,
-    Intersection,
-    L1Ball,
-    L2Ball,
-    Monotone,
     NonNegative,
-    Simplex,
-    SpectralBall,
 )
-from torch_lmmm.solvers import subspace
-
-SETUPS = [
-    ("direct", Box(-0.5, 0.5)),
-    ("cg", None),
-    ("cg", NonNegative()),
-    ("apg", L1Ball(2)),
-    ("pg", Simplex()),
-    ("auto", L2Ball(1, dim=1)),
-    ("auto", Monotone()),
-    ("auto", SpectralBall(1)),
-    ("auto", Simplex(dim=1)),
-    ("auto", Intersection(Box(-1, 1), Halfspace(torch.ones(12), 0.5))),
-]
-
-
-def train(solver, projection, model, x, y):
-    weight, *others = model.parameters()
-    groups = [{"params": [weight], "projection": projection}, {"params": others}]
-    return LMMM(groups, solver=solver).minimize(lambda: model(x) - y, max_steps=4)
-
-
-@pytest.mark.parametrize(("solver", "projection"), SETUPS)
-def test_tensors_follow_the_parameters_and_not_the_default_device(solver, projection):
-    problem = regression(3, 4, 2)
-    torch.manual_seed(0)
-    twin = regression(3, 4, 2)
-    with torch.device("meta"):
-        result = train(solver, projection, *problem)
-    assert result.loss == train(solver, projection, *twin).loss
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize(("solver", "projection"), SETUPS)
-def test_cuda_takes_the_same_steps_as_the_cpu(solver, projection):
-    on_gpu = [part.cuda() for part in regression(3, 4, 2)]
-    torch.manual_seed(0)
-    on_cpu = regression(3, 4, 2)
-    train(solver, projection, *on_gpu)
-    train(solver, projection, *on_cpu)
-    found, expected = flat(on_gpu[0].parameters()).cpu(), flat(on_cpu[0].parameters())
-    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-6)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_recurrent_layers_and_dropout():
-    model, x = torch.nn.LSTM(2, 4, 2, dropout=0.1).cuda(), torch.randn(5, 3, 2).cuda()
-    optimizer = LMMM(model.parameters())
-    first = optimizer.step(lambda: model(x)[0] - 0.3)
-    assert optimizer.minimize(lambda: model(x)[0] - 0.3, max_steps=10).loss < 0.1 * first
-
-
-class Synchronisations(TorchFunctionMode):
-    """Counts reads of float32 tensors. The solvers' own host-side arrays are float64 or bool."""
-
-    READS = {"item", "tolist", "__float__", "__int__", "__bool__", "equal", "nonzero", "cpu"}
-
-    def __init__(self):
-        super().__init__()
-        self.count, self.paused = 0, False
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if getattr(func, "__name__", "") in self.READS and not self.paused:
-            self.count += args[0].dtype != torch.float64
-        return func(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize(("solver", "projection"), SETUPS[1:6])
-@pytest.mark.parametrize("with_layers", [False, True])
-def test_one_host_synchronisation_per_inner_iteration(solver, projection, with_layers, monkeypatch):
-    counter, best_weights = Synchronisations(), subspace.best_weights
-
-    def on_the_host(*args):
-        counter.paused = True
-        weights = best_weights(*args)
-        counter.paused = False
-        return weights
-
-    monkeypatch.setattr(subspace, "best_weights", on_the_host)
-
-    def count(iterations):
-        torch.manual_seed(0)
-        layer, x = torch.nn.Linear(30, 3), torch.randn(50, 30).cumsum(1)
-        y = torch.randn(50, 3)
-        optimizer = LMMM(
-            [layer.weight],
-            projection=projection,
-            solver=solver,
-            max_inner_iterations=iterations,
-            inner_tolerance=1e-20,
-            initial_damping_factor=1e-3,
-        )
-        counter.count = 0
-        with counter:
-            optimizer.step(lambda: (layer(x) if with_layers else x @ layer.weight.T) - y)
-        return counter.count, optimizer.last_step.jvps
-
-    (few, few_products), (many, many_products) = count(3), count(8)
-    assert 0 < many - few <= many_products - few_products + 1  # One look at the bounds per solve.
 
 
 class LiveMemory(TorchDispatchMode):

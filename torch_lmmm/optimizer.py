@@ -41,8 +41,9 @@ class LMMM(Optimizer):
         projection: the set, or projection function, for groups that name none.
         solver: "auto", "cg", "direct", "apg", "pg", or an object with `solve(subproblem)`.
         process_group: the ranks that each contribute rows of the residual.
-        **options: initial_damping_factor, damping_increase, damping_decrease, min_damping_factor,
-            max_inner_iterations and inner_tolerance. By default the solver chooses them.
+        **options: minibatches, which says whether each step sees new samples; and
+            initial_damping_factor, damping_increase, damping_decrease, min_damping_factor,
+            max_inner_iterations and inner_tolerance. By default LMMM works them out.
     """
 
     def __init__(

@@ -41,12 +41,16 @@ class Options:
     min_damping_factor: float | None = None
     max_inner_iterations: float | None = None
     inner_tolerance: float | None = None
+    minibatches: bool | None = None
 
     def __post_init__(self) -> None:
         for name, limits in _RANGES.items():
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, number(name, value, **limits))
+        if self.minibatches not in (None, False, not self.published):
+            allowed = "False or None for LMMM.paper" if self.published else "True, False or None"
+            raise ValueError(f"minibatches must be {allowed}, got {self.minibatches!r}.")
         names, table = ([], PAPER_SOLVERS) if self.published else (["auto"], SOLVERS)
         names += [kind.name for kind in table if kind.by_name]
         is_custom = callable(getattr(self.solver, "solve", None))
@@ -73,10 +77,11 @@ class Options:
 
 def make_options(solver: Any, published: bool, given: Mapping[str, Any]) -> Options:
     for name, value in given.items():
-        if name not in _RANGES:
-            raise TypeError(unknown_key("option", name, value, [*_RANGES, "projection", "solver"]))
+        if name not in (known := [*_RANGES, "minibatches"]):
+            raise TypeError(unknown_key("option", name, value, [*known, "projection", "solver"]))
     chosen = {name: value for name, value in given.items() if value is not None}
-    return Options(solver, published, **((PUBLISHED if published else {}) | chosen))
+    values: dict[str, Any] = (PUBLISHED if published else {}) | chosen
+    return Options(solver, published, **values)
 
 
 def unknown_key(kind: str, name: object, value: object, known: list[str]) -> str:

@@ -20,6 +20,7 @@ class Memory:
     solver: str | None = None
     age: int = 0  # Steps since the memory was last fresh.
     norm: float | None = None  # ‖F‖ after the last step.
+    jitter: float | None = None  # By how much ‖F‖ can differ between calls on the same data.
     retried: bool = False  # Whether the memory has been started afresh after a standstill.
     wasted_products: float = 0.0  # On steps that gained next to nothing, since the last good one.
     damping_factor: float | None = None  # M.

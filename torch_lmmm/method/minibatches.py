@@ -10,7 +10,6 @@ import math
 from ..model.linearization import Linearization
 from .memory import Memory
 
-_JITTER_ULPS = 30  # A larger change of ‖F‖ is a new batch. Fewer would mistake rounding for one.
 # The least damping settles where its share in a step is _SHARE + overshoot / _STIFFNESS. The
 # overshoot is ½ for a step that fitted pure noise, and negative for one that could have gone on.
 # A lower _SHARE gains a little in long runs on ample data, and overfits on a few thousand samples.
@@ -22,11 +21,6 @@ _RATE = 0.1  # Per batch. A higher one follows sooner, and follows each batch's 
 _HARMLESS_GAIN = 0.015
 _RELIEF = 2.0
 _REACH = 0.1  # Further below the damping in use, the least would take long to come back.
-
-
-def is_new_batch(linearization: Linearization, last_norm: float | None) -> bool:
-    before = linearization.norm if last_norm is None else last_norm
-    return abs(linearization.norm - before) > _JITTER_ULPS * linearization.layout.eps * before
 
 
 def carry_damping(linearization: Linearization, memory: Memory) -> tuple[float | None, float]:

@@ -16,7 +16,7 @@ class Policy:
     damping: type[Damping] = Damping
     scaling: ScalingRule = ScalingRule.CAUTIOUS
     least_damping: float = 0.0
-    notices_batches: bool = True
+    minibatches: bool | None = None  # None if a change of the residual is to tell.
     judges_standstill: bool = True
     retries: bool = True  # Whether a standstill short of a solution gets a fresh start.
     rescues: bool = True  # Whether a lower point that the verdict finds is taken as a step.
@@ -25,10 +25,10 @@ class Policy:
     def of(options: Options) -> "Policy":
         settings = Settings(options.max_inner_iterations, options.inner_tolerance, options.solver)
         if not options.published:
-            return Policy(SOLVERS, settings)
+            return Policy(SOLVERS, settings, minibatches=options.minibatches)
         rules = PaperDamping, ScalingRule.NONE
         return Policy(
-            PAPER_SOLVERS, settings, *rules, notices_batches=False, retries=False, rescues=False
+            PAPER_SOLVERS, settings, *rules, minibatches=False, retries=False, rescues=False
         )
 
     def for_minibatch(self, least_damping: float, needs_verdict: bool) -> "Policy":

@@ -55,9 +55,3 @@ class Rounding:
         residual = math.sqrt(2 * model.loss)
         reach = math.sqrt(self._solver.curvature) * model.norms[1]
         return _ULPS * model.eps * residual * (residual + reach)
-
-
-def has_changed(linearization: Linearization, last_norm: float | None) -> bool:
-    """Whether the data or the parameters are others than the last step left."""
-    before = linearization.norm if last_norm is None else last_norm
-    return abs(linearization.norm - before) > _ULPS * linearization.eps * before

@@ -10,11 +10,12 @@ from ..options import Options
 from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
 from . import minibatches
+from .changes import has_changed
 from .damping import damping_share
 from .loop import Outcome, search
 from .memory import Memory
 from .policy import Policy
-from .rounding import Endgame, has_changed
+from .rounding import Endgame
 from .scaling import ScalingRule, evened, is_uniform_on_sets, rescale
 from .stopping import stationarity
 from .verdict import objection, thorough_verdict
@@ -44,12 +45,14 @@ class Iteration:
         self._linearization, self._options, self._goal = linearization, options, goal
         policy = Policy.of(options)
         self._unscaled = QuadraticModel(linearization, None)
-        if has_changed(linearization, memory.norm):  # What stood still may move again.
+        is_changed, jitter = has_changed(linearization, memory)
+        memory = replace(memory, jitter=jitter)
+        if is_changed:  # What stood still may move again.
             memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
         self._kind = self._choose(policy, memory)
         if self._kind.name != memory.solver:
             memory = memory.fresh(self._kind.name)
-        elif policy.notices_batches and minibatches.is_new_batch(linearization, memory.norm):
+        elif is_changed if policy.minibatches is None else policy.minibatches:
             factor, least = minibatches.carry_damping(linearization, memory)
             memory = replace(memory, damping_factor=factor, least_damping=least)
             policy = policy.for_minibatch(least, goal.needs_verdict)

@@ -1,0 +1,132 @@
+"""What accelerators do differently, acted out on the CPU."""
+
+import collections
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakIdKeyDictionary
+
+import torch_lmmm
+
+aten = torch.ops.aten
+_PACKAGE = str(Path(torch_lmmm.__file__).parent)
+_HOST = torch.device("cpu")
+_READS = """item tolist numpy __float__ __int__ __bool__ __index__ equal allclose nonzero unique
+linalg_eigh linalg_svd linalg_solve linalg_cholesky""".split()  # noqa: SIM905
+
+
+class Accelerator(TorchFunctionMode):
+    """Counts the waits for a device, by the line of the package that causes them.
+
+    A tensor is on the host if it was put there by the name "cpu", or made from such tensors. A wait
+    is a read of a value, a result whose size or error depends on values, or a copy either way.
+    """
+
+    def __init__(self, like_mps: bool = False) -> None:
+        """If `like_mps`, the device has no float64 and no eigendecomposition."""
+        super().__init__()
+        self.waits: collections.Counter[str] = collections.Counter()
+        self._like_mps, self._on_host = like_mps, WeakIdKeyDictionary()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        for tensor in tensors if self._like_mps else ():
+            if tensor.dtype == torch.float64:  # It is older than this mode.
+                self._on_host[tensor] = True
+        from_device = any(
+            tensor not in self._on_host for tensor in tensors[: 1 if name == "to" else None]
+        )
+        to_host = self._ends_on_host(name, args, kwargs, tensors, from_device)
+        is_copy = name in ("to", "cpu", "tensor", "as_tensor", "new_tensor")
+        if name == "new_tensor" or not tensors:
+            from_device = False
+        is_masking = name == "__getitem__" and any(t.dtype == torch.bool for t in tensors[1:])
+        if (from_device and (name in _READS or is_masking)) or (is_copy and from_device == to_host):
+            self.waits[f"{_caller()} {name}"] += 1
+        if name == "__get__" and func.__self__.__name__ == "device" and not from_device:
+            return _HOST
+        if self._like_mps and from_device and name == "linalg_eigh":
+            raise NotImplementedError("The operator is not implemented for the MPS device.")
+        result = func(*args, **kwargs)
+        if is_copy and tensors and result is tensors[0] and from_device == to_host:
+            result = result.clone()
+        for tensor in (leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)):
+            if to_host:
+                self._on_host[tensor] = True
+            touches_device = not to_host or (is_copy and from_device)
+            if self._like_mps and touches_device and tensor.dtype in (torch.float64, torch.cdouble):
+                raise TypeError(f"{_caller()} {name}: MPS has no float64.")
+        return result
+
+    def _ends_on_host(
+        self, name: str, args: Any, kwargs: Any, tensors: list[Tensor], from_device: bool
+    ) -> bool:
+        places = [*args[1:], kwargs.get("device")]
+        if name == "cpu" or any(isinstance(place, str) and place == "cpu" for place in places):
+            return True
+        if devices := [place for place in places if isinstance(place, torch.device)]:
+            return devices[0] is _HOST
+        if name == "to" and tensors[1:]:
+            return tensors[1] in self._on_host
+        return not from_device if tensors else name in ("tensor", "as_tensor")
+
+
+def _caller() -> str:
+    frame = sys._getframe(2)
+    while frame and not frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename[len(_PACKAGE) + 1 :]}:{frame.f_lineno}" if frame else "user"
+
+
+@contextlib.contextmanager
+def mps() -> Iterator[None]:
+    with mock.patch.object(torch_lmmm.numerics, "_WITHOUT_FLOAT64", {"cpu"}), Accelerator(True):
+        yield
+
+
+class Atomics(TorchDispatchMode):
+    """Sums that come out in another order on each call, as CUDA's atomic additions do."""
+
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__()
+        self._generator = torch.Generator().manual_seed(seed)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.overloadpacket in (aten.index_add, aten.index_add_):
+            target, dim, index, source = args
+            order = torch.randperm(len(index), generator=self._generator)
+            args = target, dim, index[order], source.index_select(dim, order)
+        result = func(*args, **(kwargs or {}))
+        if func.overloadpacket is aten.cumsum and result.is_floating_point():
+            ulps = torch.randint(-1, 2, result.shape, generator=self._generator).to(result)
+            result = result * (1 + ulps * torch.finfo(result.dtype).eps)
+        return result
+
+
+class TensorCores(TorchDispatchMode):
+    """Keeps 10 bits of each operand wherever torch's flags allow TF32."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        backends, operation = torch.backends, func.overloadpacket
+        if operation in (aten.mm, aten.bmm, aten.addmm):
+            is_allowed = backends.cuda.matmul.allow_tf32
+        else:
+            is_allowed = "convolution" in operation.__name__ and backends.cudnn.allow_tf32
+        return func(*(map(_shortened, args) if is_allowed else args), **(kwargs or {}))
+
+
+def _shortened(value: Any) -> Any:
+    if not isinstance(value, Tensor) or value.dtype != torch.float32 or value.ndim < 2:
+        return value
+    mantissa, exponent = value.frexp()
+    return torch.ldexp((mantissa * 2**11).round() / 2**11, exponent)

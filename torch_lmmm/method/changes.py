@@ -1,0 +1,25 @@
+"""Tells other data, or parameters that the user has moved, from sums that are not repeatable."""
+
+from ..model.linearization import Linearization
+from .memory import Memory
+
+_ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
+_SAMPLE_MARGIN = 10  # Over the one difference between two calls that is measured.
+_DOUBTFUL = 30  # A change within so many times the known jitter is measured again.
+_PERIOD = 64  # In steps. A measurement costs a forward pass and two products.
+
+
+def has_changed(linearization: Linearization, memory: Memory) -> tuple[bool, float | None]:
+    """Whether F is another than the last step left, and the jitter to remember."""
+    jitter, norm = memory.jitter, linearization.norm
+    change = 0.0 if memory.norm is None else abs(norm - memory.norm)
+    if change <= max(_ULPS * linearization.layout.eps * norm, jitter or 0.0):
+        return False, jitter
+    if jitter is None or change <= _DOUBTFUL * jitter or memory.steps % _PERIOD == 0:
+        # At a good fit, F is far smaller than the terms whose rounding it holds.
+        terms = linearization.rounding.wobble * linearization.unit / linearization.eps
+        sample = abs(linearization.try_point(linearization.point).norm - norm)
+        jitter = max(
+            linearization.layout.eps * terms + _SAMPLE_MARGIN * sample, 0.5 * (jitter or 0.0)
+        )
+    return change > jitter, jitter
