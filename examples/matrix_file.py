@@ -1,9 +1,8 @@
-"""Reads a matrix with missing values from .npy or a spreadsheet's CSV, and says what it assumes."""
+"""Reads a matrix with missing values from .npy or CSV, and prints what it assumes."""
 
 import csv
 import re
 from collections.abc import Sequence
-from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,9 @@ import pandas as pd
 from charset_normalizer import from_bytes
 
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gbk"]
-_MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none"]
-_NUMBER = r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
-# A word or a date, but no attempt at a number, as 1'234, $5 or 12 kg would be.
-_NAME = rf"(?!(?:{'|'.join(_MISSING)}|{_NUMBER})$)[^\W\d_].*|\d{{4}}-\d\d-\d\d.*"
+_MISSING = "nan|na|#?n/a|null|none"
+_NUMBER = r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf)"
+_NAME = rf"(?!({_MISSING}|inf)$)[^\W\d].*|\d+-\d\d-\d\d.*"  # A word or date, not $5 or 12 kg.
 
 
 def read_matrix(
@@ -25,28 +23,28 @@ def read_matrix(
     encoding: str | None = None,
     skip: Sequence[int] = (),
 ) -> pd.DataFrame:
-    """NaN marks a missing cell. None means detect. Columns and skipped lines count from 1."""
+    """NaN marks a missing cell. None means detect. Columns and lines count from 1."""
     if path.suffix.lower() == ".npy":
         try:
             array = np.asarray(np.load(path))
         except (ValueError, EOFError) as error:
-            raise ValueError("it is empty, cut off, or not an array from numpy.save") from error
+            raise ValueError("it is empty, cut off, or not from numpy.save") from error
         if array.ndim != 2 or array.dtype.kind not in "biuf":
-            raise ValueError(f"it holds {array.dtype} of shape {array.shape}, not a real matrix")
+            raise ValueError("it is not a matrix of real numbers")
         frame = pd.DataFrame(array.astype(float))
     else:
-        cells, separator = _split(_decode(path.read_bytes(), encoding).replace("−", "-"), skip)
-        body, index = _split_names(_find_table(cells, header), header, labels)
+        cells, separator = _split(_decode(path.read_bytes(), encoding))
+        body, index = _split_names(_find_table(cells.drop(skip, errors="ignore")), header, labels)
         frame = _to_numbers(body, separator, decimal).set_axis(index)
     if np.isinf(frame.to_numpy()).any() or frame.isna().all(axis=None):
-        raise ValueError("it holds an infinite value, or no numbers. Leave missing cells empty")
+        raise ValueError("it holds an infinite value, or no numbers")
     return frame
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf")):
         raise ValueError("it is a workbook. Save it as CSV")
-    if not encoding and data.count(0) > len(data) / 20:  # In UTF-16, digits hold a zero byte.
+    if not encoding and 0 in data:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     if not encoding and data.decode(errors="ignore").encode() != data:
         words = b" ".join(cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
@@ -54,110 +52,110 @@ def _decode(data: bytes, encoding: str | None) -> str:
         odd = re.search(rb"[\xa1-\xff]{3}|[\x81-\x83\x8c-\x90\x9d\xa3\xb3\xb9][^ -@]", words)
         guess = odd and from_bytes(words, cp_isolation=_CODE_PAGES, threshold=1).best()
         encoding = guess.encoding if guess else "cp1252"
-        print(f"guessed the encoding {encoding}; if names look wrong, pass --encoding")
+        print(f"guessed {encoding}; if names look wrong, pass --encoding")
     try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding or "utf-8").strip("\ufeff\x1a"))
+        return data.decode(encoding or "utf-8").strip("\ufeff\x1a").replace("−", "-")
     except (UnicodeError, LookupError) as error:
-        raise ValueError(f"{error}. Pass the right --encoding") from error
+        raise ValueError(f"{error}. Pass --encoding") from error
 
 
-def _split(text: str, skip: Sequence[int]) -> tuple[pd.DataFrame, str]:
-    """Cells by line number, and the separator. pandas' parser would hide which rows are short."""
-    cell = r'[ "]*[-+.,]?\d[-+\d.,e]*?[ "]*'
-    hits = {s: re.findall(f"(?im)^{cell}[{s}]|(?<=[{s}]){cell}(?=[{s}]|$)", text) for s in ",\t;|"}
-    likeliest = max(hits, key=lambda s: len(hits[s]) / (2.5 if s == "," else 1))  # Decimal commas.
-    separator = text[4] if re.match("sep=.\n", text) else likeliest
-    # Outside quotes, drop Excel's marker, comments, and spaces after a closing quote.
-    text = re.sub(r'(?m)\Asep=.$|^# .*|("[^"]*")(?: +(?=[\t;|,]|$))?', r"\1", text)
-    lines, rows, line = text.splitlines(keepends=True), {}, 1
+def _split(text: str) -> tuple[pd.DataFrame, str]:
+    """Cells by line number, and the separator. read_csv would hide short rows."""
+    bare = re.sub('"[^"]*"', "0", text)
+    hits = {mark: len(re.findall(rf"\d *[{mark}]|[{mark}] *\d", bare)) for mark in "\t;|,"}
+    separator = max(hits, key=lambda mark: hits[mark] / (3 if mark == "," else 1))  # As in 1,5;2.
+    lines = [f"{line}\n" for line in text.splitlines()]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    rows, line = {}, 1
     try:
         for row in reader:
-            rows[line] = [] if line in skip else [cell.strip() for cell in row]
+            rows[line] = dict(enumerate(map(str.strip, row), 1))
             line = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"a quote from line {line} on is not closed properly: {error}") from error
-    return pd.DataFrame(zip_longest(*rows.values()), columns=list(rows), dtype=object).T, separator
+        raise ValueError(f"a quote from line {line} on is broken") from error
+    return pd.DataFrame(list(rows.values()), index=list(rows), dtype=object), separator
 
 
 def _matches(cells: pd.DataFrame, pattern: str) -> pd.DataFrame:
-    return cells.map(re.compile(pattern, re.IGNORECASE | re.DOTALL).fullmatch).notna()
+    return cells.map(re.compile(pattern, re.I | re.S).fullmatch).notna()
+
+
+def _find_table(cells: pd.DataFrame) -> pd.DataFrame:
+    widths, cells = cells.count(axis=1), cells.fillna("")
+    filled = cells != ""
+    values = _matches(cells, f"{_NUMBER}|{_MISSING}").sum(axis=1)
+    width = widths[values > 0].mode().max()
+    if not width > 1:
+        raise ValueError("it is empty, or has no numbers between separators")
+    fits = widths == width
+    no_title = values > _matches(cells, r"(19|20)\d\d").any(axis=1)  # Titles may hold a year.
+    first, last = cells.index[no_title | (fits & (values > 0))][[0, -1]]
+    headers = filled.loc[fits & (values == 0) & ~no_title.cummax(), 2:].sum(axis=1)
+    if 2 * headers.max() >= filled[values > 0].any().sum():
+        first = headers.idxmax()
+    blank = ~filled.any(axis=1)
+    notes = (cells.index > last) & (blank | _matches(cells, ".*: .*").any(axis=1))
+    outside = (cells.index < first) | notes.cummax()
+    for line in cells.index[~blank]:
+        if outside[line]:
+            print(f"skipped line {line}: {' '.join(cells.loc[line]).strip()!r}")
+        elif not fits[line]:
+            raise ValueError(f"line {line} has {widths[line]} cells, not {width}. Fix or --skip it")
+        elif line > last:
+            print(f"kept line {line}, which has no numbers; if it is a note, --skip it")
+    used = cells.columns[filled[~outside].any()]
+    return cells.loc[fits & ~outside, used[0] : used[-1]]
 
 
 def _counts_up(cells: pd.Series) -> bool:
-    return len(cells) > 2 and all(map(str.isdecimal, cells)) and all(np.diff(cells.map(int)) == 1)
-
-
-def _find_table(cells: pd.DataFrame, header: bool | None) -> pd.DataFrame:
-    """Drops titles, notes and padding. What could be a damaged row stays, to be refused."""
-    widths, cells = cells.count(axis=1), cells.fillna("")
-    filled, names = (cells != "").sum(axis=1), _matches(cells, _NAME)
-    if not (numeric := _matches(cells, _NUMBER).any(axis=1) & (widths > 1)).any():
-        raise ValueError("it is empty, or has no numbers between commas, semicolons or tabs")
-    fits = widths == (width := widths[numeric].mode().max())
-    first, last = cells.index[numeric & fits][[0, -1]]
-    heads = filled[fits & (filled > (width > 2)) & names.loc[:, 1:].any(axis=1)].loc[: first - 1]
-    top = heads.idxmax() if len(heads) else 0  # The fullest row of words is the header.
-    years = not top and (header or _counts_up(cells.loc[first, 1:]))  # Or else numbers may be.
-    label = cells.where(names, "").loc[first:last].map(str.split).map(len).max(axis=None)
-    for n in cells.index[(filled > 0) & ((cells.index < first) | (cells.index > last))]:
-        text = " ".join(filter(None, cells.loc[n]))
-        words = re.match(_NAME, text.lower().lstrip("*( ")) and not re.search(r"\d[\s,;|]+\d", text)
-        wordy = len(text.split()) > label + (2 if label and fits[n] else 0) or (years and n < first)
-        apart = n < top or ": " in text or not filled.loc[min(n, last) : max(n, first)].all()
-        note = n < top or (not numeric[n] and (": " in text or (words and (apart or wordy))))
-        if note and (filled[n] <= (2 if n < top else 1) or (apart and not fits[n])):
-            print(f"skipped line {n} as a title or note: {text!r}")
-            filled[n] = 0
-    for n in cells.index[(filled > 0) & ~fits]:
-        raise ValueError(f"line {n} has {widths[n]} cells, not {width}. Fix or --skip it")
-    rows, columns = cells.index[filled > 0], cells.columns[(cells[filled > 0] != "").any()]
-    return cells[fits].loc[rows[0] : rows[-1], columns[0] : columns[-1]]
+    return len(cells) > 2 and all(np.diff(pd.to_numeric(cells, errors="coerce")) == 1)
 
 
 def _split_names(
     cells: pd.DataFrame, header: bool | None, labels: bool | Sequence[int] | None
 ) -> tuple[pd.DataFrame, pd.Index]:
-    """The cells that should be numbers, under their header, and the labels of their rows."""
-    names, numbers, left = _matches(cells, _NAME), _matches(cells, _NUMBER), cells.columns[0]
-    # One number makes a column data, so a typo in it is refused later on.
-    text = names.iloc[1:].any() & ~numbers.iloc[1:].any()
-    text &= (names.mean() > 0.5) | ((cells.columns == left) & ~numbers.iloc[0])
+    names, numbers = _matches(cells, _NAME), _matches(cells, _NUMBER)
+    is_label = names.iloc[1:].any() & ~numbers.iloc[1:].any()
+    is_label &= ~numbers.iloc[0] | (names.sum() > 1)  # One word below a number is a typo.
+    top = cells.iloc[0][~is_label]
+    named = names.iloc[0][~is_label].any() and not numbers.iloc[0][~is_label].any()
+    numbered = _counts_up(cells.iloc[1:, 0])
+    if cells.iloc[0, 0] == "" and (named or numbered or is_label.iloc[0]):  # As pandas writes.
+        named = is_label.iloc[0] = True
+    if header is None and not named and (_counts_up(top) or _counts_up(top.iloc[1:])):
+        raise ValueError("its first row counts up. Pass --header or --no-header")
     if isinstance(labels, Sequence):
-        text[:], labels = (cells.columns + 1).isin(labels), left + 1 in labels
-    above = ~text if text.any() else cells.columns != left
-    top, side, blank = cells.iloc[0][above], cells.iloc[1:, 0], cells.iloc[0, 0] == ""
-    named = names.iloc[0][above].any() and not numbers.iloc[0][above].any()
-    if blank and (named or _counts_up(top)) and (text[left] or _counts_up(side)):
-        named = text[left] = True  # As pandas writes a frame.
-    edges = ("row", "header", header, named, top), ("column", "labels", labels, text[left], side)
-    for what, flag, choice, found, part in edges:
-        if choice is None and not found and (_counts_up(part) or blank and (named or text[left])):
-            hint = f"could be names or data. Pass --{flag} or --no-{flag}"
-            raise ValueError(f"its first {what} ({', '.join(part.iloc[:3])}, ...) {hint}")
-    text[left] = text[left] if labels is None else labels
+        is_label[:] = cells.columns.isin(labels)
+    elif labels is not None:
+        is_label.iloc[0] = labels
+    elif numbered and not is_label.iloc[0]:
+        raise ValueError("its first column counts up. Pass --labels or --no-labels")
     header = named if header is None else header
-    columns = cells.iloc[0][~text].tolist() if header else range((~text).sum())
-    body, index = cells.iloc[int(header) :], pd.RangeIndex(len(cells) - header)
-    if text.any():
-        print(f"took column {', '.join(map(str, text.index[text] + 1))} for labels")
-        body = body[(body != "").any(axis=1)]  # A row without even a label is a gap in the layout.
-        index = body.set_index(list(text.index[text])).index.set_names([None] * text.sum())
-    if _matches(body.tail(1).loc[:, text], "(grand )?totals?|sum").any(axis=None):
-        raise ValueError(f"line {body.index[-1]} looks like a sum of the others. Fix or --skip it")
-    return body.loc[:, ~text].set_axis(columns, axis=1), index
+    keys = list(cells.columns[is_label])
+    print(f"header: {f'line {cells.index[0]}' if header else 'none'}; label columns: {keys}")
+    columns = list(cells.iloc[0][~is_label]) if header else range(sum(~is_label))
+    body = cells.iloc[int(header) :]
+    index = pd.RangeIndex(len(body))
+    if keys:
+        body = body[(body != "").any(axis=1)]
+        index = body.set_index(keys).index.set_names([None] * len(keys))
+    if _matches(body[keys].tail(1), "(grand )?totals?|sum").any(axis=None):
+        raise ValueError(f"line {body.index[-1]} looks like a sum. Remove or --skip it")
+    return body.drop(columns=keys).set_axis(columns, axis=1), index
 
 
 def _to_numbers(body: pd.DataFrame, separator: str, decimal: str | None) -> pd.DataFrame:
-    given = ~_matches(body, "|".join(_MISSING)).to_numpy(bool)
-    cells = list(zip(body.index[given.nonzero()[0]], body.to_numpy()[given], strict=True))
-    marked = [(line, cell) for line, cell in cells if "." in cell or "," in cell]
-    sure = [cell for _, cell in marked if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell)]
-    if not decimal and marked and not sure and (separator != "," or "," in marked[0][1]):
-        raise ValueError("{1!r} on line {0} could be thousands. Pass --decimal".format(*marked[0]))
-    decimal = decimal or ("," if sure and "," in sure[0] else ".")
+    body = body.mask(_matches(body, f"|{_MISSING}").to_numpy(), "nan")
+    cells = [(line, cell) for line, *row in body.itertuples() for cell in row]
+    marked = (cell for _, cell in cells if "." in cell or "," in cell)
+    sure = (cell for cell in marked if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell))
+    fallback = "." if separator == "," else None
+    mark = decimal or next(("," if "," in cell else "." for cell in sure), fallback)
+    number = re.compile(_NUMBER.replace(".,", mark or "."), re.I)
     for line, cell in cells:
-        if not re.fullmatch(_NUMBER.replace(".,", decimal), cell, re.IGNORECASE):
-            hint = "Fix it, or if it is no data, pass --header, --labels, --label-columns or --skip"
-            raise ValueError(f"{cell!r} on line {line} is not a number like 1234{decimal}5. {hint}")
-    return body.where(given, "nan").map(lambda cell: float(cell.replace(",", "."))).astype(float)
+        if not mark and ("." in cell or "," in cell):
+            raise ValueError(f"{cell!r} on line {line} could be thousands. Pass --decimal")
+        if cell != "nan" and not number.fullmatch(cell):
+            hint = "Fix it, or pass --header, --label-columns, --decimal or --skip"
+            raise ValueError(f"{cell!r} on line {line} is not a number. {hint}")
+    return body.map(lambda cell: float(cell.replace(",", "."))).astype(float)

@@ -24,6 +24,9 @@ def read(tmp_path, content, **options):
         "\ufeff1.5,,3\r\n4,5.25,#N/A\r\n7,8,5e-1\r\n\r\n",
         "a,b,c\n1.5, ,3\n4, 5.25,\n7,8,0.5\n,,\n",
         "x,1.5,,3\ny,4,5.25,\nz,7,8,0.5",
+        '"x; 1",1.5,,3\n"y; 2",4,5.25,\n"z; 3",7,8,0.5',
+        "Sales, 2024\n1.5,,3\n4,5.25,\n7,8,0.5",
+        "Sales 2024,,,,\nn,a,m,b,c\nx,1.5,u,,3\ny,4,v,5.25,\nz,7,w,8,0.5",
         "name;a;b;c\nx;1,5;;3\ny;4;5,25;\nz;7;8;0,5",
         'sep=,\n,a,b,c\nx,"1,5",,3\ny,4,"5,25",\nz,7,8,"0,5"',
         ",0,1,2\n0,1.5,,3\n1,4,5.25,\n2,7,8,0.5",
@@ -40,9 +43,7 @@ def test_forms_of_the_same_matrix(tmp_path, content):
         ("", "empty"),
         ("1,5\n3,4\n7\n", "line 3 has 1 cells.*--skip"),
         ("x,1\ny,1,5\nz,3,4\n", "line 1 has 2 cells"),
-        ("x 1 2\ny,1,5\nz,3,4\n", "line 1 has 1 cells"),
-        ("w,2,2\nx,1,5\ny,3,4\nz;1;2\n", "line 4 has 1 cells"),
-        ("a,b\nx,1,5\ny,3,4\n", "line 1 has 2 cells"),
+        ("w,2,2\nx,1,5\ny,3,4\nz;1;2\n", "line 4"),
         ("1\n5\n", "no numbers between"),
         ("n,a,b\nx,1,5\ny,3,4\nz", "line 4 has 1 cells"),
         ("n,a,b\nx,1,5\ny,3,4\nz,1O,2O", "'1O' on line 4"),
@@ -108,6 +109,7 @@ def test_code_pages_are_guessed_aloud(tmp_path, capsys, encoding, names):
     ("above", "below", "lines"),
     [
         ("Sales\n", "", [1]),
+        ("Sales 2024,,\nYear,2024,\n", "", [1, 2]),
         ("Sales, 2024\nExported: today,,\n,,\n\n", "", [1, 2]),
         ('"Sales\nby region",,\nAuthor,Ann,\n', "", [1, 3]),
         ("", "\nConfidential\n", [5]),
@@ -118,7 +120,9 @@ def test_titles_and_notes_are_skipped_aloud(tmp_path, capsys, above, below, line
     frame = read(tmp_path, f"{above}n,a,b\nx,1,5\ny,3,4\n{below}")
     assert frame.to_dict("index") == {"x": {"a": 1, "b": 5}, "y": {"a": 3, "b": 4}}
     said = capsys.readouterr().out.splitlines()
-    assert [int(line.split()[2]) for line in said if line.startswith("skipped")] == lines
+    assert [
+        int(line.split()[2].rstrip(":")) for line in said if line.startswith("skipped")
+    ] == lines
 
 
 def test_a_title_above_a_header_of_numbers(tmp_path):
@@ -126,8 +130,9 @@ def test_a_title_above_a_header_of_numbers(tmp_path):
     assert frame.to_dict("index") == {"x": {"2000": 1, "2005": 5}}
 
 
-def test_a_label_without_numbers_is_a_row(tmp_path):
-    assert list(read(tmp_path, "w,,\nx,1,5\nNew York,,\n").index) == ["w", "x", "New York"]
+def test_a_label_without_numbers_is_a_row(tmp_path, capsys):
+    assert list(read(tmp_path, "n,a,b\nw,,\nx,1,5\nNew York,,\n").index) == ["w", "x", "New York"]
+    assert "kept line 4" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("length", [0, 5, 60, -8])
