@@ -35,6 +35,7 @@ def settings():
         ],
         torch._dynamo.eval_frame._stance.stance,
         torch.is_grad_enabled(),
+        torch.overrides.has_torch_function([torch.ones(1)]),  # True if a mode is left active.
         list(warnings.filters),
         len(nn.modules.module._global_buffer_registration_hooks),
         signal.getsignal(signal.SIGINT),
@@ -117,7 +118,7 @@ def test_ctrl_c_at_any_moment_leaves_a_whole_step_and_the_settings(stateful, hig
     start, state = copy.deepcopy(model.state_dict()), optimizer.state_dict()
     optimizer.step(lambda: model(x) - y)
     points = [flat(start.values()), flat(model.state_dict().values())]
-    for number in itertools.count(0, 97):
+    for number in itertools.count(0, 41):
         model.load_state_dict(start)
         optimizer = LMMM(model.parameters(), solver="cg")
         optimizer.load_state_dict(state)

@@ -90,7 +90,7 @@ class Tracer(TorchFunctionMode):
 
     def _enclose(self, closure: Callable[[], Any]) -> Any:
         with self:
-            return closure()
+            return _call_closure(closure)
 
     def __torch_function__(
         self,
@@ -213,13 +213,17 @@ def _without_cudnn(func: Any, *args: Any, **kwargs: Any) -> Any:
     return WITHOUT_CUDNN.run(lambda: func(*args, **kwargs))
 
 
+def _call_closure(closure: Callable[[], Any]) -> Any:
+    return closure()
+
+
 def is_in_closure(frame: FrameType | None) -> bool:
     """Whether a frame runs the user's code, called from a closure and not from within a mode."""
     if frame is None or frame.f_code.co_filename.startswith(LIBRARIES):
         return False
     codes = (caller.f_code for caller, _ in traceback.walk_stack(frame))
     nearest = next((code for code in codes if code.co_filename.startswith(LIBRARIES[1])), None)
-    return nearest is Tracer._enclose.__code__
+    return nearest is _call_closure.__code__
 
 
 def _writes_in_place(name: str) -> bool:
