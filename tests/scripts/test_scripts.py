@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import check_device
 import mgh
 import nist
 import reproduce_paper
@@ -60,3 +61,23 @@ def test_the_papers_tables_and_figures_are_rebuilt(tmp_path):
         assert (tmp_path / f"table_{number}.md").read_text(encoding="utf-8").count(
             "| Facchinei |"
         ) == 6
+
+
+def test_the_device_check_passes_on_the_cpu():
+    output = run_script(ROOT / "scripts/check_device.py", "cpu", "--steps", 2, "--seconds", 0.05)
+    assert output.count("holds") == len(check_device.CHECKS)
+
+
+def test_the_device_check_fails_a_device_that_trains_worse(monkeypatch):
+    def problem(device):
+        x = torch.zeros(1, requires_grad=True)
+        return [{"params": [x]}], lambda: (x - 1, torch.ones(1) * (1 if device == "cpu" else 2))
+
+    monkeypatch.setitem(check_device.CHECKS, "offset", problem)
+    assert check_device.check("offset", "cpu:0", 20)[1] == "FAILS"
+
+
+def test_the_verdicts_are_counted():
+    output = run_script(ROOT / "scripts/verdicts.py", "--cases", 4, "--workers", 1)
+    cells = [cell.strip() for line in output.splitlines() for cell in line.split("|")]
+    assert sum(int(cell) for cell in cells if cell.isdigit()) == 4
