@@ -142,6 +142,7 @@ def test_a_compiled_model_trains_and_stays_compiled():
     assert graphs
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no jit.trace")
 @pytest.mark.filterwarnings("ignore:.*torch.jit.*")
 def test_a_traced_model_trains():
     model, x, y = regression(3, 8, 1)
