@@ -1,9 +1,11 @@
 """Imports point one way, as docs/development.md says."""
 
 import ast
+import re
 
 import pytest
 
+import torch_lmmm
 from support import ROOT
 
 PACKAGE = ROOT / "torch_lmmm"
@@ -31,3 +33,8 @@ def test_a_part_imports_only_from_those_below_it(part):
 def test_solvers_see_only_the_face_of_the_model():
     used = {name for path in PACKAGE.glob("solvers/*.py") for name in imports(path)}
     assert {name for name in used if name[0] != "solvers"} == {("model",), ("numerics",)}
+
+
+def test_the_version_is_stated_once():
+    assert re.fullmatch(r"\d+\.\d+\.\d+", torch_lmmm.__version__)
+    assert "version = attr: torch_lmmm.__version__" in (ROOT / "setup.cfg").read_text()

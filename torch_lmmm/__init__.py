@@ -12,6 +12,7 @@ from .projections.matrices import PSD, NuclearBall, SpectralBall
 from .projections.monotone import Monotone
 from .records import Result, StepRecord
 
+__version__ = "0.1.0"
 __all__ = [
     "LMMM",
     "PSD",
