@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import scipy.optimize
 import torch
@@ -106,3 +107,26 @@ def test_too_few_residuals_or_too_many_parameters():
         LMMM([p]).covariance(lambda: p - 3)
     with pytest.raises(ValueError, match="6,000 parameters"):
         LMMM([large]).covariance(lambda: large - 3)
+
+
+@pytest.mark.parametrize("points", [2, 20])
+def test_known_errors_give_scipys_absolute_covariance(points):
+    t, p = torch.linspace(0, 2, points, dtype=torch.float64), leaf(1, 1)
+    sigma = 0.01 + 0.02 * t
+    y = 2 * (-t).exp() + 3 * sigma * torch.randn_like(t)
+    _, expected = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t),
+        t.numpy(),
+        y.numpy(),
+        [1, 1],
+        sigma.numpy(),
+        absolute_sigma=True,
+    )
+
+    def closure():
+        return (p[0] * (-p[1] * t).exp() - y) / sigma
+
+    optimizer = LMMM([p])
+    optimizer.minimize(closure)
+    found = optimizer.covariance(closure, absolute_sigma=True)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)

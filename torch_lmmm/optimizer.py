@@ -143,14 +143,19 @@ class LMMM(Optimizer):
             torch.autograd.graph.increment_version(run.problem.feasible.layout.parameters)
 
     @torch.compiler.disable
-    def covariance(self, closure: Closures | None = None) -> Tensor:
+    def covariance(
+        self, closure: Closures | None = None, *, absolute_sigma: bool = False
+    ) -> Tensor:
         """s²(JᵀJ)⁻¹ with s² = ‖F‖²/(n − d), over the trainable entries in parameter order.
 
-        Active bounds and linear rows count as equations. Entries that the data do not determine get
-        an infinite variance. Both cases warn.
+        With `absolute_sigma`, the residuals are known to have variance 1, so s² = 1. Active bounds
+        and linear rows count as equations. Entries that the data do not determine get an infinite
+        variance. Both cases warn.
         """
+        if not isinstance(absolute_sigma, bool):
+            raise TypeError(f"absolute_sigma must be True or False, got {absolute_sigma!r}.")
         problem = self._describe(closure)
-        matrix, caveats = self._stepper.inspect(problem, covariance)
+        matrix, caveats = self._stepper.inspect(problem, lambda at: covariance(at, absolute_sigma))
         for caveat in caveats:
             warnings.warn(caveat, RuntimeWarning, stacklevel=3)
         return matrix

@@ -11,7 +11,7 @@ from ..numerics import decomposed, noise, norms
 from ..projections.polytope import Face, tangents
 
 
-def covariance(linearization: Linearization) -> tuple[Tensor, list[str]]:
+def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
     """s²(JᵀJ)⁻¹ over the entries that are free to move, and what the user should be warned of."""
     layout, rows, eps = linearization.layout, linearization.rows, linearization.eps
     caveats: list[str] = []
@@ -35,12 +35,14 @@ def covariance(linearization: Linearization) -> tuple[Tensor, list[str]]:
     right = right if basis is None else right @ basis.T
     kept = values > eps * max(4.0, math.sqrt(len(values))) * values[:1]
     rank = int(kept.sum())
-    if rows <= rank:
+    if rows <= rank and not absolute_sigma:
         raise ValueError(
             f"{rows} residuals leave nothing to estimate the noise from, after fitting "
-            f"{rank} parameters. covariance() needs more residuals than parameters."
+            f"{rank} parameters. covariance() needs more residuals than parameters, "
+            "or absolute_sigma=True."
         )
-    root = right[kept] / values[kept, None] / sizes * (linearization.norm / math.sqrt(rows - rank))
+    sigma = 1.0 if absolute_sigma else linearization.norm / math.sqrt(rows - rank)
+    root = right[kept] / values[kept, None] / sizes * sigma
     spread = root.new_zeros(rank, layout.size)
     spread[:, free] = root
     result = spread.T @ spread
