@@ -23,7 +23,15 @@ def main() -> None:
         python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
         if not python.exists():
             venv.create(folder, with_pip=True)
-        packages = [*torch, "tqdm", "hypothesis", "pytest", "pytest-xdist", "scikit-learn"]
+        packages = [
+            *torch,
+            "tqdm",
+            "hypothesis",
+            "pytest",
+            "pytest-xdist",
+            "scikit-learn",
+            "statsmodels",
+        ]
         for arguments in (
             ["-m", "pip", "install", "--quiet", *packages],
             ["-c", "import torch; print('torch', torch.__version__)"],

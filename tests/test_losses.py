@@ -1,13 +1,16 @@
+import decimal
 import math
 
+import numpy as np
 import pytest
 import scipy.optimize
+import statsmodels.api as sm
 import torch
 import torch.nn.functional as F
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits, load_iris
 
-from support import leaf, network
-from torch_lmmm import LMMM, losses
+from support import double, leaf, network
+from torch_lmmm import LMMM, NonNegative, losses
 
 ROBUST = [
     (losses.huber, lambda r, c: F.huber_loss(r, 0 * r, delta=c, reduction="none")),
@@ -68,7 +71,7 @@ def test_cross_entropy_with_a_masked_class_and_with_bad_targets():
     with pytest.raises(ValueError, match="class 3.*0 to 2"):
         losses.cross_entropy(logits, torch.tensor([3]))
     with pytest.raises(ValueError, match="integer class indices"):
-        losses.cross_entropy(logits, torch.ones(1, 3))
+        losses.cross_entropy(logits, torch.ones(1))
 
 
 def test_cross_entropy_trains_a_classifier_of_real_digits():
@@ -80,3 +83,123 @@ def test_cross_entropy_trains_a_classifier_of_real_digits():
     )
     assert result.loss / len(train) < 0.01
     assert (model(images[test]).argmax(1) == labels[test]).float().mean() > 0.95
+
+
+def assert_same_objective(residual, wanted, inputs):
+    found = 0.5 * residual.square().sum()
+    torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-6)
+    slopes = [torch.autograd.grad(value, inputs)[0] for value in (found, wanted)]
+    torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [0, 1, 30])
+@pytest.mark.parametrize("shape", [(8, 4), (3, 4, 5)])
+@pytest.mark.parametrize("kind", ["indices", "ignored", "ignored class", "soft", "one-hot"])
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_cross_entropy_takes_torchs_arguments(size, shape, kind, smoothing, weighted, dtype):
+    logits = (size * torch.randn(shape, dtype=dtype)).requires_grad_()
+    target = torch.randint(4, shape[:1] + shape[2:])
+    options = {"label_smoothing": smoothing}
+    if weighted:
+        options["weight"] = torch.tensor([0.5, 0, 2, 1], dtype=dtype)
+    if kind == "ignored":
+        target[0] = -100
+    elif kind == "ignored class":
+        options["ignore_index"] = 2
+    elif kind == "soft":
+        target = torch.randn(shape, dtype=dtype).softmax(1)
+    elif kind == "one-hot":
+        target = F.one_hot(target, 4).movedim(-1, 1).to(dtype)
+    wanted = F.cross_entropy(logits, target, reduction="sum", **options)
+    assert_same_objective(losses.cross_entropy(logits, target, **options), wanted, logits)
+
+
+@pytest.mark.parametrize(
+    "options", [{"label_smoothing": 0.1}, {"weight": double(1, 3, 0.5)}, {"ignore_index": 0}]
+)
+def test_a_softmax_regression_ends_where_torchs_gradient_vanishes(options):
+    x, labels = map(torch.tensor, load_iris(return_X_y=True))
+    model = torch.nn.Linear(4, 3).double()
+    result = LMMM(model.parameters()).minimize(
+        lambda: (losses.cross_entropy(model(x), labels, **options), model.weight, model.bias)
+    )
+    loss = F.cross_entropy(model(x), labels, reduction="sum", **options)
+    (loss + 0.5 * model.weight.square().sum() + 0.5 * model.bias.square().sum()).backward()
+    assert result.success
+    assert model.weight.grad.abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("size", [0, 1, 1000])
+@pytest.mark.parametrize("soft", [False, True])
+def test_binary_cross_entropy_equals_torchs(size, soft, dtype):
+    logits, target = (size * torch.randn(5, 6, dtype=dtype)).requires_grad_(), torch.rand(5, 6)
+    target = (target.where(target > 0.2, 0) if soft else target.round()).to(dtype)
+    wanted = F.binary_cross_entropy_with_logits(logits, target, reduction="sum")
+    assert_same_objective(losses.binary_cross_entropy(logits, target), wanted, logits)
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_a_logistic_regression_equals_statsmodels(soft):
+    x, y = load_breast_cancer(return_X_y=True)
+    x, y = sm.add_constant(x[:, :4]), 0.1 + 0.7 * y if soft else y
+    expected, p = sm.GLM(y, x, sm.families.Binomial()).fit(tol=1e-14).params, leaf(*[0] * 5)
+    x, y = torch.tensor(x), torch.tensor(y)
+    assert LMMM([p]).minimize(lambda: losses.binary_cross_entropy(x @ p, y)).success
+    assert p.tolist() == pytest.approx(expected, rel=1e-5)
+
+
+def test_poisson_residuals_are_exact_at_every_misfit(dtype):
+    gaps = torch.logspace(-7, 0, 29, dtype=dtype)
+    rate = (7 * torch.cat([1 + 50 * gaps, 1 - 0.99 * gaps, gaps[-1:]])).requires_grad_()
+    found = losses.poisson(rate, torch.full_like(rate, 7))
+    with decimal.localcontext(prec=60):
+        rates = map(decimal.Decimal, rate.tolist())
+        wanted = [(2 * (m - 7 + 7 * (7 / m).ln())).sqrt().copy_sign(m - 7) for m in rates]
+    eps = torch.finfo(dtype).eps
+    assert found.tolist() == pytest.approx([*map(float, wanted)], rel=300 * eps, abs=5 * eps)
+    assert torch.autograd.grad(found[-1], rate)[0][-1].item() == pytest.approx(7**-0.5)
+
+
+def test_a_poisson_regression_equals_statsmodels():
+    data = sm.datasets.randhie.load()
+    x, y = sm.add_constant(data.exog.to_numpy()[::40, :4]), data.endog.to_numpy()[::40]
+    expected, p = sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-14), leaf(*[0] * 5)
+    x, y = torch.tensor(x), torch.tensor(y)
+    result = LMMM([p]).minimize(lambda: losses.poisson((x @ p).exp(), y))
+    assert result.success and (y == 0).any()
+    assert 2 * result.loss == pytest.approx(expected.deviance)
+    assert p.tolist() == pytest.approx(expected.params, rel=1e-5)
+
+
+def test_a_poisson_rate_may_end_on_zero():
+    rate, counts = leaf(1, 1), torch.tensor([[0, 3], [0, 4]])
+    optimizer = LMMM([rate], projection=NonNegative())
+    assert optimizer.minimize(lambda: losses.poisson(rate.expand(2, 2), counts)).success
+    assert rate.tolist() == pytest.approx([0, 3.5])
+
+
+@pytest.mark.parametrize("q", [0.1, 0.5, 0.9])
+def test_a_quantile_regression_equals_statsmodels(q):
+    data = sm.datasets.engel.load().data
+    x, y = sm.add_constant(data["income"].to_numpy()), data["foodexp"].to_numpy()
+    expected, p = sm.QuantReg(y, x).fit(q).params, leaf(0, 0)
+    x, y = torch.tensor(x), torch.tensor(y)
+    assert LMMM([p]).minimize(lambda: losses.quantile(x @ p - y, q, 0.1)).success
+    np.testing.assert_allclose(p.detach(), expected, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda z: losses.quantile(z, 1, 0.1), "q must.*below 1, got 1"),
+        (lambda z: losses.poisson(z, z - 3), "counts holds -2"),
+        (lambda z: losses.poisson(z, z[0]), r"counts has shape \(2,\)"),
+        (lambda z: losses.binary_cross_entropy(z, 2 * z), "target holds 2.*between 0 and 1"),
+        (lambda z: losses.cross_entropy(z, z, torch.ones(3)), r"weight must have shape \(2,\)"),
+        (lambda z: losses.cross_entropy(z, z, label_smoothing=2), "label_smoothing.*got 2"),
+    ],
+)
+def test_a_bad_argument_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(torch.ones(1, 2))

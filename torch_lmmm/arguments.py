@@ -13,11 +13,12 @@ def number(
     above: float | None = None,
     at_least: float | None = None,
     at_most: float | None = None,
+    below: float | None = None,
     whole: bool = False,
     infinite: bool = False,
 ) -> float:
     """Return `value` as a float, or raise an error that names it and says what is allowed."""
-    limits = {"above": above, "at least": at_least, "at most": at_most}
+    limits = {"above": above, "at least": at_least, "at most": at_most, "below": below}
     wanted = " and ".join(
         f"{word} {limit:g}" for word, limit in limits.items() if limit is not None
     )
@@ -35,6 +36,7 @@ def number(
         or (above is not None and result <= above)
         or (at_least is not None and result < at_least)
         or (at_most is not None and result > at_most)
+        or (below is not None and result >= below)
     ):
         raise ValueError(message)
     return result

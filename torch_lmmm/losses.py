@@ -7,10 +7,21 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from .arguments import number
 
-__all__ = ["cauchy", "cross_entropy", "huber", "soft_l1"]
+__all__ = [
+    "binary_cross_entropy",
+    "cauchy",
+    "cross_entropy",
+    "huber",
+    "poisson",
+    "quantile",
+    "soft_l1",
+]
+
+_SERIES_TERMS = 8
 
 
 def huber(r: Tensor, delta: float = 1.0) -> Tensor:
@@ -35,41 +46,147 @@ def cauchy(r: Tensor, scale: float = 1.0) -> Tensor:
     size = r.abs() / number("scale", scale, above=0)
     small = torch.finfo(size.dtype).eps ** 0.25
     near, far = size.clamp(max=small), size.clamp(min=small)
-    logarithm = torch.nn.functional.softplus(2 * far.log(), threshold=50)
+    logarithm = softplus(2 * far.log(), threshold=50)
     return r * torch.where(size < small, 1 - near.square() / 4, logarithm.sqrt() / far)
 
 
-def cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
-    """The summed cross-entropy, for class indices. Classes lie along dim 1, as in torch.
+def quantile(r: Tensor, q: float, scale: float) -> Tensor:
+    """For r = prediction − target: q·|r| below 0 and (1 − q)·|r| above, smoothed within `scale`."""
+    q, scale = number("q", q, above=0, below=1), number("scale", scale, above=0)
+    smooth = huber(r, scale) / math.sqrt(scale)
+    return torch.where(r < 0, math.sqrt(q) * smooth, math.sqrt(1 - q) * smooth)
 
-    The result has the shape of `logits`: each sample's loss is shared among the wrong classes, in
-    proportion to their probabilities. That shows J more of the curvature than one residual would.
+
+def poisson(rate: Tensor, counts: Tensor) -> Tensor:
+    """Deviance residuals: ½r² is rate − counts + counts·log(counts / rate).
+
+    That is the negative log-likelihood up to a constant. A negative rate gives NaN.
     """
-    dim = min(1, logits.ndim - 1)
-    _check_target(logits, target, dim)
-    is_right = torch.zeros_like(logits, dtype=torch.bool).scatter(
-        dim, target.long().unsqueeze(dim), True
+    _check_shape("counts", counts, "rate", rate)
+    _check_range("counts", counts, math.inf)
+    limits, is_seen = torch.finfo(rate.dtype), counts > 0
+    seen = counts.to(rate.dtype).where(is_seen, 1)
+    ratio = rate.where(is_seen, 1) / seen
+    # ½r² = seen·(d − log(1 + d)) with d = ratio − 1, which cancels where the fit is good.
+    is_close = (ratio - 1).abs() < limits.eps ** (1 / (_SERIES_TERMS + 1))
+    near, far = (ratio - 1).where(is_close, 0), ratio.where(~is_close, 2)
+    series = torch.zeros_like(near)
+    for power in reversed(range(_SERIES_TERMS)):
+        series = 2 / (power + 2) - near * series
+    distant = (far - 1).sign() * (2 * (far - 1 - far.log())).sqrt()
+    unseen = (2 * rate.where(~is_seen, 1) + limits.tiny**0.5).sqrt()
+    return torch.where(
+        is_seen, seen.sqrt() * (near * series.sqrt()).where(is_close, distant), unseen
     )
+
+
+def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
+    """As torch's `binary_cross_entropy_with_logits`, summed.
+
+    The result has the shape of `logits`, with a last dimension of 2 if some target is soft.
+    """
+    _check_shape("target", target, "logits", logits)
+    _check_range("target", target := target.to(logits.dtype), 1)
+    if not ((target > 0) & (target < 1)).any():
+        return _root(_log_softplus(logits * (1 - 2 * target)))
+    shares = torch.stack([target, 1 - target], -1)
+    return shares.sqrt() * _root(_log_softplus(torch.stack([-logits, logits], -1)))
+
+
+def cross_entropy(
+    logits: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    ignore_index: int = -100,
+    label_smoothing: float = 0.0,
+) -> Tensor:
+    """As torch's with reduction="sum", for class indices or probabilities.
+
+    The result has the shape of `logits`.
+    """
+    smoothing = number("label_smoothing", label_smoothing, at_least=0, at_most=1)
+    dim = min(1, logits.ndim - 1)
+    is_soft = _check_target(logits, target, dim, ignore_index)
+    classes, shares = logits.shape[dim], target
+    if not is_soft:
+        counts = (target != ignore_index).unsqueeze(dim)
+        index = target.long().unsqueeze(dim) * counts
+        shares = torch.zeros_like(logits).scatter(dim, index, counts.to(logits.dtype))
+        shares = (
+            shares
+            if not smoothing
+            else (1 - smoothing) * shares + counts.to(shares) * smoothing / classes
+        )
+    elif smoothing:
+        shares = (1 - smoothing) * shares + smoothing / classes
+    if weight is not None:
+        if weight.shape != (classes,):
+            raise ValueError(f"weight must have shape ({classes},), got {tuple(weight.shape)}.")
+        _check_range("weight", weight, math.inf)
+        shares = shares * weight.view(classes, *[1] * (logits.ndim - dim - 1))
+    if is_soft or smoothing:
+        return shares.to(logits.dtype).sqrt() * _root(_log_losses(logits, dim))
+    # Each sample's loss is shared among the wrong classes, in proportion to their probabilities.
+    # That shows J more of the curvature than one residual would.
+    margins, odds = _margins(logits, index, dim)
+    factor = shares.sum(dim, keepdim=True).to(logits.dtype).sqrt()
+    return factor * _root(margins + (_log_softplus(odds) - odds))
+
+
+def _margins(logits: Tensor, index: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The other logits less the indexed one, and their logsumexp, whose softplus is its loss."""
     # A finite minimum, as a logit of −∞ (a masked class) would put NaN into the derivative.
     lowest = torch.finfo(logits.dtype).min / 4
-    margins = logits - logits.gather(dim, target.long().unsqueeze(dim))
-    margins = margins.clamp(min=lowest).masked_fill(is_right, lowest)
-    odds = margins.logsumexp(dim, keepdim=True)  # The loss is log(1 + exp(odds)).
-    cut = math.log(torch.finfo(logits.dtype).eps)
-    softplus = torch.nn.functional.softplus(odds.clamp(min=cut), threshold=50)
-    log_loss = torch.where(odds < cut, odds, softplus.log())
-    return (0.5 * (math.log(2) + log_loss + margins - odds)).exp()
+    logits = logits.clamp(min=lowest)
+    margins = (logits - logits.gather(dim, index)).scatter(dim, index, lowest)
+    return margins, margins.logsumexp(dim, keepdim=True)
 
 
-def _check_target(logits: Tensor, target: Tensor, dim: int) -> None:
-    wanted = logits.shape[:dim] + logits.shape[dim + 1 :]
-    if dim < 0 or target.shape != wanted or target.is_floating_point():
+def _log_losses(logits: Tensor, dim: int) -> Tensor:
+    """log(−log p) for each class. Only for the likeliest one can −log p be lost in rounding."""
+    likeliest = logits.argmax(dim, keepdim=True)
+    margins, odds = _margins(logits, likeliest, dim)
+    return (softplus(odds) - margins).log().scatter(dim, likeliest, _log_softplus(odds))
+
+
+def _log_softplus(z: Tensor) -> Tensor:
+    cut = math.log(torch.finfo(z.dtype).eps)
+    return torch.where(z < cut, z, softplus(z.clamp(min=cut), threshold=50).log())
+
+
+def _root(log_loss: Tensor) -> Tensor:
+    """√(2·loss), with a finite derivative however small the loss is."""
+    return (0.5 * (math.log(2) + log_loss)).exp()
+
+
+def _check_shape(name: str, tensor: Tensor, other_name: str, other: Tensor) -> None:
+    if tensor.shape != other.shape:
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)} and {other_name} {tuple(other.shape)}. "
+            "Give both one shape."
+        )
+
+
+def _check_range(name: str, values: Tensor, most: float) -> None:
+    if (wrong := ~((values >= 0) & (values <= most))).any():
+        allowed = "0 or more" if most == math.inf else f"between 0 and {most:g}"
+        raise ValueError(f"{name} holds {float(values[wrong][0]):g}, and must be {allowed}.")
+
+
+def _check_target(logits: Tensor, target: Tensor, dim: int, ignore_index: int) -> bool:
+    """Says whether the target holds probabilities."""
+    wanted, is_soft = logits.shape[:dim] + logits.shape[dim + 1 :], target.is_floating_point()
+    if dim < 0 or target.shape != (logits.shape if is_soft else wanted):
         raise ValueError(
             f"For logits of shape {tuple(logits.shape)}, target must hold integer class indices of "
-            f"shape {tuple(wanted)}; got {target.dtype} of shape {tuple(target.shape)}."
+            f"shape {tuple(wanted)}, or probabilities of the logits' shape; got {target.dtype} of "
+            f"shape {tuple(target.shape)}."
         )
-    if (wrong := (target < 0) | (target >= logits.shape[dim])).any():
+    if is_soft:
+        _check_range("target", target, math.inf)
+    elif (wrong := ((target < 0) | (target >= logits.shape[dim])) & (target != ignore_index)).any():
         raise ValueError(
             f"target holds the class {int(target[wrong][0])}, but the logits have classes 0 to "
-            f"{logits.shape[dim] - 1}. To ignore samples, index them out."
+            f"{logits.shape[dim] - 1}. To ignore samples, give them the class {ignore_index}."
         )
+    return is_soft
