@@ -4,7 +4,7 @@ import dataclasses
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import verdicts
@@ -15,6 +15,7 @@ from torch_lmmm.method import step, verdict
 
 @settings(max_examples=30)
 @given(st.integers(0, 99_999))
+@example(100_110)  # The projection's rounding swamps the entries in small units.
 def test_converged_is_never_false(seed):
     case = verdicts.Case.drawn(seed)
     status, excess = verdicts.judge(dataclasses.replace(case, size=min(case.size, 12)))

@@ -273,7 +273,11 @@ class Linearization:
         wobbles = [self.point * self.eps / self.unit * noise(self.point, seed) for seed in (4, 5)]
         if not self.feasible.is_box:  # A projection can round by far more, as an SVD does.
             projected = self.feasible.project(grown := self.point * (1 + 16 * self.layout.eps))
-            wobbles[1] += (projected - self.point) * (projected != grown) / self.unit
+            # Over unlike units that could swamp F, which must not pass for a perfect fit.
+            most = 16 * self.layout.eps * self.point.abs()
+            wobbles[1] += (
+                (projected - self.point).clamp(-most, most) * (projected != grown) / self.unit
+            )
 
         def squares(graph: Graph, _: int) -> Tensor:
             residual = graph.residual / self.unit
