@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..layout import as_real
-
 Closure = Callable[[], Any]
 
 WHAT_A_CLOSURE_IS = (
@@ -56,7 +54,9 @@ def flat_terms(output: object, device: torch.device) -> list[Tensor]:
         raise ClosureError(
             f"The closure returned a 0-d tensor, which looks like a loss. {NOT_A_LOSS}"
         )
-    return [as_real(part).to(device) for part in tensors_in(output)]
+    # The backward of `view_as_real` fails on a gradient that follows an odd number of entries.
+    parts = (torch.stack([t.real, t.imag], -1) if t.is_complex() else t for t in tensors_in(output))
+    return [part.reshape(-1).to(device) for part in parts]
 
 
 def joined(parts: list[Tensor], dtype: torch.dtype, device: torch.device) -> Tensor:
