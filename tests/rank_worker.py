@@ -24,6 +24,8 @@ SETUPS = {
     "bounded": {"solver": "cg", "projection": NonNegative()},
     "ball": {"projection": L2Ball(1, dim=-1)},
     "apg": {"solver": "apg"},
+    "penalised": {"l2_penalty": 0.5},
+    "penalised cg": {"solver": "cg", "l2_penalty": 0.5},
 }
 
 

@@ -1,4 +1,4 @@
-"""Parameter groups: what they may hold, and the feasible set that they make."""
+"""Parameter groups: what they may hold, and the problem that they describe."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -6,12 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
+from .arguments import number
+from .autodiff.residual import Closure
 from .layout import Layout
 from .options import unknown_key
+from .patterns import check_all_match, matches
 from .projections.base import Projection, as_set
 from .projections.feasible import FeasibleSet, check_applies
+from .run.agreement import Problem
 
-_KEYS = ["params", "projection", "name", "param_names"]
+_KEYS = ["params", "projection", "l2_penalty", "name", "param_names"]
 
 
 def check_keys(group: Mapping[str, Any], index: int) -> None:
@@ -22,16 +26,47 @@ def check_keys(group: Mapping[str, Any], index: int) -> None:
         raise ValueError(f"Group {index} has no 'params'. List its tensors under that key.")
 
 
-def check_projection(projection: object, group: Mapping[str, Any], index: int) -> None:
-    if isinstance(projection, type) or not (projection is None or callable(projection)):
-        raise TypeError(
-            f"The projection of group {index} must be a set such as NonNegative(), a function "
-            f"from tensor to tensor, or None; got {projection!r}."
-        )
-    if projection is not None and as_set(projection)._joined is None:
-        for position, parameter in enumerate(group.get("params", ())):
-            if parameter.requires_grad:
-                check_applies(as_set(projection), parameter, _label(group, index, position))
+def check_group(group: Mapping[str, Any], projection: object, index: int) -> None:
+    """Raise unless a projection and the group's penalty fit the group's tensors."""
+    _penalties(group, index)
+    for position, (_, entry) in enumerate(_projections(group, projection, index)):
+        parameter = group["params"][position]
+        if entry is not None and as_set(entry)._joined is None and parameter.requires_grad:
+            check_applies(as_set(entry), parameter, _label(group, index, position))
+
+
+def check_patterns(settings: Mapping[str, Any], groups: Sequence[Mapping[str, Any]]) -> None:
+    """Each pattern must match a tensor in one of the groups that the settings are for."""
+    for key in ("projection", "l2_penalty"):
+        users = [group for group in groups if group.get(key) is settings.get(key)]
+        if isinstance(patterns := settings.get(key), Mapping) and users:
+            check_all_match(key, patterns, [n for g in users for n in g.get("param_names", ())])
+
+
+def _per_tensor(group: Mapping[str, Any], key: str, setting: Any) -> list[tuple[str | None, Any]]:
+    """For each tensor, the pattern that it matches and its value of a setting."""
+    if not (isinstance(setting, Mapping) and group["params"]):
+        return [(None, setting)] * len(group["params"])
+    return [(p, setting.get(p)) for p in matches(key, setting, group.get("param_names"))]
+
+
+def _projections(
+    group: Mapping[str, Any], projection: Any, index: int
+) -> list[tuple[str | None, Projection | None]]:
+    for entry in projection.values() if isinstance(projection, Mapping) else [projection]:
+        if isinstance(entry, type) or not (entry is None or callable(entry)):
+            raise TypeError(
+                f"The projection of group {index} must be a set such as NonNegative(), a function "
+                f"from tensor to tensor, a dict of those by name, or None; got {entry!r}."
+            )
+    return _per_tensor(group, "projection", projection)
+
+
+def _penalties(group: Mapping[str, Any], index: int) -> list[float]:
+    return [
+        0.0 if value is None else number(f"l2_penalty of group {index}", value, at_least=0)
+        for _, value in _per_tensor(group, "l2_penalty", group.get("l2_penalty"))
+    ]
 
 
 def _label(group: Mapping[str, Any], index: int, position: int) -> str:
@@ -59,28 +94,38 @@ def _check_constant(projection: Projection, index: int, layout: Layout) -> None:
             )
 
 
-def feasible_set(
-    groups: Sequence[Mapping[str, Any]], projections: Sequence[Projection | None]
-) -> tuple[FeasibleSet, list[int], list[Tensor]]:
-    """The set over the trainable parameters, their numbers among all, and the other parameters."""
+def describe(
+    closures: Sequence[Closure], groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]
+) -> Problem:
+    """The vector holds the trainable tensors in order, but those under one `Joint` side by side."""
     parameters: list[Tensor] = []
-    labels, trainable, frozen, members = [], [], [], []
+    labels, trainable, frozen, penalties, runs = [], [], [], [], []
     seen: dict[int, None] = {}
-    for index, group in enumerate(groups):
-        start = len(parameters)
+    for index, (group, setting) in enumerate(zip(groups, projections, strict=True)):
+        entries, weights = _projections(group, setting, index), _penalties(group, index)
+        members: dict[object, list[tuple[int, int]]] = {}
         for position, parameter in enumerate(group["params"]):
-            if id(parameter) in seen:
-                continue
-            if parameter.requires_grad and parameter.numel():
-                labels.append(_label(group, index, position))
-                parameters.append(parameter)
-                trainable.append(len(seen))
-            elif parameter.numel():
-                frozen.append(parameter)
+            pattern, projection = entries[position]
+            if id(parameter) not in seen and parameter.numel():
+                if parameter.requires_grad:
+                    is_joint = projection is not None and as_set(projection)._joined is not None
+                    members.setdefault(pattern if is_joint else position, []).append(
+                        (position, len(seen))
+                    )
+                else:
+                    frozen.append(parameter)
             seen[id(parameter)] = None
-        members.append(range(start, len(parameters)))
+        for run in members.values():
+            runs.append(
+                (range(len(parameters), len(parameters) + len(run)), entries[run[0][0]][1], index)
+            )
+            for position, place in run:
+                parameters.append(group["params"][position])
+                labels.append(_label(group, index, position))
+                penalties.append(weights[position])
+                trainable.append(place)
     layout = Layout(parameters, labels)
-    for index, projection in enumerate(projections):
-        if projection is not None:
-            _check_constant(projection, index, layout)
-    return FeasibleSet(layout, list(zip(members, projections, strict=True))), trainable, frozen
+    for projection, index in {id(p): (p, index) for _, p, index in runs if p is not None}.values():
+        _check_constant(projection, index, layout)
+    penalty = layout.filled(penalties) if any(penalties) else None
+    return Problem(closures, FeasibleSet(layout, runs), trainable, frozen, penalty)

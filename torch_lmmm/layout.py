@@ -54,6 +54,13 @@ class Layout:
         """Round a vector to what the parameters can hold."""
         return vector if self.uniform else self.flatten(self.unflatten(vector))
 
+    def filled(self, values: Sequence[float]) -> Tensor:
+        """A vector that holds each parameter's value in all of its entries."""
+        pairs = zip(self.sizes, values, strict=True)
+        return torch.cat(
+            [torch.full((n,), v, dtype=self.dtype, device=self.device) for n, v in pairs]
+        )
+
     def read(self) -> Tensor:
         return self.flatten([parameter.detach() for parameter in self.parameters])
 

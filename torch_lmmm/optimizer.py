@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -20,7 +20,7 @@ from . import checkpoint, legacy
 from .autodiff.ranks import Ranks
 from .autodiff.residual import Closure, as_closures
 from .fitting.covariance import covariance
-from .groups import check_keys, check_projection, feasible_set
+from .groups import check_group, check_keys, check_patterns, describe
 from .options import make_options
 from .projections.base import Projection
 from .records import Result, StepRecord
@@ -29,6 +29,8 @@ from .run.minimization import Minimization
 from .run.stepper import Stepper
 
 Closures = Closure | Sequence[Closure]
+Projections = Projection | Mapping[str, Projection | None] | None
+Penalty = float | Mapping[str, float] | None
 
 
 class LMMM(Optimizer):
@@ -37,8 +39,10 @@ class LMMM(Optimizer):
     Every iterate is feasible, and the loss never rises beyond rounding. There is no learning rate.
 
     Args:
-        params: tensors, named tensors or parameter groups. A group may hold a "projection".
-        projection: the set, or projection function, for groups that name none.
+        params: tensors, named tensors or parameter groups. A group may hold its own "projection"
+            and "l2_penalty".
+        projection: a set or a projection function, or a dict of them by patterns of names.
+        l2_penalty: c, which adds ½c‖w‖² to the objective, or a dict of such by patterns of names.
         solver: "auto", "cg", "direct", "apg", "pg", or an object with `solve(subproblem)`.
         process_group: the ranks that each contribute rows of the residual.
         **options: minibatches, which says whether each step sees new samples; and
@@ -50,7 +54,8 @@ class LMMM(Optimizer):
         self,
         params: ParamsT,
         *,
-        projection: Projection | None = None,
+        projection: Projections = None,
+        l2_penalty: Penalty = None,
         solver: Any = "auto",
         process_group: "torch.distributed.ProcessGroup | None" = None,
         **options: float | None,
@@ -66,21 +71,26 @@ class LMMM(Optimizer):
         self._stepper = Stepper(make_options(solver, False, options), Ranks(process_group))
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
-        super().__init__(params, {"projection": projection})
+        penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
+        super().__init__(params, {"projection": projection, **penalty})
+        check_patterns(self.defaults, self.param_groups)
 
     @classmethod
     def paper(
         cls,
         params: ParamsT,
         *,
-        projection: Projection | None = None,
+        projection: Projections = None,
+        l2_penalty: Penalty = None,
         solver: Any = "apg",
         process_group: "torch.distributed.ProcessGroup | None" = None,
         **options: float | None,
     ) -> Self:
         """The method as published, with the constants of Section 7.2 as defaults."""
         published = make_options(solver, True, options)
-        optimizer = cls(params, projection=projection, process_group=process_group)
+        optimizer = cls(
+            params, projection=projection, l2_penalty=l2_penalty, process_group=process_group
+        )
         optimizer._stepper.options = published
         return optimizer
 
@@ -156,6 +166,11 @@ class LMMM(Optimizer):
             raise TypeError(f"absolute_sigma must be True or False, got {absolute_sigma!r}.")
         problem = self._describe(closure)
         matrix, caveats = self._stepper.inspect(problem, lambda at: covariance(at, absolute_sigma))
+        sizes = problem.feasible.layout.sizes
+        if problem.trainable != sorted(problem.trainable):  # A `Joint` has reordered the vector.
+            places = torch.tensor(problem.trainable).repeat_interleave(torch.tensor(sizes))
+            order = places.argsort(stable=True).to(matrix.device)
+            matrix = matrix[order][:, order]
         for caveat in caveats:
             warnings.warn(caveat, RuntimeWarning, stacklevel=3)
         return matrix
@@ -168,7 +183,7 @@ class LMMM(Optimizer):
                 f"group_index must be an int from 0 to {count - 1}, got {group_index!r}."
             )
         group_index %= count
-        check_projection(fn, self.param_groups[group_index], group_index)
+        check_group(self.param_groups[group_index], fn, group_index)
         hooks = self._projection_hooks.setdefault(group_index, OrderedDict())
         handle = RemovableHandle(hooks)
         hooks[handle.id] = fn
@@ -180,7 +195,13 @@ class LMMM(Optimizer):
             check_keys(param_group, index)
         super().add_param_group(param_group)
         try:
-            check_projection(param_group["projection"], param_group, index)
+            check_group(param_group, param_group["projection"], index)
+            own = {
+                key: value
+                for key, value in param_group.items()
+                if value is not self.defaults.get(key)
+            }
+            check_patterns(own, [param_group])
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -200,7 +221,7 @@ class LMMM(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict()`. The groups keep their projections."""
-        projections = [group.get("projection") for group in self.param_groups]
+        before = self.param_groups
         unpacked: list[Any] = []
 
         def check(_: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
@@ -211,8 +232,12 @@ class LMMM(Optimizer):
 
         def adopt(_: Optimizer) -> None:
             self._stepper.memory, self._stepper.options = unpacked
-            for group, projection in zip(self.param_groups, projections, strict=True):
-                group["projection"] = projection
+            for group, own in zip(self.param_groups, before, strict=True):
+                group["projection"] = own.get("projection")
+                if isinstance(group["projection"], Mapping):  # Its patterns are for these names.
+                    group["param_names"] = own.get("param_names")
+                if "l2_penalty" in own:
+                    group.setdefault("l2_penalty", own["l2_penalty"])
 
         with (
             self.register_load_state_dict_pre_hook(check),
@@ -252,13 +277,12 @@ class LMMM(Optimizer):
         parameters = [p for group in self.param_groups for p in group["params"]]
         device = next((p for p in parameters if p.requires_grad), torch.empty(0)).device
         options, steps = self._stepper.options.as_dict(), self._stepper.memory.steps
-        return self._stepper.agreement.on(lambda: self._read(closure), device, options, steps)
-
-    def _read(self, closure: Closures | None) -> Problem:
-        closures, projections = as_closures(closure), self._projections()
-        for index, projection in enumerate(projections):
-            check_projection(projection, {}, index)
-        return Problem(closures, *feasible_set(self.param_groups, projections))
+        return self._stepper.agreement.on(
+            lambda: describe(as_closures(closure), self.param_groups, self._projections()),
+            device,
+            options,
+            steps,
+        )
 
     def _projections(self) -> list[Projection | None]:
         """Each group's latest hook, or else its own projection."""

@@ -78,7 +78,9 @@ class Options:
 def make_options(solver: Any, published: bool, given: Mapping[str, Any]) -> Options:
     for name, value in given.items():
         if name not in (known := [*_RANGES, "minibatches"]):
-            raise TypeError(unknown_key("option", name, value, [*known, "projection", "solver"]))
+            raise TypeError(
+                unknown_key("option", name, value, [*known, "projection", "l2_penalty", "solver"])
+            )
     chosen = {name: value for name, value in given.items() if value is not None}
     values: dict[str, Any] = (PUBLISHED if published else {}) | chosen
     return Options(solver, published, **values)
@@ -88,7 +90,10 @@ def unknown_key(kind: str, name: object, value: object, known: list[str]) -> str
     if name == "lr":
         remedy = "LMMM has no learning rate; remove it."
     elif name == "weight_decay":
-        remedy = "Return c * w beside the residual, which adds ½c²‖w‖², or use an L2Ball."
+        remedy = (
+            "Use l2_penalty=c, which adds ½c‖w‖² to ½‖F‖², or an L2Ball. If your loss was the mean "
+            "of n squares, c is weight_decay * n / 2; if their sum, weight_decay / 2."
+        )
     elif close := get_close_matches(str(name), known, 1):
         remedy = f"Did you mean {close[0]!r}?"
     else:

@@ -33,23 +33,21 @@ class Problem:
     projection: Callable[[Tensor], Tensor] | None = None
     constrained: tuple[str, ...] = ()  # The names of the parameters that the projection holds.
     penalty: float = 0.0  # Adds ½ · penalty · ‖w‖² over the weights, for every optimizer alike.
+    validation: Callable[[], float] | None = None  # Picks every optimizer's best moment.
     direct_loss: Callable[[Rows], Tensor] | None = None  # ½‖F‖² by a route that is faster.
     data: tuple[Tensor, ...] = field(default=(), repr=False)  # For peers that take no closure.
 
     def closure(self, rows: Rows = None) -> Residual:
-        """What LMMM minimises."""
-        residual = self.residual(rows)
-        return (*terms(residual), *self._penalty_terms(rows)) if self.penalty else residual
+        return self.residual(rows)
 
     def loss(self, rows: Rows = None) -> Tensor:
-        """The same objective as a number, for the peers."""
+        """LMMM's objective as a number, for the peers."""
         loss = self.direct_loss(rows) if self.direct_loss else half_square(self.residual(rows))
-        return loss + half_square(self._penalty_terms(rows)) if self.penalty else loss
-
-    def _penalty_terms(self, rows: Rows) -> tuple[Tensor, ...]:
+        if not self.penalty:
+            return loss
+        weights = tuple(p for name, p in self.model.named_parameters() if name.endswith("weight"))
         share = 1 if rows is None else len(rows) / self.samples
-        factor = (share * self.penalty) ** 0.5
-        return tuple(factor * weight for weight in self.model.parameters() if weight.ndim > 1)
+        return loss + share * self.penalty * half_square(weights)
 
     @torch.no_grad()
     def measure(self) -> dict[str, float]:
@@ -62,6 +60,9 @@ class Problem:
         return [self.model.get_parameter(name) for name in self.constrained]
 
     def optimizer(self, **options) -> LMMM:
-        free = [p for name, p in self.model.named_parameters() if name not in self.constrained]
-        groups = [{"params": self.held(), "projection": self.projection}, {"params": free}]
-        return LMMM([group for group in groups if group["params"]], **options)
+        return LMMM(
+            self.model.named_parameters(),
+            projection=dict.fromkeys(self.constrained, self.projection),
+            l2_penalty={"*weight": self.penalty} if self.penalty else None,
+            **options,
+        )

@@ -21,6 +21,11 @@ def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tens
             f"{layout.size:,} parameters. Freeze those whose errors you do not need."
         )
     check_dense_size("covariance()", layout.size, rows, linearization.block_rows)
+    if linearization.penalty:
+        caveats.append(
+            "The fit has an l2_penalty. It counts as a Gaussian prior, and is added to JᵀJ: these "
+            "error bars leave out the bias that it causes."
+        )
     triangle = linearization.dense.triangle[:-1, :-1]
     sizes = norms(triangle, 0)[0]
     sizes = torch.where(sizes > 0, sizes, 1.0)
@@ -41,7 +46,7 @@ def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tens
             f"{rank} parameters. covariance() needs more residuals than parameters, "
             "or absolute_sigma=True."
         )
-    sigma = 1.0 if absolute_sigma else linearization.norm / math.sqrt(rows - rank)
+    sigma = 1.0 if absolute_sigma else linearization.data_norm / math.sqrt(rows - rank)
     root = right[kept] / values[kept, None] / sizes * sigma
     spread = root.new_zeros(rank, layout.size)
     spread[:, free] = root

@@ -14,6 +14,7 @@ from ..autodiff.residual import nan_product_error
 from ..autodiff.routes import Graph
 from ..autodiff.rows import Rows
 from ..numerics import decomposed, gram, norms, widest_dtype
+from .penalty import Penalty
 
 MAX_DENSE_PARAMETERS = 200_000  # Beyond it, the cap on entries leaves too few rows to matter.
 MAX_DENSE_SIDE = 5_000  # Of the matrix that is factorised: 200 MB in float64.
@@ -68,14 +69,24 @@ class _Block:
 
 
 class DenseJacobian:
-    """In the widest dtype. This rank's rows are kept if they fit, and else formed on each use."""
+    """In the widest dtype. This rank's rows are kept if they fit, and else formed on each use.
+
+    All but `whole` and `change` include the penalty's rows.
+    """
 
     def __init__(
-        self, blocks: RowBlocks, ranks: Ranks, counts: Counts, unit: float, rows: int
+        self,
+        blocks: RowBlocks,
+        ranks: Ranks,
+        counts: Counts,
+        unit: float,
+        rows: int,
+        penalty: Penalty | None,
     ) -> None:
         self._blocks, self._ranks, self._counts = blocks, ranks, counts
         self._unit, self._rows, self._size = unit, rows, len(blocks.point)
         self._dtype = widest_dtype(blocks.point.device)
+        self._roots = None if penalty is None else penalty.roots.to(self._dtype)
         self._kept: list[_Block] | None = None
 
     def _zeros(self, *shape: int) -> Tensor:
@@ -138,10 +149,15 @@ class DenseJacobian:
             triangle = self._fold(absorb, self._zeros(0, width))
             return torch.nn.functional.pad(triangle, (0, 0, 0, width - len(triangle)))
 
-        if self._ranks.count == 1:
+        if self._ranks.count == 1 and self._roots is None:
             return _finite(local())
-        stacked = self._ranks.stack(lambda: local().reshape(-1), width**2, self._dtype)
-        return _finite(_reduce(stacked.view(-1, width)))
+        stacked = self._ranks.stack(lambda: local().reshape(-1), width**2, self._dtype).view(
+            -1, width
+        )
+        if self._roots is not None:
+            residual = self._roots * self._blocks.point / self._unit
+            stacked = torch.cat([stacked, torch.cat([self._roots.diag(), residual[:, None]], 1)])
+        return _finite(_reduce(stacked))
 
     @cached_property
     def column_norms(self) -> Tensor:
@@ -153,6 +169,7 @@ class DenseJacobian:
         lengths = self._ranks.stack(
             lambda: self._fold(update, self._zeros(self._size)), self._size, self._dtype
         )
+        lengths = lengths if self._roots is None else torch.cat([lengths, self._roots[None]])
         return _finite(norms(lengths, 0)[0])
 
     def normal_equations(self, scale: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -166,13 +183,19 @@ class DenseJacobian:
 
         matrix = self._sum(part, self._size, self._size)
         _finite(matrix.diagonal())
-        return matrix, self._ranks.sum(lambda: pulled, self._size, self._dtype)
+        slope = self._ranks.sum(lambda: pulled, self._size, self._dtype)
+        if self._roots is not None:
+            roots = self._roots if scale is None else self._roots / scale
+            matrix.diagonal().addcmul_(roots, roots)
+            slope = slope + roots * self._roots * self._blocks.point / self._unit
+        return matrix, slope
 
     def image_square(self, u: Tensor) -> float | None:
         """‖Ju‖², if all ranks have kept their rows."""
         if self._rows * self._size > MAX_DENSE_ENTRIES:
             return None
-        return float(self._sum(lambda block: (block.rows.matrix @ u).square().sum()[None], 1))
+        square = self._sum(lambda block: (block.rows.matrix @ u).square().sum()[None], 1)
+        return float(square if self._roots is None else square + (self._roots * u).square().sum())
 
     def whole(self) -> tuple[Tensor, Tensor]:
         """All of J and of F / unit, on every rank."""
@@ -186,6 +209,12 @@ class DenseJacobian:
 
     def pulled_change(self, trial: Trial) -> Tensor:
         """Jᵀ times that change."""
+        if self._roots is None:
+            return self._pulled_change(trial)
+        move = (trial.point.to(self._dtype) - self._blocks.point) / self._unit
+        return self._pulled_change(trial) + self._roots.square() * move
+
+    def _pulled_change(self, trial: Trial) -> Tensor:
         if self._kept is not None:
             return self._sum(
                 lambda block: self._change(trial, block) @ block.rows.matrix, self._size

@@ -16,6 +16,7 @@ from ..autodiff.residual import ClosureError, NotFinite
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from .dense import Counts, DenseJacobian, fits_dense
+from .penalty import Penalty
 
 _SMALL = 256  # Parameters, whose columns are cheap to measure exactly.
 _CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
@@ -48,10 +49,11 @@ class RoundingLevels:
 class Linearization:
     """F and J at the point that the parameters hold, over all row blocks and ranks.
 
-    Values are in multiples of `unit`, a power of two near ‖F‖.
+    Values are in multiples of `unit`, a power of two near ‖F‖. They include the penalty's rows.
     """
 
-    def __init__(self, blocks: RowBlocks, ranks: Ranks) -> None:
+    def __init__(self, blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None = None) -> None:
+        self.penalty = None if penalty is None else Penalty(penalty, blocks.point)
         self.blocks, self.ranks, self.point = blocks, ranks, blocks.point
         self.feasible, self.layout = blocks.feasible, blocks.feasible.layout
         self.counts = Counts(evaluations=int(not blocks.is_resumed), vjps=1)
@@ -81,7 +83,8 @@ class Linearization:
                 "The residual depends on none of the optimizer's parameters. Compute it from them "
                 "inside the closure, without detach() or torch.no_grad()."
             )
-        self.norm = math.hypot(*norms)
+        self.data_norm = math.hypot(*norms)
+        self.norm = math.hypot(self.data_norm, self.penalty.norm if self.penalty else 0.0)
         self.unit = power_of_two(self.norm, layout.dtype)
         self.rows = int(sum(rows))
         self.block_rows = int(max(tallest))
@@ -90,9 +93,11 @@ class Linearization:
         self._all_keep_graphs, self._cuts = all(kept), sum(cuts)
         self.may_read_back = any(reads_back)  # Whether F may depend on a buffer that it changes.
         blocks.first_row = int(sum(rows[: ranks.rank]))
-        self.gradient = ranks.sum(
-            lambda: blocks.gradient.over(self.unit), layout.size, layout.dtype
-        )
+        gradient = ranks.sum(lambda: blocks.gradient.over(self.unit), layout.size, layout.dtype)
+        self.gradient = self._with_penalty(gradient, self.point)
+
+    def _with_penalty(self, gradient: Tensor, point: Tensor) -> Tensor:
+        return gradient + self.penalty.gradient(point, self.unit) if self.penalty else gradient
 
     def _step_off_singularity(self) -> None:
         """Where a derivative is infinite, as for √x at 0, take J from a feasible point close by."""
@@ -143,9 +148,10 @@ class Linearization:
         self._all_keep_graphs = False
         self.blocks.differentiate_at(anchor)
         self.counts.vjps += 1
-        self.gradient = self.total(
+        gradient = self.total(
             lambda graph, _: graph.vjp(graph.residual / self.unit), self.layout.size
         )
+        self.gradient = self._with_penalty(gradient, self.point)
 
     @property
     def loss(self) -> float:
@@ -163,7 +169,9 @@ class Linearization:
 
     @cached_property
     def dense(self) -> DenseJacobian:
-        return DenseJacobian(self.blocks, self.ranks, self.counts, self.unit, self.rows)
+        return DenseJacobian(
+            self.blocks, self.ranks, self.counts, self.unit, self.rows, self.penalty
+        )
 
     @property
     def fits_dense(self) -> bool:
@@ -214,6 +222,13 @@ class Linearization:
         return self.ranks.sum(local, size, self.layout.dtype, shared)
 
     def curvature(self, u: Tensor, need: Need = Need.YES) -> Curvature:
+        plain = self._curvature(u, need)
+        if self.penalty is None:
+            return plain
+        pull = self.penalty.weights * u
+        return Curvature(plain.value + pull.dot(u), lambda: plain.product() + pull)
+
+    def _curvature(self, u: Tensor, need: Need) -> Curvature:
         self.blocks.deadline.check()
         self.counts.jvps += 1
         if (whole := self.graph) is not None:
@@ -247,7 +262,7 @@ class Linearization:
 
         def product() -> Tensor:
             if not images:
-                return self.curvature(u).product()
+                return self._curvature(u, Need.YES).product()
             self.counts.vjps += 1
             return self.total(lambda graph, _: graph.vjp(images[0]), len(u))
 
@@ -255,17 +270,19 @@ class Linearization:
 
     def gradient_elsewhere(self, point: Tensor) -> Tensor:
         """JᵀF / unit at another point, with this step's random draw and buffers."""
-        return self.ranks.sum(
+        gradient = self.ranks.sum(
             lambda: self.blocks.gradient_at(point, self.unit), len(point), point.dtype, point
         )
+        return self._with_penalty(gradient, point)
 
     def probe(self, seed: int) -> Tensor:
         """Jᵀv for a noise vector v. An entry's expected square is that of its column's norm."""
         self.counts.vjps += 1
-        return self.total(
+        probe = self.total(
             lambda graph, offset: graph.repeated_vjp(noise(graph.residual, seed, offset)),
             self.layout.size,
         )
+        return probe + self.penalty.roots * noise(probe, seed, self.rows) if self.penalty else probe
 
     @cached_property
     def rounding(self) -> RoundingLevels:
@@ -287,6 +304,12 @@ class Linearization:
 
         self.counts.jvps += len(wobbles)
         spread, wobble = map(math.sqrt, self.total(squares, 2).tolist())
+        if self.penalty:
+            rows = self.penalty.residual / self.unit
+            spread, wobble = (
+                math.hypot(spread, 2 * norm(rows * rows)),
+                math.hypot(wobble, self.eps * norm(rows)),
+            )
         spread *= self.eps
         if self.graph is None:
             spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
@@ -303,5 +326,7 @@ class Linearization:
             return [own[0].norm, own[0].change]
 
         self.counts.evaluations += 1
-        norms, changes = zip(*self.ranks.gather(compare, 2, shared=point), strict=True)
+        parts = self.ranks.gather(compare, 2, shared=point)
+        parts += [self.penalty.compare(point, self.unit)] if self.penalty else []
+        norms, changes = zip(*parts, strict=True)
         return replace(own[0], norm=math.hypot(*norms), change=sum(changes))

@@ -66,6 +66,12 @@ class QuadraticModel:
             return [linearization.gradient_norm, linearization.point_norm / linearization.unit]
         return norm_of_each(self.gradient, self.steps.origin)
 
+    @cached_property
+    def penalty(self) -> Tensor | None:
+        """The diagonal that the penalty adds to JᵀJ. Its gradient is that times u − origin."""
+        penalty = self._linearization.penalty
+        return None if penalty is None else self._over_scale(penalty.roots).square()
+
     def costs(self, verified: bool) -> Costs:
         return self._linearization.dense.costs(verified)
 
@@ -105,7 +111,7 @@ class QuadraticModel:
         return self._linearization.dense.image_square(self._over_scale(u))
 
     def whole_jacobian(self) -> tuple[Tensor, Tensor]:
-        """J and F, with their rows in some order."""
+        """J and F without the penalty, with their rows in some order."""
         matrix, residual = self._linearization.dense.whole()
         return self._over_scale(matrix), residual
 

@@ -1,5 +1,6 @@
 """The subproblem as the user's own solver sees it."""
 
+import torch
 from torch import Tensor
 
 from ..autodiff.routes import Graph
@@ -9,7 +10,8 @@ from .linearization import Linearization
 class Subproblem:
     """Minimise ½‖F + J(x − point)‖² + ½·damping·‖x − point‖² over feasible x.
 
-    Vectors are flat and in the parameters' own units. A solver returns the new x.
+    Vectors are flat and in the parameters' own units. A solver returns the new x. An
+    `l2_penalty` shows as one more row of F for each parameter.
     """
 
     def __init__(self, linearization: Linearization, damping: float) -> None:
@@ -29,17 +31,21 @@ class Subproblem:
     @property
     def residual(self) -> Tensor:
         """F."""
-        return self._graph().residual.clone()
+        penalty = self._linearization.penalty
+        return torch.cat([self._graph().residual, *([penalty.residual] if penalty else [])])
 
     def jvp(self, u: Tensor) -> Tensor:
         """Ju."""
         self._linearization.counts.jvps += 1
-        return self._graph().jvp(u).clone()
+        penalty = self._linearization.penalty
+        return torch.cat([self._graph().jvp(u), *([penalty.roots * u] if penalty else [])])
 
     def vjp(self, v: Tensor) -> Tensor:
         """Jᵀv."""
         self._linearization.counts.vjps += 1
-        return self._graph().vjp(v)
+        penalty, rows = self._linearization.penalty, self._linearization.rows
+        pulled = self._graph().vjp(v[:rows])
+        return pulled + penalty.roots * v[rows:].to(pulled) if penalty else pulled
 
     def _graph(self) -> Graph:
         if self._linearization.graph is None:

@@ -125,21 +125,20 @@ class Constraint:
 class FeasibleSet:
     """All boxes merged into one pair of bound vectors, and a list of the other constraints."""
 
-    def __init__(self, layout: Layout, groups: Sequence[tuple[range, Projection | None]]) -> None:
-        """`groups` gives each group's parameters, as indices into the layout, and its set."""
+    def __init__(
+        self, layout: Layout, runs: Sequence[tuple[range, Projection | None, int]]
+    ) -> None:
+        """Each run is one parameter or those under a `Joint`, with its set and its group."""
         self.layout = layout
         self.bounds: tuple[Tensor, Tensor] | None = None
         self.bounded: set[int] = set()
         self.constraints: list[Constraint] = []
         point = torch.empty(layout.size, dtype=layout.dtype, device=layout.device)
-        for group, (members, projection) in enumerate(groups):
-            if projection is None or not members:
-                continue
-            if (joined := as_set(projection)._joined) is not None:
-                self._add(members, joined, group, point, joint=True)
-            else:
-                for member in members:
-                    self._add(range(member, member + 1), projection, group, point, joint=False)
+        for members, projection, group in runs:
+            if projection is not None:
+                joined = as_set(projection)._joined
+                inner = projection if joined is None else joined
+                self._add(members, inner, group, point, joint=joined is not None)
 
     def _add(
         self, members: range, projection: Projection, group: int, point: Tensor, joint: bool

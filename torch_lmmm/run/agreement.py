@@ -13,7 +13,7 @@ from ..projections.feasible import FeasibleSet
 _SAME_ON_ALL_RANKS = [
     ("which tensors are trainable", "Freeze the same ones on each."),
     ("the parameters' shapes or dtypes", "Build the same model and groups on each."),
-    ("LMMM's options", "Pass the same ones on each."),
+    ("LMMM's options or l2_penalty", "Pass the same ones on each."),
     ("the number of steps taken", "Load the optimizer's checkpoint on each."),
 ]
 
@@ -26,6 +26,7 @@ class Problem:
     feasible: FeasibleSet
     trainable: list[int]
     frozen: list[Tensor]
+    penalty: Tensor | None  # Each entry's c in ½c·x².
 
 
 class Agreement:
@@ -44,7 +45,9 @@ class Agreement:
         def essentials() -> list[object]:
             problems.append(problem := read())
             tensors = problem.feasible.layout.parameters + problem.frozen
-            return [problem.trainable, [(tuple(t.shape), t.dtype) for t in tensors], options, steps]
+            penalty = None if problem.penalty is None else float(problem.penalty.sum())
+            kinds = [(tuple(t.shape), t.dtype) for t in tensors]
+            return [problem.trainable, kinds, (options, penalty), steps]
 
         ranks.device = device
         ranks.require_equal(essentials, _SAME_ON_ALL_RANKS)

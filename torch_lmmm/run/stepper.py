@@ -145,7 +145,7 @@ class Stepper:
                 visited.append(
                     RowBlocks(closures, feasible, self._router, point, start, chained, pausing)
                 )
-                return work(_linearize(visited[0], ranks))
+                return work(_linearize(visited[0], ranks, problem.penalty))
             except BaseException:
                 layout.write(original)
                 for blocks in visited:
@@ -182,10 +182,10 @@ def _enter(feasible: FeasibleSet, point: Tensor, ranks: Ranks) -> Tensor:
     return feasible.enter(point)
 
 
-def _linearize(blocks: RowBlocks, ranks: Ranks) -> Linearization:
+def _linearize(blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None) -> Linearization:
     """Parameters that are not finite show here anyway, so looking first would waste a wait."""
     try:
-        linearization = Linearization(blocks, ranks)
+        linearization = Linearization(blocks, ranks, penalty)
     except Exception:
         _check_finite(blocks.feasible.layout, blocks.point)
         raise

@@ -36,6 +36,7 @@ class Preconditioner:
         diagonal = squares.nan_to_num(0, 0, 0)
         for span in self._others:
             diagonal[span] += diagonal[span].mean()
+        diagonal += 0 if self._model.penalty is None else self._model.penalty
         # Only in a uniform metric is a set's Euclidean projection the right one.
         for constraint in self._constraints:
             diagonal[constraint.span] = diagonal[constraint.span].mean()
@@ -135,6 +136,8 @@ class _LayerBlock:
         mean = (values[:-2].sum() + spare * values[-1]) / layer.columns
         ridge = _CONSTRAINED_INPUT_RIDGE if self.is_constrained else _INPUT_RIDGE
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
+        if model.penalty is not None:
+            self._curvatures += model.penalty[self._spans[0].start]
         self._metric_values = (1 + values if damps_outputs else torch.ones_like(values))[None]
 
     def gather(self, vector: Tensor) -> Tensor:

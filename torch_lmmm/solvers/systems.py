@@ -220,25 +220,30 @@ class Kernel(System):
     def __init__(self, model: QuadraticModel) -> None:
         super().__init__(model)
         self._matrix, self._residual = model.whole_jacobian()
-        # Only the columns that constraints touch have weights of their own in a Newton step.
+        # Only constrained or penalised columns have weights of their own in a Newton step.
         assert isinstance(model.steps, PolytopeSteps)
-        self._varying = model.steps.constrained_entries
+        self._penalty = (0 * model.gradient if model.penalty is None else model.penalty).to(
+            self._matrix
+        )
+        self._pull = -self._penalty * model.steps.origin.where(self._penalty > 0, 0)
+        self._varying = model.steps.constrained_entries | (self._penalty > 0)
         self._columns = self._matrix[:, self._varying]
         steady = self._matrix[:, ~self._varying] if self._columns.numel() else self._matrix
         self._kernel = gram(steady.T, model.check_time)
 
     def value(self, u: Tensor) -> float:
-        image = self._matrix @ u
-        return float(image.dot(self._residual + 0.5 * image) + 0.5 * self.damping * u.dot(u))
+        image, rest = self._matrix @ u, self._pull + 0.5 * (self._penalty + self.damping) * u
+        return float(image.dot(self._residual + 0.5 * image) + rest.dot(u))
 
     def gradient(self, u: Tensor) -> Tensor:
-        return self._residual.addmv(self._matrix, u) @ self._matrix + self.damping * u
+        rest = self._pull + (self._penalty + self.damping) * u
+        return self._residual.addmv(self._matrix, u) @ self._matrix + rest
 
     def product(self, u: Tensor) -> Tensor:
-        return u.addmv(self._matrix.T, self._matrix @ u, beta=self.damping)
+        return (self._matrix @ u) @ self._matrix + (self._penalty + self.damping) * u
 
     def diagonal(self) -> Tensor:
-        return torch.linalg.vector_norm(self._matrix, dim=0).square()
+        return torch.linalg.vector_norm(self._matrix, dim=0).square() + self._penalty
 
     def newton_step(
         self, u: Tensor, free: Tensor, normals: Tensor | None = None, barrier: Barrier | None = None
@@ -252,7 +257,7 @@ class Kernel(System):
             len(self._matrix),
         )
         barrier = barrier or Barrier(0 * u, 0 * u, u.new_zeros(0, len(u)))
-        weights = free * (damping / (damping + barrier.diagonal)).sqrt()
+        weights = free * (damping / (damping + barrier.diagonal + self._penalty)).sqrt()
         if normals is not None:
             normals = decomposed(torch.linalg.qr, normals * weights[:, None])[0]
         kernel = self._kernel
@@ -270,7 +275,8 @@ class Kernel(System):
             return -weights * along(weights * pull, free, normals)
 
         self._respond = respond
-        drift = -weights * along(weights * (u + barrier.slope / damping), free, normals)
+        slope = barrier.slope + self._pull + self._penalty * u
+        drift = -weights * along(weights * (u + slope / damping), free, normals)
         return drift + respond(
             torch.cat([self._residual.addmv(matrix, u + drift), barrier.rows @ drift])
         )
