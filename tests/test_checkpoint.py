@@ -21,7 +21,8 @@ def same(first, second):
     if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(same, first, second))
     if isinstance(first, dict):
-        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+        keys = [key for key in first if not isinstance(first[key], bytes)]  # They hold addresses.
+        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in keys)
     return torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second
 
 
@@ -150,10 +151,14 @@ def test_resuming_without_the_projection_warns():
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage")
-@pytest.mark.parametrize("through_files", [False, True])
-def test_torch_distributed_checkpoint_round_trips_the_state(through_files, tmp_path):
+@pytest.mark.parametrize(("through_files", "full"), [(False, False), (False, True), (True, False)])
+def test_torch_distributed_checkpoint_round_trips_the_state(through_files, full, tmp_path):
     import torch.distributed.checkpoint as dcp
-    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+    from torch.distributed.checkpoint.state_dict import (
+        StateDictOptions,
+        get_state_dict,
+        set_state_dict,
+    )
 
     def build():
         model = network(3, 4, 2)
@@ -163,12 +168,15 @@ def test_torch_distributed_checkpoint_round_trips_the_state(through_files, tmp_p
 
     (model, optimizer), (twin_model, twin), (_, x, y) = build(), build(), regression(3, 2)
     optimizer.minimize(lambda: model(x) - y, max_steps=3)
-    saved = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
+    options = StateDictOptions(full_state_dict=full)
+    saved = dict(zip("mo", get_state_dict(model, optimizer, options=options), strict=True))
     if through_files:
         dcp.save(saved, checkpoint_id=tmp_path)
         saved = dict(zip("mo", get_state_dict(twin_model, twin), strict=True))
         dcp.load(saved, checkpoint_id=tmp_path)
-    set_state_dict(twin_model, twin, model_state_dict=saved["m"], optim_state_dict=saved["o"])
+    set_state_dict(
+        twin_model, twin, model_state_dict=saved["m"], optim_state_dict=saved["o"], options=options
+    )
     assert same(optimizer.state_dict()["lmmm"], twin.state_dict()["lmmm"])
     optimizer.step(lambda: model(x) - y)
     twin.step(lambda: twin_model(x) - y)

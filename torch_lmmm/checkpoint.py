@@ -1,9 +1,12 @@
 """The optimizer's entry in a state dict: plain data that `torch.load` accepts by default."""
 
+import io
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .legacy import memory_from_format_1
@@ -28,15 +31,22 @@ def pack(
 
 
 def insert(entry: dict[str, Any], state_dict: dict[str, Any]) -> None:
-    """`torch.distributed.checkpoint` keeps only the groups and the state, and a tuple whole."""
-    state_dict[KEY], state_dict["param_groups"][0][KEY] = entry, (entry,)
+    state_dict[KEY] = entry
+    # torch's distributed checkpoints keep only the groups and the state, and load only the keys
+    # that a fresh optimizer has. So they get a copy in one piece, which others need not pay for.
+    if "torch.distributed.checkpoint.state_dict" in sys.modules:
+        torch.save(entry, file := io.BytesIO())
+        state_dict["param_groups"][0][KEY] = file.getvalue()
 
 
 def extracted(state_dict: Mapping[str, Any]) -> dict[str, Any]:
     """The state dict with the optimizer's entry at the top alone."""
     groups = [dict(group) for group in state_dict.get("param_groups", ())]
-    copy = {KEY: groups[0].pop(KEY)[0]} if groups and KEY in groups[0] else {}
-    return copy | dict(state_dict) | {"param_groups": groups}
+    copy = groups[0].pop(KEY, None) if groups else None
+    if copy is None or KEY in state_dict:
+        return {**state_dict, "param_groups": groups}
+    entry = torch.load(io.BytesIO(copy), "cpu", weights_only=True)
+    return {**state_dict, "param_groups": groups, KEY: entry}
 
 
 def unpack(

@@ -263,10 +263,10 @@ class LMMM(Optimizer):
         self._declare_state()
 
     def _declare_state(self) -> None:
-        """Without an entry for each, `torch.distributed.checkpoint` would call `step(None)`."""
+        """`torch.distributed.checkpoint` wants a tensor for each, or it calls `step(None)`."""
         for group in self.param_groups:
             for parameter in group["params"]:
-                self.state.setdefault(parameter, {})
+                self.state.setdefault(parameter, {"unused": parameter.new_zeros(1)})
 
     def _packed(self) -> dict[str, Any]:
         memory, options = self._stepper.memory, self._stepper.options
