@@ -19,6 +19,13 @@ T = torch.linspace(0, 10, 41, dtype=torch.float64)
 # Each has a start and a true value. All meet 0·∞ at t = 0, or overflow on the way.
 CURVES = {
     "stretched": (lambda p, t: torch.exp(-((t / p[0]) ** p[1])), [1, 1], [2, 0.6]),
+    "by keyword": (lambda p, t: (-torch.pow(t / p[0], exponent=p[1])).exp(), [1, 1], [2, 0.6]),
+    "float_power": (
+        lambda p, t: (-torch.float_power(t / p[0], p[1])).exp().to(t),
+        [1, 1],
+        [2, 0.6],
+    ),
+    "in place": (lambda p, t: (t / p[0]).pow_(p[1]).neg().exp_(), [1, 1], [2, 0.6]),
     "hill": (lambda p, t: 1 / (1 + (p[0] / t) ** p[1]), [1, 1], [3, 2]),
     "root": (lambda p, t: p[0] * (p[1] * t).sqrt() + p[0], [1, 1], [2, 3]),
     "lognormal": (lambda p, t: (-(((t / p[0]).log() / p[1]) ** 2)).exp(), [2, 1], [3, 0.7]),

@@ -39,9 +39,14 @@ def with_singular_entries_cut(
     That is the true derivative if the entry is constant, saturates, or is discarded afterwards.
     None if the function is not one that needs this.
     """
-    is_singular = _ENTRYWISE.get(
-        name.removeprefix("__").removesuffix("__").removeprefix("special_")
-    )
+    name = name.removeprefix("special_").replace("float_power", "pow")
+    is_singular = _ENTRYWISE.get(name.strip("_"))
+    kwargs = dict(kwargs)
+    args += tuple(kwargs.pop(key) for key in ("input", "other", "exponent") if key in kwargs)
+    if is_singular and not kwargs and name[-1] == "_" != name[0]:  # In place.
+        twin = getattr(Tensor, func.__name__[:-1])
+        found = with_singular_entries_cut(twin, twin.__name__, (args[0].clone(), *args[1:]), {})
+        return found and (args[0].copy_(found[0]), found[1])
     tensors = [value for value in args if isinstance(value, Tensor)]
     if is_singular is None or kwargs or not any(tensor.requires_grad for tensor in tensors):
         return None
