@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import torch
 from torch import Tensor
 
 from ..autodiff.blocks import RowBlocks, Trial
@@ -128,11 +129,15 @@ class Stepper:
         """Project the parameters, and work on the linearization there. An error undoes it all."""
         feasible, layout, ranks = problem.feasible, problem.feasible.layout, self.ranks
         signals, visited = Signals(), list[RowBlocks]()
-        original = start.point if start else layout.read()
+        original, had_gradients = start.point if start else layout.read(), torch.is_grad_enabled()
 
         def pause() -> None:
             if signals.pending:
-                with layout.holding(original, layout.read()), visited[0].rewound():
+                with (
+                    layout.holding(original, layout.read()),
+                    visited[0].rewound(),
+                    torch.set_grad_enabled(had_gradients),
+                ):
                     signals.deliver()
 
         def attempt(closures: Sequence[Closure]) -> T:
