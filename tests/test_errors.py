@@ -325,3 +325,16 @@ def test_a_loss_that_rises_under_spectral_norm_warns_once(normed):
     with pytest.warns(RuntimeWarning, match="changes a buffer.*SpectralBall") as caught:
         LMMM(model.parameters()).minimize(lambda: model(x) - 3 * y, max_steps=20)
     assert len(caught) == 1
+
+
+def test_a_projection_function_that_follows_a_trained_parameter_does_not_converge():
+    a, b = leaf(0, 0), leaf(1, 1)
+
+    def fit(projection):
+        named = [("a", a), ("b", b)]
+        return LMMM(named, projection={"a": projection}).minimize(lambda: (a - 0.9, b - 0.4))
+
+    with pytest.raises(ValueError, match="uses 'b', which is being trained"):
+        fit(lambda t: t.minimum(b))
+    result = fit(lambda t: t.minimum(b.detach()))
+    assert not result.success or (a <= b).all()

@@ -12,7 +12,7 @@ from .layout import Layout
 from .options import unknown_key
 from .patterns import check_all_match, matches
 from .projections.base import Projection, as_set
-from .projections.feasible import FeasibleSet, check_applies
+from .projections.feasible import TRAINED, FeasibleSet, check_applies
 from .run.agreement import Problem
 
 _KEYS = ["params", "projection", "l2_penalty", "name", "param_names"]
@@ -80,9 +80,7 @@ def _check_constant(projection: Projection, index: int, layout: Layout) -> None:
         for name, value in vars(part).items():
             if isinstance(value, Tensor) and (label := layout.owner(value)):
                 raise ValueError(
-                    f"In group {index}, {name} of {type(part).__name__} is {label}, which is being "
-                    "trained. To keep one parameter below another, put both in one group with "
-                    "Joint(Polyhedron(...)). For a fixed value, pass .detach().clone()."
+                    f"In group {index}, {name} of {type(part).__name__} is {label}, {TRAINED}"
                 )
         if part._untrained:
             warnings.warn(

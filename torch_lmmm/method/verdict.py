@@ -59,9 +59,12 @@ def objection(linearization: Linearization, is_dense: bool) -> str | None:
 
 def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
     """For a point that passed the cheap test, which proves little if J is ill-conditioned."""
-    if _is_exact(linearization):
+    if name := linearization.feasible.left_behind(linearization.point):
+        return Verdict(f"the set of {name} has moved. It must not depend on trained parameters")
+    allowance = _allowance(linearization, _PROVEN_NOISES)
+    if _is_exact(linearization) or linearization.loss <= allowance:
         return Verdict()
-    finding = examine(linearization, is_dense, _allowance(linearization, _PROVEN_NOISES))
+    finding = examine(linearization, is_dense, allowance)
     if isinstance(finding, Trial):
         share = -finding.change / linearization.loss
         return Verdict(f"an undamped step lowers the loss by a share of {share:.2g}", finding)

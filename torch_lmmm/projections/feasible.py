@@ -12,6 +12,10 @@ from ..numerics import norm, norms, widest_dtype
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
 
+TRAINED = (
+    "which is being trained. To keep one parameter below another, put both in one group with "
+    "Joint(Polyhedron(...)). For a fixed value, use .detach().clone()."
+)
 _CHEAP_ROW_ENTRIES = 2**17  # Up to so many, each step's start is checked against the rows.
 _FEW_INEQUALITIES = 16  # So few cannot starve a network's units, and are quick to sort out exactly.
 
@@ -113,6 +117,8 @@ class Constraint:
     def _check_idempotent(self, projected: Tensor) -> None:
         if not self.set._is_opaque:
             return
+        with torch.enable_grad():
+            self._check_constant(self.set._project(self.shaped(projected)))
         moved = norm(self.project(projected) - projected)
         self.check_finite()
         if moved > math.sqrt(self._layout.eps) * norm(projected):
@@ -120,6 +126,16 @@ class Constraint:
                 f"{self.name} is not idempotent: applied to its own result, it moved the tensor by "
                 f"{moved:.3g}. It must be the Euclidean projection onto a closed convex set."
             )
+
+    def _check_constant(self, result: Tensor) -> None:
+        if result.requires_grad:
+            parameters = self._layout.parameters
+            slopes = torch.autograd.grad(
+                result, parameters, result, retain_graph=True, allow_unused=True
+            )
+            for label, slope in zip(self._layout.labels, slopes, strict=True):
+                if slope is not None:
+                    raise ValueError(f"{self.name} uses {label}, {TRAINED}")
 
 
 class FeasibleSet:
@@ -213,6 +229,16 @@ class FeasibleSet:
     def enter(self, point: Tensor) -> Tensor:
         """Project a starting point, and check that the user's functions are projections."""
         return self.layout.representable(self._each(Constraint.enter, point))
+
+    def left_behind(self, point: Tensor) -> str | None:
+        """A parameter that a projection function, having changed, no longer leaves in place."""
+        for constraint in (entry for entry in self.constraints if entry.set._is_opaque):
+            entries = point[constraint.span]
+            if norm(constraint.project(entries) - entries) > math.sqrt(self.layout.eps) * norm(
+                entries
+            ):
+                return self.layout.labels[constraint.members[0]]
+        return None
 
     def _each(self, apply: Callable[[Constraint, Tensor], Tensor], point: Tensor) -> Tensor:
         if self.bounds is not None:
