@@ -68,6 +68,25 @@ def test_a_million_entries_that_are_right_to_the_last_digit_have_converged(proje
     assert (x - y.sqrt()).abs().max() < 3e-7
 
 
+@pytest.mark.parametrize(
+    ("first", "last", "degree"), [(273, 373, 5), (400, 700, 6), (1950, 2020, 3)]
+)
+def test_a_polynomial_in_natural_units_at_the_edge_of_float32(first, last, degree):
+    t = torch.linspace(first, last, 60)
+    powers, y = t[:, None] ** torch.arange(degree + 1), (6 * (t - first) / (last - first)).sin()
+    sizes = powers.double().norm(dim=0)
+    best = (torch.linalg.pinv(powers / sizes, rtol=1e-14) @ y.double() / sizes).float()
+    p = torch.zeros(degree + 1, requires_grad=True)
+    result = LMMM([p]).minimize(lambda: powers @ p - y)
+    assert not result.success or result.loss <= 4 * 0.5 * (powers @ best - y).square().sum()
+
+
+def test_the_rounding_of_one_large_parameter_does_not_excuse_other_rows():
+    p = leaf(1e7, 1, 1, dtype=torch.float32)
+    result = LMMM([p]).minimize(lambda: (p[:1] - 1e7, p[1:2] - 2, p[2:].detach() - 2))
+    assert result.status == "stalled"
+
+
 X = torch.arange(400, 1601, 200, dtype=torch.float64)
 PLATEAUS = {
     "sigmoid": lambda p: 1 / (1 + torch.exp(-p[1] * (X - p[0]))),

@@ -23,6 +23,7 @@ Finding = Trial | bool  # A lower point, or else whether there is surely none.
 _SMALL = 256  # Parameters, for which a factorisation is the cheaper way.
 _PROBES = 12  # Noise in the columns' norms would itself make the problem ill-conditioned.
 _MAX_ITERATIONS = 2000
+_FAINT = 0.01  # Of J's rounding. A direction that is so weak can still be real, as a trial shows.
 _RUNG = 8  # Each solve has so many times the last one's curvature as its damping.
 _GRADIENT_ULPS = 4  # Of ‖F‖: the rounding of JᵀF itself, with columns of length 1.
 _LEAST_GRADIENT = 1e-12  # Of ‖F‖. Less would cost iterations, for condition numbers beyond 10¹⁰.
@@ -49,7 +50,9 @@ def examine(linearization: Linearization, is_dense: bool, allowance: float) -> F
 def _by_factorisation(linearization: Linearization, allowance: float) -> Finding:
     scale = pooled(column_norms(linearization, True), linearization, [])
     solver = Direct(
-        QuadraticModel(linearization, scale, True), Settings(favours_speed=False), _fresh(1)
+        QuadraticModel(linearization, scale, True),
+        Settings(favours_speed=False, drops_noise=False),
+        _fresh(1),
     )
     return _climb(linearization, solver, allowance, lambda *_: solver.most_gain <= 2 * allowance)
 
@@ -86,7 +89,9 @@ def _climb(
 
     A promise that no trial keeps came from noise in J, or from curvature that the model omits.
     """
-    damping = min(solver.model.eps, _SINGLE_EPS) ** 2
+    damping = (
+        min(solver.model.eps, _SINGLE_EPS) * (1 if solver.settings.drops_noise else _FAINT)
+    ) ** 2
     while (step := solver.solve(damping)).gain > allowance:
         if (point := solver.model.steps.point_at(step.direction)).isfinite().all():
             trial = linearization.try_point(point, keep_residual=solver.max_corrections > 0)

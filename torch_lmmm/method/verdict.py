@@ -17,8 +17,7 @@ from .undamped import examine
 # large constants within the closure, so a tiny share of the loss passes up to the second factor.
 _NOISE_ALLOWANCES = 30, 1e4
 _PROVEN_NOISES = 4  # A fall that a trial has shown needs less margin than one that is promised.
-# Projections round too, and stop an iteration this far from F = 0. In float64 that is no doubt.
-_NEGLIGIBLE_WOBBLES = 100
+_NEARLY_ALL = 0.98  # Of the loss. In a few rows, the estimate of the rounding is low by chance.
 
 
 @dataclass(frozen=True)
@@ -68,9 +67,11 @@ def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
     if isinstance(finding, Trial):
         share = -finding.change / linearization.loss
         return Verdict(f"an undamped step lowers the loss by a share of {share:.2g}", finding)
-    rounding, norm = linearization.rounding, linearization.norm / linearization.unit
+    # Projections round too, and stop an iteration short of F = 0. In float64 that is no doubt.
     is_double = linearization.eps < torch.finfo(torch.float32).eps
-    if finding or (is_double and norm <= _NEGLIGIBLE_WOBBLES * rounding.wobble):
+    if finding or (
+        is_double and linearization.rounding.loose_floor >= _NEARLY_ALL * linearization.loss
+    ):
         return Verdict()
     return Verdict(
         "the problem is too ill-conditioned to rule out a lower loss close by. Use float64, give "
@@ -80,8 +81,9 @@ def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
 
 def _is_exact(linearization: Linearization) -> bool:
     """Whether a few last digits of the parameters account for the whole residual."""
-    norm = linearization.norm / linearization.unit
-    return not norm or norm <= _PROVEN_NOISES * linearization.rounding.wobble
+    return (
+        not linearization.norm or linearization.rounding.floor >= _NEARLY_ALL * linearization.loss
+    )
 
 
 def _best_gradient_step(model: QuadraticModel) -> tuple[Tensor, float, float, float]:
@@ -103,7 +105,9 @@ def _allowance(linearization: Linearization, noises: float) -> float:
     blur = sum(float(terms[entry.span].sum()) for entry in linearization.feasible.constraints)
     level = rounding.noise + linearization.layout.eps * blur / noises
     slight = min(_NOISE_ALLOWANCES[1] * level, 0.1 * math.sqrt(eps) * loss)
-    return max(noises * level + 0.5 * rounding.wobble**2, slight, eps**2 * loss)
+    return max(
+        noises * level + min(rounding.floor, 0.5 * rounding.wobble**2), slight, eps**2 * loss
+    )
 
 
 def _curves_upward(

@@ -21,6 +21,7 @@ from .penalty import Penalty
 _SMALL = 256  # Parameters, whose columns are cheap to measure exactly.
 _CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
 _UNLIKE = 16  # A ratio of columns that one scale for a whole set can no longer serve.
+_FLOOR_DIGITS = 4, 100
 _NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
 
 
@@ -44,6 +45,9 @@ class Curvature:
 class RoundingLevels:
     noise: float  # How far rounding can move the measured loss, over unit².
     wobble: float  # How far the parameters' last digits move F, over unit.
+    # The part of the loss that a few last digits account for, row by row; and that a hundred do.
+    floor: float = 0.0
+    loose_floor: float = 0.0
 
 
 class Linearization:
@@ -300,10 +304,11 @@ class Linearization:
             residual = graph.residual / self.unit
             moved = torch.hypot(*map(graph.jvp, wobbles))
             error = moved / self.eps + residual.abs() * (moved != 0)
-            return torch.stack([residual * error, moved]).square().sum(1)
+            floors = [residual.abs().minimum(digits * moved) for digits in _FLOOR_DIGITS]
+            return torch.stack([residual * error, moved, *floors]).square().sum(1)
 
         self.counts.jvps += len(wobbles)
-        spread, wobble = map(math.sqrt, self.total(squares, 2).tolist())
+        spread, wobble, *floors = map(math.sqrt, self.total(squares, 4).tolist())
         if self.penalty:
             rows = self.penalty.residual / self.unit
             spread, wobble = (
@@ -315,7 +320,7 @@ class Linearization:
             spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
         if not math.isfinite(spread + wobble):
             return RoundingLevels(self.eps * self.loss, 0.0)
-        return RoundingLevels(_NOISE_MARGIN * spread, wobble)
+        return RoundingLevels(_NOISE_MARGIN * spread, wobble, *(0.5 * x * x for x in floors))
 
     def try_point(self, point: Tensor, keep_residual: bool = False) -> Trial:
         """Evaluate the residual elsewhere, with this step's random draw and buffers."""

@@ -20,6 +20,7 @@ class Settings:
     user_solver: Any = None
     enough: float = 0.0  # A norm of the model's gradient below which no solver need go.
     favours_speed: bool = True  # Over the last digits.
+    drops_noise: bool = True  # Whether directions weaker than the rounding of J are left out.
     corrects: bool = True
     refines_subspace: bool = True  # Whether a preconditioned solve may go beyond its subspace.
     damps_outputs: bool = True  # Whether ‖u‖² also counts the change of the layers' outputs.

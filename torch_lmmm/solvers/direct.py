@@ -42,6 +42,7 @@ class Direct(Solver):
         if model.size <= (_QR_NETWORK if is_rough else _QR_MOST):
             kind = Triangular
         self._system = kind(model)
+        self._system.drops_noise = self.settings.drops_noise
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
         assert isinstance(steps := model.steps, PolytopeSteps)
         self._steps = steps

@@ -32,7 +32,7 @@ class System(ABC):
 
     def __init__(self, model: QuadraticModel) -> None:
         self._model = model
-        self.damping = 0.0
+        self.damping, self.drops_noise = 0.0, True
 
     @abstractmethod
     def value(self, u: Tensor) -> float: ...
@@ -194,7 +194,7 @@ class Triangular(NormalEquations):
     def _noise(self) -> float:
         """The relative error of J's entries. A coarser dtype's would cut true directions too."""
         least, most = 4 * torch.finfo(self._matrix.dtype).eps, torch.finfo(torch.float32).eps
-        return max(least, min(self._model.eps, most))
+        return max(least, min(self._model.eps, most) * self.drops_noise)
 
     def _decomposition(self, free: Tensor, normals: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The SVD of J on a face, less the directions that are rounding noise."""
