@@ -124,6 +124,8 @@ class LMMM(Optimizer):
         tol: float | None = None,
         callback: Callable[[StepRecord], object] | None = None,
         progress: bool = False,
+        validation: Callable[[], float | Tensor] | None = None,
+        patience: int = 20,
     ) -> Result:
         """Step until convergence or a limit.
 
@@ -134,10 +136,23 @@ class LMMM(Optimizer):
             tol: a bound on the gradient mapping's norm. None goes as far as the dtype allows.
             callback: receives each step's record, and stops the run by returning true.
             progress: whether to show a progress bar.
+            validation: scores the model before the first step and after each. However the run
+                ends, the parameters and buffers are those of the lowest score.
+            patience: how many steps without a new low of that score end the run.
         """
-        chained = callback is None and not self._has_step_hooks()
+        chained = callback is None and validation is None and not self._has_step_hooks()
         problem = self._describe(closure)
-        run = Minimization(self._stepper, problem, max_steps, max_time, tol, callback, chained)
+        run = Minimization(
+            self._stepper,
+            problem,
+            max_steps,
+            max_time,
+            tol,
+            callback,
+            validation,
+            patience,
+            chained,
+        )
 
         def step() -> None:
             self._runs.append(run)

@@ -17,7 +17,7 @@ from .residual import Closure
 from .router import Router
 from .routes import AutogradGraph, Graph
 from .rows import GraphReader, Rows, Survey, by_products
-from .side_effects import SideEffects
+from .side_effects import SideEffects, UndoLog
 from .uses import Uses
 
 _FEW_PRODUCTS = 32  # Up to so many, batched products cost less than reading the graph.
@@ -257,6 +257,10 @@ class RowBlocks:
             for block in reversed(self._blocks):
                 stack.enter_context(block.effects.rewound())
             yield
+
+    @property
+    def undo_log(self) -> UndoLog:
+        return UndoLog(*(block.effects for block in self._blocks))
 
     def undo(self) -> None:
         """Put buffers and random generators back as they were before the first calls."""

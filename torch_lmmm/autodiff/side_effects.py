@@ -21,6 +21,27 @@ class _Cell:
     after: Any = None
 
 
+class UndoLog:
+    """Takes buffers back to before some calls. It holds each one's earliest value alone."""
+
+    def __init__(self, *calls: "SideEffects") -> None:
+        self._cells: dict[Hashable, _Cell] = {}
+        for call in calls:
+            self._add(call._cells)
+
+    def extend(self, later: "UndoLog") -> None:
+        self._add(later._cells)
+
+    def _add(self, cells: dict[Hashable, _Cell]) -> None:
+        for key, cell in cells.items():
+            if not isinstance(key, Stream):
+                self._cells.setdefault(key, cell)
+
+    def undo(self) -> None:
+        for cell in reversed(self._cells.values()):
+            cell.write(cell.before)
+
+
 class SideEffects:
     """Random draws, tensors written in place, and buffers that were assigned anew."""
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from tqdm import tqdm
 
 from ..arguments import number
@@ -14,6 +15,7 @@ from ..method.step import Goal
 from ..records import Result, Status, StepRecord
 from .agreement import Problem
 from .stepper import Report, Stepper
+from .validation import Validation
 
 _DEFAULT_MAX_STEPS = 1000
 # A step may run past `max_time` by the larger of these. Giving it up loses all its work.
@@ -31,17 +33,24 @@ class Minimization:
     max_time: float | None
     tol: float | None
     callback: Callable[[StepRecord], object] | None
+    score: Callable[[], object] | None
+    patience: float
     chained: bool  # Whether no code of the user's runs between two steps.
 
     def __post_init__(self) -> None:
         self._started = time.perf_counter()
         self._ranks = self.stepper.ranks
-        self._ranks.require_equal(self._check_arguments, [("tol", "Pass the same one on each.")])
+        self._ranks.require_equal(
+            self._check_arguments, [("tol, validation or patience", "Pass the same on each.")]
+        )
         self.chained = not self._ranks.any(lambda: not self.chained)
         grace = max(_GRACE_SECONDS, _GRACE_SHARE * self._seconds)
         self._goal = Goal(self.tol, True, Deadline.after(self._seconds + grace))
         self._start: Trial | None = None
         self._history: list[StepRecord] = []
+        self._validation = (
+            Validation(self.score, self.patience, self.stepper) if self.score is not None else None
+        )
 
     def _check_arguments(self) -> list[object]:
         """Returns those that must be the same on all ranks."""
@@ -55,7 +64,12 @@ class Minimization:
             self.tol = number("tol", self.tol, at_least=0)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one record, got {self.callback!r}.")
-        return [self.tol]
+        if self.score is not None and not callable(self.score):
+            raise TypeError(
+                f"validation must be a function that returns a number, got {self.score!r}."
+            )
+        self.patience = number("patience", self.patience, at_least=1, whole=True, infinite=True)
+        return [(self.tol, self.score and self.patience)]
 
     def advance(self, problem: Problem) -> Report:
         start, self._start, self.problem = self._start, None, problem
@@ -67,6 +81,41 @@ class Minimization:
         self, step: Callable[[], object], reread: Callable[[Problem], Problem], progress: bool
     ) -> Result:
         """`step` runs the user's hooks around `advance`. `reread` follows changes of the groups."""
+        if (validation := self._validation) is None:
+            return self._run(step, reread, progress)
+        try:
+            self.stepper.measure(self.problem, self._goal, None)  # It projects the start.
+            self._judge(None)
+            result = self._run(step, reread, progress)
+        finally:
+            went_back = validation.go_back()
+        if not went_back:
+            return result
+        # What the last point had achieved says nothing about this one.
+        status = (
+            Status.STOPPED if result.status in (Status.CONVERGED, Status.STALLED) else result.status
+        )
+        message = (
+            f"{result.message} Went back to step {validation.best_step}, which has the lowest "
+            f"validation score, {validation.lowest:.6g}."
+        )
+        return self._result(
+            self.stepper.measure(reread(self.problem), self._goal, None), status, message
+        )
+
+    def _judge(self, report: Report | None) -> bool:
+        """Score the present point, and say whether patience has run out."""
+        if self._validation is None:
+            return False
+        layout = self.problem.feasible.layout
+        torch.autograd.graph.increment_version(layout.parameters)
+        has_moved, buffers = (bool(report.accepted), report.buffers) if report else (False, None)
+        self._validation.judge(layout, len(self._history), has_moved, buffers)
+        return self._validation.is_out_of_patience
+
+    def _run(
+        self, step: Callable[[], object], reread: Callable[[Problem], Problem], progress: bool
+    ) -> Result:
         total = int(self._steps) if self._steps < math.inf else None
         with tqdm(total=total, unit="step", disable=not progress or self._ranks.rank > 0) as bar:
             while (limit := self._limit_reached()) is None:
@@ -81,11 +130,14 @@ class Minimization:
                 if progress:
                     bar.set_postfix_str(f"loss={record.loss:.6g}", refresh=False)
                     bar.update()
-                stop = self._callback_stops(record)
+                is_idle, stop = self._judge(self._latest), self._callback_stops(record)
                 if not record.accepted:
                     return self._at_standstill(self._latest, record)
                 if stop:
                     limit = Status.STOPPED, "The callback asked to stop."
+                    break
+                if is_idle:
+                    limit = Status.STOPPED, f"No new low of the score in {self.patience:g} steps."
                     break
         problem = self.problem if self.chained else reread(self.problem)
         final = self.stepper.measure(problem, self._goal, self._start)

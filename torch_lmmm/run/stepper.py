@@ -13,6 +13,7 @@ from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure, NotFinite
 from ..autodiff.router import Router
+from ..autodiff.side_effects import UndoLog
 from ..deadline import Deadline
 from ..layout import Layout
 from ..method.memory import Memory
@@ -40,6 +41,7 @@ class Report:
     record: StepRecord | None = None
     accepted: Trial | None = None
     objection: str | None = None  # If no step was accepted: why the point is no solution.
+    buffers: UndoLog | None = None
 
 
 class Stepper:
@@ -91,8 +93,8 @@ class Stepper:
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
             linearization.blocks.settle()
             self.memory, self.last_step = memory, record
-            loss = _loss(linearization.norm)
-            return Report(loss, stationarity, record, outcome.trial, outcome.objection)
+            loss, buffers = _loss(linearization.norm), linearization.blocks.undo_log
+            return Report(loss, stationarity, record, outcome.trial, outcome.objection, buffers)
 
         return self._visit(problem, work, goal.deadline, start, chained)
 
