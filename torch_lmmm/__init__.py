@@ -8,6 +8,7 @@ from .projections.balls import L1Ball, L2Ball, Simplex
 from .projections.box import Box, NonNegative
 from .projections.intersection import Intersection
 from .projections.joint import Joint
+from .projections.manifolds import Orthogonal, Sphere
 from .projections.matrices import PSD, NuclearBall, SpectralBall
 from .projections.monotone import Monotone
 from .records import Result, StepRecord
@@ -26,10 +27,12 @@ __all__ = [
     "Monotone",
     "NonNegative",
     "NuclearBall",
+    "Orthogonal",
     "Polyhedron",
     "Result",
     "Simplex",
     "SpectralBall",
+    "Sphere",
     "StepRecord",
     "Subproblem",
     "losses",

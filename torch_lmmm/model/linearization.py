@@ -59,7 +59,7 @@ class Linearization:
     def __init__(self, blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None = None) -> None:
         self.penalty = None if penalty is None else Penalty(penalty, blocks.point)
         self.blocks, self.ranks, self.point = blocks, ranks, blocks.point
-        self.feasible, self.layout = blocks.feasible, blocks.feasible.layout
+        self.feasible, self.layout = blocks.feasible.around(self.point), blocks.feasible.layout
         self.counts = Counts(evaluations=int(not blocks.is_resumed), vjps=1)
         self._first_pass()
         if self._cuts:

@@ -25,6 +25,7 @@ class ConvexSet(ABC):
     _projects_slowly = False  # Whether a projection costs as much as a dense solver's step.
     _takes_batches = False  # Whether it bounds each matrix in the last two dimensions.
     _untrained: tuple[str, ...] = ()  # The arguments that required a gradient.
+    _is_manifold = False  # Whether it is not convex after all, and offers `_around`.
     _has_faces = False  # Whether it offers `_face`.
 
     def __call__(self, tensor: Tensor) -> Tensor:
@@ -59,6 +60,10 @@ class ConvexSet(ABC):
     def _joined(self) -> Projection | None:
         """The set to apply to all of a group's tensors at once, if this one stands for that."""
         return None
+
+    def _around(self, point: Tensor) -> "ConvexSet":
+        """The convex set that stands in for this one close to one of its points."""
+        return self
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
         """If the set is a box: both bounds, in the shape, dtype and device of a tensor."""

@@ -1,5 +1,6 @@
 """The feasible set of the whole parameter vector: a product of the groups' sets."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -34,6 +35,7 @@ class Constraint:
         self.name = f"{where} projection of group {group}"
         self._layout = layout
         self._gave_nan: Tensor | None = None
+        self._exact: Constraint | None = None
 
     def project(self, entries: Tensor) -> Tensor:
         """Project this constraint's stretch of the vector."""
@@ -56,6 +58,19 @@ class Constraint:
         gave_nan = tensor.isfinite().all() & ~result.isfinite().all()
         self._gave_nan = gave_nan if self._gave_nan is None else self._gave_nan | gave_nan
         return as_real(result.detach().to(tensor)).to(entries.dtype)
+
+    def around(self, entries: Tensor) -> "Constraint":
+        """The same, but a manifold gives way to its tangent plane for all but `land`."""
+        if not self.set._is_manifold:
+            return self
+        local = copy.copy(self)
+        local.set, local._exact = self.set._around(self.shaped(entries)), self
+        vars(local).pop("rows", None)
+        return local
+
+    def land(self, entries: Tensor) -> Tensor:
+        """Project onto the set itself."""
+        return (self._exact or self).project(entries)
 
     def shaped(self, entries: Tensor) -> Tensor:
         """The stretch as the projection expects it."""
@@ -88,8 +103,8 @@ class Constraint:
 
     def settle(self, entries: Tensor) -> Tensor:
         """As `project`, but a point that meets linear rows to rounding stays where it is."""
-        if self.rows is None or self.set._projects_exactly:
-            return self.project(entries)
+        if self._exact or self.rows is None or self.set._projects_exactly:
+            return self.land(entries)
         misses = self.polytope.excess(entries.to(self.polytope.rows), self._layout.eps).any()
         return self.project(entries) if misses else entries
 
@@ -173,6 +188,15 @@ class FeasibleSet:
             vector[constraint.span].view(bound.shape).copy_(bound)
         self.bounded.update(members)
 
+    def around(self, point: Tensor) -> "FeasibleSet":
+        """The convex set that the solvers see at a feasible point."""
+        if not any(constraint.set._is_manifold for constraint in self.constraints):
+            return self
+        local = FeasibleSet(self.layout, [])
+        local.bounds, local.bounded = self.bounds, self.bounded
+        local.constraints = [entry.around(point[entry.span]) for entry in self.constraints]
+        return local
+
     @property
     def is_box(self) -> bool:
         """Whether every constraint, if there is one, is a bound."""
@@ -219,7 +243,7 @@ class FeasibleSet:
         return Polytope.meet([box, *linear]) if linear else box
 
     def project(self, point: Tensor) -> Tensor:
-        return self._each(Constraint.project, point)
+        return self._each(Constraint.land, point)
 
     def settle(self, point: Tensor) -> Tensor:
         point = self._each(Constraint.settle, point)

@@ -28,6 +28,11 @@ class Intersection(ConvexSet):
         for member in sets:
             if as_set(member)._joined is not None:
                 raise TypeError("Write Joint(Intersection(...)), with Joint on the outside.")
+            if as_set(member)._is_manifold:
+                raise TypeError(
+                    f"{member!r} is not convex, so Intersection cannot find the nearest point. Use "
+                    "L2Ball or SpectralBall in its place."
+                )
             if not callable(member) or isinstance(member, type):
                 raise TypeError(f"Intersection takes sets or projection functions, got {member!r}.")
         self.sets: tuple[Projection, ...] = tuple(

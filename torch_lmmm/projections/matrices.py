@@ -9,7 +9,7 @@ from .balls import onto_simplex
 from .base import ConvexSet
 
 
-class _MatrixSet(ConvexSet):
+class MatrixSet(ConvexSet):
     _takes_complex = True
 
     def _check(self, tensor: Tensor) -> None:
@@ -30,7 +30,7 @@ class _MatrixSet(ConvexSet):
         raise NotImplementedError
 
 
-class _SingularValueBall(_MatrixSet):
+class _SingularValueBall(MatrixSet):
     _takes_batches = True
 
     def __init__(self, radius: float) -> None:
@@ -64,7 +64,7 @@ class NuclearBall(_SingularValueBall):
         return values.sum(-1), onto_simplex(values, self.radius)
 
 
-class PSD(_MatrixSet):
+class PSD(MatrixSet):
     """Symmetric (or Hermitian) matrices with no negative eigenvalue."""
 
     def _check(self, tensor: Tensor) -> None:

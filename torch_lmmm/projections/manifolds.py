@@ -1,0 +1,115 @@
+"""Smooth sets that are not convex. A step keeps to the tangent plane, and is then projected."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..arguments import number
+from ..numerics import decomposed, norms
+from .base import ConvexSet, SliceSet, on_host
+from .matrices import MatrixSet
+from .polytope import Polytope
+
+
+class Manifold(ConvexSet):
+    _takes_complex = _is_manifold = True
+
+    def _around(self, point: Tensor) -> ConvexSet:
+        return _Plane(self, point)
+
+    @abstractmethod
+    def _normal_part(self, point: Tensor, move: Tensor) -> Tensor:
+        """The part of a move from a point of the set that leaves its tangent plane."""
+
+    @abstractmethod
+    def _equation_count(self, like: Tensor) -> int: ...
+
+    @abstractmethod
+    def _normals(self, point: Tensor) -> Tensor:
+        """Independent rows that are normal to the set at a real point."""
+
+
+class _Plane(ConvexSet):
+    _takes_complex = True
+
+    def __init__(self, manifold: Manifold, point: Tensor) -> None:
+        self._manifold, self._point = manifold, point
+
+    def _project(self, tensor: Tensor) -> Tensor:
+        point = self._point.to(tensor.dtype)
+        return tensor - self._manifold._normal_part(point, tensor - point)
+
+    def _splits_by_row(self, tensor: Tensor) -> bool:
+        return self._manifold._splits_by_row(tensor)
+
+    def _row_count(self, like: Tensor) -> int | None:
+        return None if like.is_complex() else self._manifold._equation_count(like)
+
+    def _polytope(self, like: Tensor) -> Polytope:
+        point = on_host(self._point)
+        rows = self._manifold._normals(point)
+        levels = rows @ point.reshape(-1)
+        return Polytope.of_rows(rows, levels, levels)
+
+    def __repr__(self) -> str:
+        return repr(self._manifold)
+
+
+class Sphere(Manifold, SliceSet):
+    """‖x‖₂ = radius, for the whole tensor or for each slice along `dim`. Not convex."""
+
+    def __init__(self, radius: float = 1.0, dim: int | None = None) -> None:
+        self._note_gradients(radius=radius)
+        self.radius = number("radius", radius, above=0)
+        super().__init__(dim)
+
+    def _project_slices(self, slices: Tensor) -> Tensor:
+        # All points are equally near to 0. It goes to the one with equal entries.
+        slices = torch.where((slices == 0).all(-1, keepdim=True), 1, slices)
+        return slices / norms(slices, -1) * self.radius
+
+    def _normal_part(self, point: Tensor, move: Tensor) -> Tensor:
+        unit = point / norms(point, tuple(range(point.ndim)) if self.dim is None else self.dim)
+        return unit * (unit.conj() * move).real.sum(self.dim, keepdim=True)
+
+    def _equation_count(self, like: Tensor) -> int:
+        return 1 if self.dim is None else like.numel() // like.shape[self.dim]
+
+    def _normals(self, point: Tensor) -> Tensor:
+        places = self._slice_indices(point)
+        rows = point.new_zeros(len(places), point.numel())
+        return rows.scatter_(1, places, point.reshape(-1)[places] / self.radius)
+
+
+class Orthogonal(Manifold, MatrixSet):
+    """Orthonormal columns, or rows if there are fewer of those. Not convex."""
+
+    _takes_batches = True
+
+    def _project_finite(self, tensor: Tensor) -> Tensor:
+        left, _, right = decomposed(torch.linalg.svd, tensor, full_matrices=False)
+        return left @ right
+
+    def _normal_part(self, point: Tensor, move: Tensor) -> Tensor:
+        if point.shape[-2] < point.shape[-1]:
+            return self._normal_part(point.mH, move.mH).mH
+        overlaps = point.mH @ move
+        return point @ (0.5 * (overlaps + overlaps.mH))
+
+    def _equation_count(self, like: Tensor) -> int:
+        side = min(like.shape[-2:])
+        return like.shape[:-2].numel() * side * (side + 1) // 2
+
+    def _normals(self, point: Tensor) -> Tensor:
+        side = min(point.shape[-2:])
+        units, (first, second) = (
+            point.new_ones(side).diag(),
+            torch.triu_indices(side, side, device="cpu"),
+        )
+        pairs = units[first, :, None] * units[second, None, :]
+        pairs, is_tall = pairs + pairs.mT, point.shape[-1] == side
+        matrices = point.reshape(-1, *point.shape[-2:])
+        return torch.block_diag(
+            *((m @ pairs if is_tall else pairs @ m).flatten(1) for m in matrices)
+        )
