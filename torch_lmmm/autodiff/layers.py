@@ -1,8 +1,10 @@
-"""Calls of linear and convolutional layers, as a closure makes them."""
+"""The calls in which a closure multiplies by a weight matrix."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from enum import IntEnum
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +12,23 @@ from torch import Tensor
 from ..layout import Layout
 
 _PATCH_ENTRIES = 2**22  # How many entries of unfolded patches exist at a time.
-LAYER_FUNCTIONS = (torch.nn.functional.linear, torch.conv1d, torch.conv2d, torch.conv3d)
-_ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
+_LEAST_FACTORISATION = 2**15  # Entries. A smaller product of two parameters is bound by overhead.
+_CONVOLUTION = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
+_MATRIX_PRODUCTS = {"matmul", "mm", "addmm"}
+_WITH_SIGNATURE = {"linear", "conv1d", "conv2d", "conv3d"}
+# These have no input rows of the usual kind, so their factors are estimated from Jᵀv alone.
+_PROBED = {"embedding", "conv_transpose1d", "conv_transpose2d", "conv_transpose3d"}
+_VIEWS = {"t", "T", "mT", "split", "chunk"}
+LAYER_FUNCTIONS = _MATRIX_PRODUCTS | _WITH_SIGNATURE | _PROBED | _VIEWS
+
+
+class Form(IntEnum):
+    """How a weight acts. If its calls differ, the highest applies."""
+
+    PLAIN = 1  # Its first dimension is that of the outputs.
+    GROUPED = 2  # The same, but outputs of different groups read different inputs.
+    TRANSPOSED = 3
+    PROBED = 4
 
 
 @dataclass(frozen=True)
@@ -20,9 +37,11 @@ class Layer:
 
     weight: int
     bias: int | None
-    hidden: bool  # Whether the input of some call depends on something trainable.
+    hidden: bool  # Whether the input of some call is a result of something trainable.
     rows: int
     columns: int
+    form: Form
+    follows_parameters: bool
 
     @property
     def members(self) -> list[int]:
@@ -36,8 +55,15 @@ class LayerCall:
     weight: int
     bias: int | None
     input: Tensor
-    hidden: bool  # Whether the input depends on something trainable.
-    window: list[tuple[int, int, int]]  # Size, stride and dilation per convolved dimension.
+    hidden: bool  # Whether the input is a result of something trainable.
+    form: Form = Form.PLAIN
+    window: Sequence[
+        tuple[int, int, int]
+    ] = ()  # Size, stride and dilation per convolved dimension.
+    groups: int = 1
+    output_dim: int = -1
+    padding: tuple[int, int] = (0, 0)  # The rows of the matrix before and after those in use.
+    follows_parameters: bool = False  # Whether the input changes with them, as a factor does.
     listening: bool = False
     output_gradient: Tensor | None = None
 
@@ -52,7 +78,7 @@ class LayerCall:
             yield data.reshape(-1, data.shape[-1])
             return
         rank = len(self.window)
-        data = data.reshape(-1, *data.shape[-rank - 1 :])
+        data = data.reshape(-1, data.shape[-rank - 1] // self.groups, *data.shape[-rank:])
         # Patches that overlap the padding are left out, unless there is no other kind.
         for dim, (size, stride, dilation) in enumerate(self.window, start=2):
             reach = dilation * (size - 1) + 1
@@ -69,37 +95,113 @@ class LayerCall:
         gradient, self.output_gradient = self.output_gradient, None
         if gradient is None:
             return None
-        gradient = gradient.detach().movedim(-1 - len(self.window), -1)
-        return gradient.reshape(-1, gradient.shape[-1])
+        gradient = gradient.detach().movedim(self.output_dim, -1)
+        rows = gradient.reshape(-1, gradient.shape[-1])
+        return torch.nn.functional.pad(rows, self.padding) if any(self.padding) else rows
 
 
-def layer_call(
-    args: tuple[Any, ...], kwargs: dict[str, Any], output: Tensor, indices: dict[int, int]
-) -> LayerCall | None:
-    """Describe a call of one of `LAYER_FUNCTIONS`, if its weight is a parameter in `indices`."""
-    given = dict(zip(_ARGUMENTS, args, strict=False)) | kwargs
-    data, weight = given["input"], given["weight"]
-    if (
-        id(weight) not in indices
-        or weight.ndim < 2
-        or weight.is_complex()
-        or given.get("groups", 1) != 1
-        or data.layout != torch.strided
-        or not (output.requires_grad and output.numel())
-    ):
-        return None
-    bias = given.get("bias")
-    rank = weight.ndim - 2
-    strides, dilations = (_per_dim(given.get(name, 1), rank) for name in ("stride", "dilation"))
-    call = LayerCall(
-        weight=indices[id(weight)],
-        bias=indices.get(id(bias)) if bias is not None and bias.shape == weight.shape[:1] else None,
-        input=data.detach(),
-        hidden=data.requires_grad,
-        window=list(zip(weight.shape[2:], strides, dilations, strict=True)),
-    )
-    output.register_hook(call.hear)
-    return call
+class _View(NamedTuple):
+    """Some rows of a parameter, perhaps transposed."""
+
+    parameter: int
+    padding: tuple[int, int] = (0, 0)
+    is_transposed: bool = False
+
+
+class LayerFinder:
+    """Follows one call of a closure, and describes the calls of `LAYER_FUNCTIONS` in it."""
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.calls: list[LayerCall] = []
+        self._views = {
+            id(p): _View(index) for index, p in enumerate(parameters) if not p.is_complex()
+        }
+        self._kept: list[Tensor] = []  # So that no other tensor gets a view's id.
+
+    def see(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any) -> None:
+        if name in _VIEWS:
+            return self._see_view(name, args, kwargs, output)
+        if not (output.requires_grad and output.numel() and output.layout == torch.strided):
+            return None
+        if name in _MATRIX_PRODUCTS and len(args) >= 2:
+            return self._see_product(args[-2], args[-1], args[0] if args[2:] else None, output)
+        given = dict(zip(_CONVOLUTION, args, strict=False)) | kwargs
+        weight: Any = given.get("weight")
+        if (view := self._views.get(id(weight))) is None or weight.ndim < 2:
+            return None
+        if name in _PROBED:
+            return self.calls.append(
+                LayerCall(view.parameter, None, output[:0].detach(), False, Form.PROBED)
+            )
+        rank, groups = weight.ndim - 2, given.get("groups", 1)
+        strides, dilations = (_per_dim(given.get(key, 1), rank) for key in ("stride", "dilation"))
+        window = list(zip(weight.shape[2:], strides, dilations, strict=True))
+        data, bias = given["input"], given.get("bias")
+        return self._add(
+            view, data, bias, output, window=window, groups=groups, output_dim=-1 - rank
+        )
+
+    def _see_view(
+        self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any
+    ) -> None:
+        if (view := self._views.get(id(args[0]))) is None or any(view.padding):
+            return
+        if isinstance(output, Tensor):
+            views = [(output, view._replace(is_transposed=not view.is_transposed))] * (
+                output.ndim == 2
+            )
+        elif view.is_transposed or (args[2:] or [kwargs.get("dim", 0)])[0] != 0:
+            return
+        else:
+            ends = accumulate(map(len, output))
+            views = [
+                (part, view._replace(padding=(end - len(part), len(args[0]) - end)))
+                for part, end in zip(output, ends, strict=True)
+            ]
+        self._views |= {id(tensor): found for tensor, found in views}
+        self._kept += [tensor for tensor, _ in views]
+
+    def _see_product(
+        self, left: Tensor, right: Tensor, bias: Tensor | None, output: Tensor
+    ) -> None:
+        first, second = (self._views.get(id(operand)) for operand in (left, right))
+        if min(left.ndim, right.ndim) < 2 or (
+            first and second and output.numel() < _LEAST_FACTORISATION
+        ):
+            return
+        if second and right.ndim == 2:
+            self._add(second._replace(is_transposed=not second.is_transposed), left, bias, output)
+        if first and left.ndim == 2:
+            self._add(first, right.mT, None, output, output_dim=-2, data_id=id(right))
+
+    def _add(
+        self,
+        view: _View,
+        data: Tensor,
+        bias: Tensor | None,
+        output: Tensor,
+        data_id: int = 0,
+        **details: Any,
+    ) -> None:
+        if data.layout != torch.strided or (view.is_transposed and any(view.padding)):
+            return
+        form = Form.GROUPED if details.get("groups", 1) > 1 else Form.PLAIN
+        bias_view = self._views.get(id(bias))
+        has_bias = bias is not None and bias.shape == (output.shape[details.get("output_dim", -1)],)
+        call = LayerCall(
+            view.parameter,
+            bias_view.parameter
+            if bias_view and has_bias and bias_view.padding == view.padding
+            else None,
+            data.detach(),
+            data.requires_grad and (data_id or id(data)) not in self._views,
+            Form.TRANSPOSED if view.is_transposed else form,
+            padding=view.padding,
+            follows_parameters=data.requires_grad,
+            **details,
+        )
+        output.register_hook(call.hear)
+        self.calls.append(call)
 
 
 def _per_dim(value: int | list[int], rank: int) -> list[int]:
@@ -108,7 +210,7 @@ def _per_dim(value: int | list[int], rank: int) -> list[int]:
 
 
 class LayerTable(list[float]):
-    """Calls in a form that ranks can exchange. Per weight: if it is called, its bias, if hidden."""
+    """Calls in a form that ranks can exchange: per weight, its form, its bias and its input."""
 
     def __init__(self, layout: Layout) -> None:
         super().__init__([0.0] * (3 * len(layout.parameters)))
@@ -116,20 +218,25 @@ class LayerTable(list[float]):
     def add(self, calls: Sequence[LayerCall]) -> None:
         for call in calls:
             row = 3 * call.weight
-            self[row] = 1.0
+            is_mixed = self[row] and (self[row] == Form.TRANSPOSED) != (
+                call.form == Form.TRANSPOSED
+            )
+            self[row] = Form.PROBED if is_mixed else max(self[row], call.form)
             self[row + 1] = max(self[row + 1], 0 if call.bias is None else call.bias + 1)
-            self[row + 2] = max(self[row + 2], call.hidden)
+            self[row + 2] = max(self[row + 2], call.follows_parameters + call.hidden)
 
 
 def merge_layers(tables: Sequence[Sequence[float]], layout: Layout) -> list[Layer]:
     """The layers in the ranks' tables. A shared bias goes to the first layer that uses it."""
     layers, taken = [], {-1}
     for index, weight in enumerate(layout.parameters):
-        called, biases, hidden = zip(*(t[3 * index : 3 * index + 3] for t in tables), strict=True)
-        if any(called):
-            candidate = int(max(biases)) - 1
+        forms, biases, inputs = zip(*(t[3 * index : 3 * index + 3] for t in tables), strict=True)
+        if any(forms):
+            form = Form(int(max(forms)))
+            candidate = -1 if form is Form.PROBED else int(max(biases)) - 1
             bias = None if candidate in taken else candidate
             taken.add(candidate)
-            columns = weight.numel() // len(weight) + (bias is not None)
-            layers.append(Layer(index, bias, any(hidden), len(weight), columns))
+            rows = weight.shape[form is Form.TRANSPOSED]
+            columns = weight.numel() // rows + (bias is not None)
+            layers.append(Layer(index, bias, max(inputs) > 1, rows, columns, form, max(inputs) > 0))
     return layers

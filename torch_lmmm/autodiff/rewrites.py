@@ -1,5 +1,6 @@
 """Forms of torch functions that have the same values, and derivatives where torch's have none."""
 
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,15 @@ def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
     return input.copy_(result) if inplace else result
 
 
+def _opened(function: Any) -> Callable[..., Any]:
+    """A copy of one of torch's Python functions that a mode can see into."""
+    names = function.__globals__ | {"has_torch_function": lambda _: False}
+    copy = types.FunctionType(function.__code__, names, None, function.__defaults__)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
+ATTENTION = _opened(functional.multi_head_attention_forward)
 TWICE_DIFFERENTIABLE: dict[Any, Callable[..., Tensor]] = {functional.hardsigmoid: _hardsigmoid}
 
 # The entrywise functions whose derivative holds an operand or the result as a factor. Each has a

@@ -12,15 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C._functorch import maybe_current_level
+from torch.nn import functional
 from torch.nn.modules.module import register_module_buffer_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from ..settings import WITHOUT_CUDNN, Held, Undo
 from .draws import Stream, may_draw
-from .layers import LAYER_FUNCTIONS, LayerCall, layer_call
+from .layers import LAYER_FUNCTIONS, LayerCall, LayerFinder
 from .residual import NOT_A_LOSS, ClosureError, tensors_in
-from .rewrites import TWICE_DIFFERENTIABLE, with_singular_entries_cut
+from .rewrites import ATTENTION, TWICE_DIFFERENTIABLE, with_singular_entries_cut
 from .side_effects import SideEffects
 
 LIBRARIES = tuple(
@@ -77,6 +78,8 @@ class Tracer(TorchFunctionMode):
             trace.effects.track_stream(Stream(device))
         self._stand_ins = dict(zip(map(id, parameters), stand_ins, strict=False))
         self._indices = {id(tensor): i for i, tensor in enumerate(stand_ins or parameters)}
+        self._finder = LayerFinder(stand_ins or parameters)
+        trace.layers = self._finder.calls
         self._temporaries: set[int] = set()
         self._outer_differences: list[Tensor] = []
         self._level = maybe_current_level()
@@ -103,6 +106,9 @@ class Tracer(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         self._trace.operations.append(name)
         self._forbid(func)
+        if func is functional.multi_head_attention_forward:
+            with self:
+                return ATTENTION(*args, **kwargs)
         if self._stand_ins:
             args = self._swap(args)
             kwargs = {key: self._swap(value) for key, value in kwargs.items()}
@@ -117,10 +123,12 @@ class Tracer(TorchFunctionMode):
                 and (weight := [*args[1:2], kwargs.get("weight")][0]) is not None
             ):
                 self._trace.kernels.add(self._indices.get(id(weight), -1))
-            # Tensors within the closure's own torch.func calls do not outlive those calls.
-            is_layer = func in LAYER_FUNCTIONS and maybe_current_level() == self._level
-            if is_layer and (call := layer_call(args, kwargs, output, self._indices)):
-                self._trace.layers.append(call)
+        name = (
+            getattr(func.__self__, "__name__", "") if name == "__get__" else name.replace("__", "")
+        )
+        # Tensors within the closure's own torch.func calls do not outlive those calls.
+        if name in LAYER_FUNCTIONS and maybe_current_level() == self._level:
+            self._finder.see(name, args, kwargs, output)
         return output
 
     def _call(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

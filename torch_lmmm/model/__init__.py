@@ -1,7 +1,7 @@
 """The quadratic model of the loss at a point. Solvers use only what is imported here."""
 
 from ..autodiff.blocks import Trial
-from ..autodiff.layers import Layer
+from ..autodiff.layers import Form, Layer
 from ..projections.feasible import FeasibleSet
 from ..projections.polytope import Face, Polytope, along, tangents
 from .dense import MAX_DENSE_SIDE, Costs, check_dense_size

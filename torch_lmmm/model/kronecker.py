@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff.layers import Layer
+from ..autodiff.layers import Form, Layer
 from ..numerics import decomposed, noise
 from .linearization import Linearization
 from .moments import Moments, Request, take_moments
@@ -61,6 +61,7 @@ def renewed(
             factors[f"{key}.input_values"], factors[f"{key}.input_vectors"] = values, vectors
         if request.diagonal:
             factors[f"{key}.output_values"] = moment.outputs.nan_to_num(0, 0, 0)
+            factors.pop(f"{key}.output_vectors", None)
         else:
             values, vectors = _eigh(moment.outputs)
             factors[f"{key}.output_values"], factors[f"{key}.output_vectors"] = values, vectors
@@ -84,7 +85,14 @@ def _fits(factors: dict[str, Tensor], layer: Layer) -> bool:
 
 def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -> Request:
     has_factors = _fits(factors, layer)
-    due = not has_factors or layer.hidden or age < _DATA_YOUNG or age % _DATA_REFRESH_PERIOD == 0
+    is_probed = layer.form is Form.PROBED
+    due = (
+        not has_factors
+        or layer.follows_parameters
+        or is_probed
+        or age < _DATA_YOUNG
+        or age % _DATA_REFRESH_PERIOD == 0
+    )
     sketch = None
     if due and layer.columns > _SKETCH_FROM:
         # Sketching with the last eigenvectors makes each refresh a step of subspace iteration.
@@ -95,7 +103,12 @@ def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -
                 torch.linalg.qr, noise(like.new_empty(layer.columns, _MAX_INPUT_RANK), seed=6)
             )[0]
         )
-    return Request(layer, due, sketch, diagonal=layer.rows > _MAX_FULL_OUTPUTS)
+    return Request(
+        layer,
+        due,
+        sketch,
+        layer.rows > _MAX_FULL_OUTPUTS or is_probed or layer.form is Form.GROUPED,
+    )
 
 
 def _decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..autodiff.layers import Layer, LayerCall
+from ..autodiff.layers import Form, Layer, LayerCall
 from ..autodiff.routes import Graph
 from ..numerics import noise
 from .linearization import Linearization
@@ -53,7 +53,7 @@ def take_moments(
         result = probe.new_zeros(sum(sizes))
         for request, targets in zip(requests, views(result), strict=True):
             for call in graph.trace.layers:
-                if call.weight == request.layer.weight:
+                if call.weight == request.layer.weight and request.layer.form is not Form.PROBED:
                     _add_call(call, request, *targets)
         return torch.cat([probe, result])
 
@@ -63,7 +63,21 @@ def take_moments(
         Moments(inputs / tally[1].clamp(min=1), tally[0] / tally[1].clamp(min=1), outputs)
         for inputs, tally, outputs in views(joined[linearization.layout.size :])
     ]
+    for index, request in enumerate(requests):
+        if request.layer.form is Form.PROBED:
+            moments[index] = _of_probe(
+                joined[linearization.layout.spans[request.layer.weight]], request
+            )
     return joined[: linearization.layout.size], moments
+
+
+def _of_probe(entries: Tensor, request: Request) -> Moments:
+    """The weight's stretch of Jᵀv has the covariance G ⊗ A, so its rows are samples of A."""
+    matrix = entries.view(request.layer.rows, -1)
+    outputs = matrix.square().mean(1)
+    rows = matrix / outputs.sum().sqrt().clamp(min=torch.finfo(matrix.dtype).tiny)
+    inputs = rows.T @ (rows if request.sketch is None else rows @ request.sketch)
+    return Moments(inputs, rows.square().sum(), outputs)
 
 
 def _add_call(

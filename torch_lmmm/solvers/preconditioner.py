@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..model import Factors, Layer, QuadraticModel, factors_of
+from ..model import Factors, Form, Layer, QuadraticModel, factors_of
 
 # Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
 # few samples excite, where the model holds least and what is learned generalises worst.
@@ -118,7 +118,7 @@ class _LayerBlock:
     ) -> None:
         self.layer = layer
         self._model = model
-        self._factors = factors
+        self._factors, self._is_transposed = factors, layer.form is Form.TRANSPOSED
         self._spans = [model.set.layout.spans[member] for member in layer.members]
         self._constraints = {
             position: constraint
@@ -138,15 +138,23 @@ class _LayerBlock:
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]
-        self._metric_values = (1 + values if damps_outputs else torch.ones_like(values))[None]
+        has_inputs = damps_outputs and layer.form is not Form.PROBED
+        self._metric_values = (1 + values if has_inputs else torch.ones_like(values))[None]
 
     def gather(self, vector: Tensor) -> Tensor:
-        parts = [vector[span].view(self.layer.rows, -1) for span in self._spans]
+        parts = self._parts(vector)
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def scatter(self, matrix: Tensor, vector: Tensor) -> None:
-        for span, part in zip(self._spans, self._split(matrix), strict=True):
-            vector[span].view(part.shape).copy_(part)
+        for target, part in zip(self._parts(vector), self._split(matrix), strict=True):
+            target.copy_(part)
+
+    def _parts(self, vector: Tensor) -> list[Tensor]:
+        """Views of the weight and the bias, with a row for each output."""
+        weight, *bias = (vector[span] for span in self._spans)
+        rows = self.layer.rows
+        matrix = weight.view(-1, rows).T if self._is_transposed else weight.view(rows, -1)
+        return [matrix, *(column[:, None] for column in bias)]
 
     def _split(self, matrix: Tensor) -> list[Tensor]:
         return [matrix] if self.layer.bias is None else [matrix[:, :-1], matrix[:, -1:]]
@@ -160,7 +168,8 @@ class _LayerBlock:
         # row only where neither G nor the set ties the rows together.
         logs = values[:, :-1].log()
         by_row = self._factors.output_vectors is None and all(
-            constraint.splits_by_row for constraint in self._constraints.values()
+            constraint.splits_by_row and not self._is_transposed
+            for constraint in self._constraints.values()
         )
         self.penalty = (logs.mean(1, keepdim=True) if by_row else logs.mean()).exp()
         self._blend = self._spectrum(self.penalty / (values + self.penalty))
@@ -196,6 +205,7 @@ class _LayerBlock:
         matrix = matrix.clamp(*self._bounds) if self._bounds else matrix.clone()
         for position, constraint in self._constraints.items():
             part = self._split(matrix)[position]
+            part = part.T if self._is_transposed else part
             part.copy_(
                 self._model.steps.project_onto(constraint, part.reshape(-1)).view(part.shape)
             )
