@@ -13,7 +13,7 @@ _ENDGAME_SLACK = 3
 
 @dataclass(frozen=True)
 class Attempt:
-    """A step that was tried. `excess` is f(x) − m(x), or NaN where f is not defined."""
+    """A step that was tried. `excess` is the gain that it still owes; NaN where f is undefined."""
 
     damping: float
     step: Step

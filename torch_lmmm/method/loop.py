@@ -42,7 +42,7 @@ def search(
     factor: float | None,
     endgame: Endgame,
 ) -> Outcome:
-    """Look for a point that passes f(x) ≤ m(x), starting from the damping factor M."""
+    """Look for a point that delivers the model's gain, starting from the damping factor M."""
     outcome, rounding = Outcome(), Rounding(linearization, solver, endgame)
     damping, reliefs, start = rule.first(factor), 0, linearization.point
     while True:
@@ -62,6 +62,7 @@ def search(
         if is_hidden and endgame.is_over:
             return outcome.failed("what a step could gain is below the rounding of the loss")
 
+        owed = solver.kept_share * step.gain
         matters = not is_hidden or step.gain > VISIBLE_SHARE * solver.model.loss
         corrects = matters and solver.max_corrections > 0
         # The closure never meets NaN. Looking only afterwards spares a wait for the device.
@@ -73,15 +74,16 @@ def search(
             trial = None
         if trial and corrects:
             trial = corrected(linearization, solver, step, damping, trial)
-        attempt = Attempt(damping, step, trial.change + step.gain if trial else math.nan)
+        attempt = Attempt(damping, step, trial.change + owed if trial else math.nan)
         may_leap = is_hidden or linearization.is_curve_fit
         if trial and may_leap and passes(attempt, rounding, is_hidden, outcome.rejections):
             trial = without_idle_leaps(linearization, trial)
             if torch.equal(trial.point, start) and is_hidden:
                 return outcome.failed("the loss does not change, however far the parameters move")
-            attempt = Attempt(damping, step, trial.change + step.gain)
+            attempt = Attempt(damping, step, trial.change + owed)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
             outcome.trial, outcome.attempt = trial, attempt
+            solver.note_accepted(step)
             outcome.endgame = endgame.after(step.gain, trial.norm, is_hidden, outcome.rejections)
             return outcome
         outcome.rejections += 1

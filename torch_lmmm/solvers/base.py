@@ -53,6 +53,7 @@ class Solver(ABC):
     damping_decrease = 0.3  # The most that M shrinks after a success.
     damping_margin = 1.5  # Kept above what the last trial needed, so that the next one passes.
     max_corrections = 0
+    kept_share = 1.0  # Of the model's gain, that a trial must deliver. The paper's is 1.
     excess_guides = True  # Whether a failed trial's excess tells what damping would have passed.
     max_iterations = 100.0
     tolerance = 0.5
@@ -75,6 +76,9 @@ class Solver(ABC):
     def corrected(self, trial: Trial) -> Tensor | None:
         """The last step again, for the residual that a trial has shown, if it is trusted."""
         raise NotImplementedError
+
+    def note_accepted(self, step: Step) -> None:  # noqa: B027
+        """The last solve's step has been accepted."""
 
     def metric(self, u: Tensor) -> Tensor:
         """Du, where the damping term is ½λ uᵀDu."""

@@ -6,11 +6,17 @@ import torch
 from torch import Tensor
 
 from ..model import Factors, Form, Layer, QuadraticModel, factors_of
+from .base import PreviousStep
+from .stiffness import Stiffness
 
 # Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
 # few samples excite, where the model holds least and what is learned generalises worst.
 _INPUT_RIDGE = 0.3
 _CONSTRAINED_INPUT_RIDGE = 2.0  # A flatter metric also makes ADMM's few iterations go further.
+# Without constraints, the damping's metric is (1 + G / its mean) ⊗ (floor + A), so that neither the
+# strongest output nor the mean input takes over each step. Under constraints it is 1 + A: bolder
+# steps saturate units, and a bound then keeps them from coming back.
+_INPUT_FLOOR = 0.2
 _ADMM_ITERATIONS = 6  # Each costs a solve with K, and brings the step nearer to the best one.
 _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 
@@ -18,16 +24,42 @@ _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 class Preconditioner:
     """Kronecker blocks for the layers, and a diagonal for all other parameters."""
 
-    def __init__(self, model: QuadraticModel, memory: dict[str, Any], damps_outputs: bool) -> None:
-        """`memory` holds the Kronecker factors, and takes ADMM's multipliers."""
+    def __init__(
+        self,
+        model: QuadraticModel,
+        memory: dict[str, Any],
+        damps_outputs: bool,
+        previous: PreviousStep,
+    ) -> None:
+        """`memory` holds the Kronecker factors, and takes ADMM's multipliers and the stiffness."""
         self._model, self._memory, self._damps_outputs = model, memory, damps_outputs
-        self._blocks = [
-            _LayerBlock(model, layer, factors_of(layer, memory, model.rows), damps_outputs)
-            for layer in model.layers
-        ]
         covered = {member for layer in model.layers for member in layer.members}
         spans = model.set.layout.spans
         self._others = [span for index, span in enumerate(spans) if index not in covered]
+        groups = [[spans[member] for member in layer.members] for layer in model.layers]
+        self.stiffness = Stiffness(model, groups + [[span] for span in self._others], memory)
+        if damps_outputs and previous.move is not None:
+            self.stiffness.learn(previous.move, previous.gain_share)
+        weights = self.stiffness.weights.unbind()
+        self._blocks = [
+            _LayerBlock(
+                model,
+                layer,
+                factors_of(layer, memory, model.rows),
+                weight if damps_outputs else None,
+            )
+            for layer, weight in zip(model.layers, weights, strict=False)
+        ]
+        self._other_weights: Tensor | float = 1.0
+        if damps_outputs and self._others:
+            self._other_weights = torch.ones_like(model.gradient)
+            for span, weight in zip(self._others, weights[len(groups) :], strict=True):
+                self._other_weights[span] = weight
+            for constraint in model.set.constraints:  # Its projection needs a uniform metric.
+                if len(constraint.members) > 1:
+                    self._other_weights[constraint.span] = self._other_weights[
+                        constraint.span
+                    ].mean()
         self._constraints = [c for c in model.set.constraints if c.members[0] not in covered]
         self._diagonal = self._smoothed(memory["diagonal"]) if self._others else None
         self._damping = 0.0
@@ -51,7 +83,7 @@ class Preconditioner:
         """Du, for the damping term ½λ uᵀDu. It adds each layer's change of output to ‖u‖²."""
         if not self._damps_outputs:
             return u
-        result = u.clone() if self._others else torch.empty_like(u)
+        result = u * self._other_weights if self._others else torch.empty_like(u)
         for block in self._blocks:
             block.scatter(block.metric(block.gather(u)), result)
         return result
@@ -107,15 +139,16 @@ class Preconditioner:
     def _solve_diagonal(self, gradient: Tensor) -> Tensor:
         if self._diagonal is None:
             return torch.zeros_like(gradient)
-        return gradient / (self._diagonal + self._damping)
+        return gradient / (self._diagonal + self._damping * self._other_weights)
 
 
 class _LayerBlock:
     """A layer's stretch of the vector as one matrix, with K = G ⊗ A + λD acting on it."""
 
     def __init__(
-        self, model: QuadraticModel, layer: Layer, factors: Factors, damps_outputs: bool
+        self, model: QuadraticModel, layer: Layer, factors: Factors, stiffness: Tensor | None
     ) -> None:
+        """Without a stiffness, D is the identity."""
         self.layer = layer
         self._model = model
         self._factors, self._is_transposed = factors, layer.form is Form.TRANSPOSED
@@ -138,8 +171,16 @@ class _LayerBlock:
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]
-        has_inputs = damps_outputs and layer.form is not Form.PROBED
-        self._metric_values = (1 + values if has_inputs else torch.ones_like(values))[None]
+        self._metric_values, self._damps_by_output = torch.ones_like(values)[None], False
+        if stiffness is not None and layer.form is not Form.PROBED:
+            self._metric_values = ((_INPUT_FLOOR if model.set.is_free else 1) + values)[None]
+            if model.set.is_free and factors.output_vectors is not None:
+                outputs, self._damps_by_output = factors.output_values, True
+                self._metric_values = (
+                    self._metric_values * (1 + (outputs / outputs.mean()).nan_to_num(0))[:, None]
+                )
+        self._metric_values = self._metric_values * (1 if stiffness is None else stiffness)
+        self._metric = self._spectrum(self._metric_values)
 
     def gather(self, vector: Tensor) -> Tensor:
         parts = self._parts(vector)
@@ -182,7 +223,7 @@ class _LayerBlock:
         return self._apply(self._blend, matrix)
 
     def metric(self, matrix: Tensor) -> Tensor:
-        return self._apply_inputs(self._spectrum(self._metric_values), matrix)
+        return (self._apply if self._damps_by_output else self._apply_inputs)(self._metric, matrix)
 
     def _spectrum(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
         """Split eigenvalues into the tail's, and what the kept eigenvectors add to that."""

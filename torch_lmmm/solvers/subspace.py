@@ -23,6 +23,9 @@ _MIN_DIRECTIONS = 4  # With fewer, the work done once per step would dominate.
 _REUSE_RANGE = 100  # Up to so many times its damping, a subspace still holds a good step.
 _NEARLY_SOLVED = 0.9  # Beyond this relative gain, more iterations make convergence superlinear.
 _MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
+# Past a normalisation the model's error levels off, and only a step that may miss most of its
+# promise gets that far. Under constraints such steps saturate units for good.
+_KEPT_SHARE = 0.25
 _ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
 
 
@@ -33,10 +36,15 @@ class Subspace(ConjugateGradient):
     def prepare(self) -> None:
         model = self.model
         self.memory = model.kronecker_factors(self.memory, self.history.age, self.history.steps)
-        self._preconditioner = Preconditioner(model, self.memory, self.settings.damps_outputs)
+        self._preconditioner = Preconditioner(
+            model, self.memory, self.settings.damps_outputs, self.history.previous
+        )
         self._convex = not model.set.is_free
         if self._convex:
-            self.damping_margin = 2.5  # The needed damping varies more from step to step.
+            # The needed damping varies more from step to step.
+            self.damping_margin, self.damping_decrease = 2.0, 0.45
+        elif model.is_network:
+            self.kept_share = _KEPT_SHARE
         self._count = 0
         if not (self.settings.refines_subspace or self.settings.max_iterations):
             self.max_iterations = _MAX_DIRECTIONS
@@ -49,6 +57,7 @@ class Subspace(ConjugateGradient):
         self._slopes = torch.zeros(_MAX_DIRECTIONS, dtype=torch.float64, device="cpu")
         self._hessian, self._metric = self._slopes.new_zeros(2, _MAX_DIRECTIONS, _MAX_DIRECTIONS)
         self._built_for = math.inf
+        self._combined: tuple[Step, Tensor] | None = None
 
     def metric(self, u: Tensor) -> Tensor:
         return self._preconditioner.metric(u)
@@ -83,6 +92,16 @@ class Subspace(ConjugateGradient):
             self._built_for = math.inf
             return self.refine(progress, damping, preconditioner.solve)
         return step
+
+    def note_accepted(self, step: Step) -> None:
+        def gradient() -> Tensor:
+            if self._combined is not None and self._combined[0] is step:
+                return self._gradient(self._combined[1], 0.0)
+            return self.model.gradient + self.model.curvature(step.direction).product()
+
+        if self.settings.damps_outputs and self.model.is_network:
+            u = step.direction
+            self._preconditioner.stiffness.predict(u, self.metric(u), gradient, step.gain)
 
     def _needs_more(self, step: Step, done: bool) -> bool:
         share = step.gain / self.model.loss
@@ -133,4 +152,6 @@ class Subspace(ConjugateGradient):
         gain = -float(weights.dot(slopes + 0.5 * matrix @ weights))
         length_square = float(weights.dot(metric @ weights))
         weights = on_device(weights.tolist(), self.model.gradient)
-        return Step(weights @ self._directions[:count], gain, length_square, iterations), weights
+        step = Step(weights @ self._directions[:count], gain, length_square, iterations)
+        self._combined = step, weights
+        return self._combined
