@@ -10,7 +10,8 @@ from ..model.linearization import Linearization
 from ..solvers.base import Solver
 from .acceptance import Attempt, ensure_condition_1, passes
 from .corrections import corrected
-from .damping import Damping
+from .damping import Damping, damping_share
+from .extrapolation import extrapolated
 from .leaps import without_idle_leaps
 from .rounding import VISIBLE_SHARE, Endgame, Rounding
 
@@ -82,6 +83,9 @@ def search(
                 return outcome.failed("the loss does not change, however far the parameters move")
             attempt = Attempt(damping, step, trial.change + owed)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
+            if solver.extrapolates and not is_hidden:
+                share, previous = damping_share(damping, step), solver.history.previous
+                trial = extrapolated(linearization, trial, share, previous)
             outcome.trial, outcome.attempt = trial, attempt
             solver.note_accepted(step)
             outcome.endgame = endgame.after(step.gain, trial.norm, is_hidden, outcome.rejections)

@@ -13,6 +13,7 @@ from .stiffness import Stiffness
 # few samples excite, where the model holds least and what is learned generalises worst.
 _INPUT_RIDGE = 0.3
 _CONSTRAINED_INPUT_RIDGE = 2.0  # A flatter metric also makes ADMM's few iterations go further.
+_FACTOR_RIDGE = 0.03  # In a matrix factorisation, the blocks are all but exact.
 # Without constraints, the damping's metric is (1 + G / its mean) ⊗ (floor + A), so that neither the
 # strongest output nor the mean input takes over each step. Under constraints it is 1 + A: bolder
 # steps saturate units, and a bound then keeps them from coming back.
@@ -168,6 +169,7 @@ class _LayerBlock:
         # The largest eigenvalue, mostly that of the mean input, would swamp the others.
         mean = (values[:-2].sum() + spare * values[-1]) / layer.columns
         ridge = _CONSTRAINED_INPUT_RIDGE if self.is_constrained else _INPUT_RIDGE
+        ridge = ridge if model.is_network or not layer.follows_parameters else _FACTOR_RIDGE
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]

@@ -45,6 +45,7 @@ class Subspace(ConjugateGradient):
             self.damping_margin, self.damping_decrease = 2.0, 0.45
         elif model.is_network:
             self.kept_share = _KEPT_SHARE
+        self.extrapolates = self.settings.refines_subspace and not model.is_network
         self._count = 0
         if not (self.settings.refines_subspace or self.settings.max_iterations):
             self.max_iterations = _MAX_DIRECTIONS
