@@ -1,4 +1,4 @@
-"""Forms of torch functions that have the same values, and derivatives where torch's have none."""
+"""Forms of torch functions that have the same values, and better derivatives than torch's own."""
 
 import types
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.utils.weak import WeakIdKeyDictionary
 
 
 def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
@@ -38,7 +39,23 @@ _TESTS: dict[str, Callable[..., Any]] = {
     "pow": lambda *x: (x[0] == 0) & (x[1].real < 1),
 }
 _ENTRYWISE = {name: test for names, test in _TESTS.items() for name in names.split()}
+_LARGE_MASK = 2**14
+_PLACES = WeakIdKeyDictionary()  # By mask: a copy that shows changes, and its true entries' places.
 _REGULAR = 0.5  # All of them are smooth here.
+
+
+def selected(tensor: Tensor, mask: Tensor) -> Tensor:
+    """`tensor[mask]`, whose own derivatives would search the mask anew in every product."""
+    copy, places = _PLACES.get(mask, (None, None))
+    if copy is None or not torch.equal(copy, mask):
+        copy, places = _PLACES[mask] = mask.clone(), mask.reshape(-1).nonzero()[:, 0]
+    return tensor.reshape(-1).index_select(0, places)
+
+
+def is_large_selection(tensor: Tensor, mask: object) -> bool:
+    if not (isinstance(mask, Tensor) and mask.dtype == torch.bool and mask.shape == tensor.shape):
+        return False
+    return mask.numel() >= _LARGE_MASK and mask.device == tensor.device and tensor.requires_grad
 
 
 def with_singular_entries_cut(

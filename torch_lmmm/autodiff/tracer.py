@@ -21,7 +21,13 @@ from ..settings import WITHOUT_CUDNN, Held, Undo
 from .draws import Stream, may_draw
 from .layers import LAYER_FUNCTIONS, LayerCall, LayerFinder
 from .residual import NOT_A_LOSS, ClosureError, tensors_in
-from .rewrites import ATTENTION, TWICE_DIFFERENTIABLE, with_singular_entries_cut
+from .rewrites import (
+    ATTENTION,
+    TWICE_DIFFERENTIABLE,
+    is_large_selection,
+    selected,
+    with_singular_entries_cut,
+)
 from .side_effects import SideEffects
 
 LIBRARIES = tuple(
@@ -133,6 +139,9 @@ class Tracer(TorchFunctionMode):
 
     def _call(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         trace = self._trace
+        # On this route alone, no checkpoint can recompute the call in its usual form.
+        if name == "__getitem__" and self._stand_ins and is_large_selection(*args):
+            return selected(*args)
         if name in _RECURRENT:
             func = partial(_without_cudnn, func)
         if trace.effects.draws.is_needed and may_draw(name) and not trace.care.rewinds_generators:
