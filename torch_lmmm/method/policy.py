@@ -8,6 +8,8 @@ from ..solvers.table import PAPER_SOLVERS, SOLVERS, SolverKind
 from .damping import Damping, PaperDamping
 from .scaling import ScalingRule
 
+_BATCH_CRAWL = 0.15  # Of a batch's loss. Where steps gain more, bolder ones only generalise worse.
+
 
 @dataclass(frozen=True)
 class Policy:
@@ -34,7 +36,11 @@ class Policy:
     def for_minibatch(self, least_damping: float, needs_verdict: bool) -> "Policy":
         # Long solves would fit the batch and not the data, and plain damping generalises better.
         settings = replace(
-            self.settings, corrects=False, refines_subspace=False, damps_outputs=False
+            self.settings,
+            corrects=False,
+            refines_subspace=False,
+            damps_outputs=False,
+            bold_below=_BATCH_CRAWL,
         )
         # One batch that is already fitted is no reason to drop what the others have taught.
         return replace(

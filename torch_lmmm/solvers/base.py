@@ -1,5 +1,6 @@
 """What a solver gets, and what the method needs from it."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ class Settings:
     enough: float = 0.0  # A norm of the model's gradient below which no solver need go.
     favours_speed: bool = True  # Over the last digits.
     drops_noise: bool = True  # Whether directions weaker than the rounding of J are left out.
+    bold_below: float = math.inf  # The last step's gain share, up to which the test may be relaxed.
     corrects: bool = True
     refines_subspace: bool = True  # Whether a preconditioned solve may go beyond its subspace.
     damps_outputs: bool = True  # Whether ‖u‖² also counts the change of the layers' outputs.

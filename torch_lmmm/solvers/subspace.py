@@ -43,7 +43,7 @@ class Subspace(ConjugateGradient):
         if self._convex:
             # The needed damping varies more from step to step.
             self.damping_margin, self.damping_decrease = 2.0, 0.45
-        elif model.is_network:
+        elif model.is_network and self.history.previous.gain_share <= self.settings.bold_below:
             self.kept_share = _KEPT_SHARE
         self.extrapolates = self.settings.refines_subspace and not model.is_network
         self._count = 0
