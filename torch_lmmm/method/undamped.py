@@ -24,6 +24,7 @@ _SMALL = 256  # Parameters, for which a factorisation is the cheaper way.
 _PROBES = 12  # Noise in the columns' norms would itself make the problem ill-conditioned.
 _MAX_ITERATIONS = 2000
 _FAINT = 0.01  # Of J's rounding. A direction that is so weak can still be real, as a trial shows.
+_BEYOND_CHANCE = 20
 _RUNG = 8  # Each solve has so many times the last one's curvature as its damping.
 _GRADIENT_ULPS = 4  # Of ‖F‖: the rounding of JᵀF itself, with columns of length 1.
 _LEAST_GRADIENT = 1e-12  # Of ‖F‖. Less would cost iterations, for condition numbers beyond 10¹⁰.
@@ -49,12 +50,18 @@ def examine(linearization: Linearization, is_dense: bool, allowance: float) -> F
 
 def _by_factorisation(linearization: Linearization, allowance: float) -> Finding:
     scale = pooled(column_norms(linearization, True), linearization, [])
-    solver = Direct(
-        QuadraticModel(linearization, scale, True),
-        Settings(favours_speed=False, drops_noise=False),
-        _fresh(1),
-    )
-    return _climb(linearization, solver, allowance, lambda *_: solver.most_gain <= 2 * allowance)
+    model = QuadraticModel(linearization, scale, True)
+
+    def climb(drops_noise: bool, least: float) -> Finding:
+        solver = Direct(model, Settings(favours_speed=False, drops_noise=drops_noise), _fresh(1))
+        return _climb(linearization, solver, least, lambda *_: solver.most_gain <= 2 * least)
+
+    if (finding := climb(True, allowance)) is not True:
+        return finding
+    # Any direction at all removes about 1/rows of the loss. One that is weaker than the rounding
+    # of J leads far off, and is worth that only if it removes much more.
+    lower = climb(False, max(allowance, min(_BEYOND_CHANCE / model.rows, 0.5) * model.loss))
+    return lower if isinstance(lower, Trial) else True
 
 
 def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: float) -> Finding:
