@@ -14,6 +14,7 @@ from problems import Instance
 from torch_lmmm import LMMM
 from torch_lmmm.autodiff.routes import FuncGraph
 from torch_lmmm.autodiff.rows import by_products
+from torch_lmmm.autodiff.tracer import Care
 from torch_lmmm.deadline import Deadline
 
 _SHORTEST = 1e-30  # A line search gives up below this length.
@@ -40,7 +41,7 @@ class Oracle:
         self.evaluations += 1
         self.products += 1
         self.layout.write(x)
-        graph = FuncGraph(self._closure, self.layout)
+        graph = FuncGraph(self._closure, self.layout, Care())
         return graph, graph.vjp(graph.residual)
 
     def project(self, x: Tensor) -> Tensor:
@@ -50,7 +51,7 @@ class Oracle:
     def stationarity(self, x: Tensor) -> float:
         """The gradient mapping with η = 1e8, as in the paper's tables. It is not counted."""
         self.layout.write(x)
-        graph = FuncGraph(self._closure, self.layout)
+        graph = FuncGraph(self._closure, self.layout, Care())
         return 1e8 * float((x - self._feasible.project(x - graph.vjp(graph.residual) / 1e8)).norm())
 
 

@@ -114,7 +114,9 @@ def count_exchanges(rank, ranks):
     """The sizes of a step's all-reduces, and its inner iterations, for two limits on those."""
 
     def run(iterations):
-        _, optimizer, closure = build(rank, ranks, solver="cg", max_inner_iterations=iterations)
+        _, optimizer, closure = build(
+            rank, ranks, solver="cg", max_inner_iterations=iterations, initial_damping_factor=10
+        )
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
             optimizer.step(closure)
         sizes = [call.args[0].numel() for call in all_reduce.call_args_list]

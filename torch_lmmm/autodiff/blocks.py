@@ -78,7 +78,7 @@ class RowBlocks:
         self.layers = LayerTable(feasible.layout)
         self.eps = feasible.layout.eps
         self.cuts = 0  # How many singular entries have lost their derivative.
-        self.may_read_back = False
+        self.may_read_back = self.normalises = False
         self.varies = False  # Whether some row depends on a parameter.
 
     def evaluate(self) -> None:
@@ -103,6 +103,7 @@ class RowBlocks:
             self.varies = self.varies or not graph.is_constant
             self.cuts += int(graph.trace.cuts)
             self.may_read_back |= graph.trace.effects.may_read_back
+            self.normalises |= graph.trace.normalises
             self.layers.add(graph.trace.layers)
             self.graph = graph if single else None
             del graph

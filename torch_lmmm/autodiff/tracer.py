@@ -37,6 +37,8 @@ _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
 _RECURRENT = {"lstm", "gru", "rnn_tanh", "rnn_relu"}
 _NORMALISATIONS = {"batch_norm", "instance_norm", "native_batch_norm"}
+# Models that write out their own normalisation call `rsqrt`.
+_SCALE_FREE = _NORMALISATIONS | {"layer_norm", "group_norm", "rms_norm", "normalize", "rsqrt"}
 _ASSIGNMENTS = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ifloordiv__", "__imod__"}
 _LEAVE_VALUES = {"requires_grad_", "detach_", "share_memory_", "unsqueeze_", "squeeze_", "t_"}
 _EPS = {
@@ -71,6 +73,10 @@ class Trace:
     broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
     entries: int = 0  # In all differentiable intermediate results: a measure of the graph's size.
 
+    @property
+    def normalises(self) -> bool:
+        return not _SCALE_FREE.isdisjoint(self.operations)
+
 
 class Tracer(TorchFunctionMode):
     """Fills a trace. Given stand-ins, it also puts them wherever the closure uses a parameter."""
@@ -92,6 +98,7 @@ class Tracer(TorchFunctionMode):
 
     def run(self, closure: Callable[[], Any]) -> Any:
         output = Held(self._watch_buffers).run(lambda: self._enclose(closure))
+        self._finder.close()
         for part in tensors_in(output):
             if any(part is difference for difference in self._outer_differences):
                 self._trace.broadcast_side = len(part)
@@ -132,6 +139,8 @@ class Tracer(TorchFunctionMode):
         name = (
             getattr(func.__self__, "__name__", "") if name == "__get__" else name.replace("__", "")
         )
+        if name in _SCALE_FREE:
+            self._finder.see_normalisation()
         # Tensors within the closure's own torch.func calls do not outlive those calls.
         if name in LAYER_FUNCTIONS and maybe_current_level() == self._level:
             self._finder.see(name, args, kwargs, output)

@@ -74,12 +74,17 @@ class Linearization:
         def summary() -> list[float]:
             blocks.evaluate()
             sizes = [blocks.norm, sum(blocks.rows), max(blocks.rows, default=0)]
-            flags = [blocks.varies, blocks.graph is not None, blocks.may_read_back]
+            flags = [
+                blocks.varies,
+                blocks.graph is not None,
+                blocks.may_read_back,
+                blocks.normalises,
+            ]
             return [*sizes, blocks.eps, blocks.cuts, *flags, *blocks.layers]
 
-        summaries = ranks.gather(summary, 8 + len(blocks.layers))
-        columns = zip(*(row[:8] for row in summaries), strict=True)
-        norms, rows, tallest, eps, cuts, varies, kept, reads_back = columns
+        summaries = ranks.gather(summary, 9 + len(blocks.layers))
+        columns = zip(*(row[:9] for row in summaries), strict=True)
+        norms, rows, tallest, eps, cuts, varies, kept, reads_back, normalises = columns
         if not sum(rows):
             raise ClosureError("The residual has no entries. Check the batch and any mask.")
         if not any(varies):
@@ -93,8 +98,9 @@ class Linearization:
         self.rows = int(sum(rows))
         self.block_rows = int(max(tallest))
         self.eps = max(eps)
-        self.layers: list[Layer] = merge_layers([row[8:] for row in summaries], layout)
+        self.layers: list[Layer] = merge_layers([row[9:] for row in summaries], layout)
         self._all_keep_graphs, self._cuts = all(kept), sum(cuts)
+        self.normalises = any(normalises)
         self.may_read_back = any(reads_back)  # Whether F may depend on a buffer that it changes.
         blocks.first_row = int(sum(rows[: ranks.rank]))
         gradient = ranks.sum(lambda: blocks.gradient.over(self.unit), layout.size, layout.dtype)

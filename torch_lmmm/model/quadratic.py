@@ -56,6 +56,8 @@ class QuadraticModel:
         self.rows, self.size, self.eps = linearization.rows, len(self.point), linearization.eps
         self.layers, self.fits_dense = linearization.separable_layers, linearization.fits_dense
         self.is_network = linearization.reads_as_network if dense else linearization.is_network
+        # A bound keeps a saturated unit from coming back, and a normalisation from saturating.
+        self.bears_bold_steps = self.is_network and (self.set.is_free or linearization.normalises)
         self.check_time = self.steps.check_time
 
     @cached_property

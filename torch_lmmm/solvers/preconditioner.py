@@ -15,9 +15,11 @@ _INPUT_RIDGE = 0.3
 _CONSTRAINED_INPUT_RIDGE = 2.0  # A flatter metric also makes ADMM's few iterations go further.
 _FACTOR_RIDGE = 0.03  # In a matrix factorisation, the blocks are all but exact.
 # Without constraints, the damping's metric is (1 + G / its mean) ⊗ (floor + A), so that neither the
-# strongest output nor the mean input takes over each step. Under constraints it is 1 + A: bolder
-# steps saturate units, and a bound then keeps them from coming back.
+# strongest output nor the mean input takes over each step. Under constraints it is 1 + A.
 _INPUT_FLOOR = 0.2
+# Behind a normalisation, only the head can make the outputs larger, and it is linear. It gets
+# most of a step's work if it looks this much cheaper to move.
+_HEAD_WEIGHT = 0.003
 _ADMM_ITERATIONS = 6  # Each costs a solve with K, and brings the step nearer to the best one.
 _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 
@@ -171,6 +173,8 @@ class _LayerBlock:
         ridge = _CONSTRAINED_INPUT_RIDGE if self.is_constrained else _INPUT_RIDGE
         ridge = ridge if model.is_network or not layer.follows_parameters else _FACTOR_RIDGE
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
+        if layer.is_head and stiffness is not None:
+            self._curvatures, stiffness = self._curvatures * _HEAD_WEIGHT, stiffness * _HEAD_WEIGHT
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]
         self._metric_values, self._damps_by_output = torch.ones_like(values)[None], False

@@ -24,7 +24,7 @@ _REUSE_RANGE = 100  # Up to so many times its damping, a subspace still holds a 
 _NEARLY_SOLVED = 0.9  # Beyond this relative gain, more iterations make convergence superlinear.
 _MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
 # Past a normalisation the model's error levels off, and only a step that may miss most of its
-# promise gets that far. Under constraints such steps saturate units for good.
+# promise gets that far.
 _KEPT_SHARE = 0.25
 _ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
 
@@ -43,7 +43,7 @@ class Subspace(ConjugateGradient):
         if self._convex:
             # The needed damping varies more from step to step.
             self.damping_margin, self.damping_decrease = 2.0, 0.45
-        elif model.is_network and self.history.previous.gain_share <= self.settings.bold_below:
+        if model.bears_bold_steps and self.history.previous.gain_share <= self.settings.bold_below:
             self.kept_share = _KEPT_SHARE
         self.extrapolates = self.settings.refines_subspace and not model.is_network
         self._count = 0
@@ -100,7 +100,7 @@ class Subspace(ConjugateGradient):
                 return self._gradient(self._combined[1], 0.0)
             return self.model.gradient + self.model.curvature(step.direction).product()
 
-        if self.settings.damps_outputs and self.model.is_network:
+        if self.settings.damps_outputs and self.model.bears_bold_steps:
             u = step.direction
             self._preconditioner.stiffness.predict(u, self.metric(u), gradient, step.gain)
 
