@@ -35,20 +35,12 @@ def load(name: str) -> tuple[Tensor, Tensor, list[str]]:
 def fit(x: Tensor, y: Tensor, signs: Tensor | None, max_time: float) -> nn.Module:
     """With rising activations, the signs of the weights settle the direction of each input."""
     model = nn.Sequential(nn.Linear(x.shape[1], 16), nn.Tanh(), nn.Linear(16, 1)).to(x.device)
-    first, second = model[0].weight, model[2].weight
-    groups = [{"params": [first]}, {"params": [second]}, {"params": [model[0].bias, model[2].bias]}]
+    projection = None
     if signs is not None:
-        groups[0]["projection"] = Box(
-            lower=torch.where(signs > 0, 0, -torch.inf), upper=torch.where(signs < 0, 0, torch.inf)
-        )
-        groups[1]["projection"] = NonNegative()
-    # Weight decay is one more block of residuals.
-    LMMM(groups).minimize(
-        lambda: (model(x) - y, 1.5 * first, 1.5 * second),
-        max_steps=200,
-        max_time=max_time,
-        progress=True,
-    )
+        lower, upper = torch.where(signs > 0, 0, -torch.inf), torch.where(signs < 0, 0, torch.inf)
+        projection = {"0.weight": Box(lower, upper), "2.weight": NonNegative()}
+    optimizer = LMMM(model.named_parameters(), projection=projection, l2_penalty={"*.weight": 2.25})
+    optimizer.minimize(lambda: model(x) - y, max_steps=200, max_time=max_time, progress=True)
     return model.requires_grad_(False)
 
 

@@ -9,6 +9,7 @@ import os
 import pickle
 import time
 from collections.abc import Callable, Iterator
+from fnmatch import fnmatch
 from pathlib import Path
 
 import torch
@@ -21,15 +22,18 @@ from cli import make_parser, parse, positive_int, save, show_digits
 from mnist_data import load_images, split
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative
 
-# Each constraint's set, and the layers whose weights it holds.
+# Each constraint's set, and the names of the weights that it holds.
 CONSTRAINTS = {
-    "none": (None, slice(0)),
-    "nonneg": (NonNegative(), slice(4, None, 2)),
-    "box": (Box(-0.5, 0.5), slice(0, None, 2)),
-    "maxnorm": (L2Ball(2.0, dim=1), slice(0, None, 2)),
+    "none": (None, "*"),
+    "nonneg": (NonNegative(), "[46].weight"),
+    "box": (Box(-0.5, 0.5), "*.weight"),
+    "maxnorm": (L2Ball(2.0, dim=1), "*.weight"),
 }
 # Adam's best peak rate and batch size for each, from `scripts/benchmark.py --tune`.
 ADAM = {"none": (0.02, 100), "nonneg": (0.05, 100), "box": (0.01, 100), "maxnorm": (0.1, 250)}
+PENALTY = (
+    0.36  # On the weights, in full-batch runs, which would otherwise learn the images by heart.
+)
 WARM_UP = 0.05  # The share of a run in which the learning rate climbs to its peak.
 
 # Takes a batch's rows (None for all samples), and the share of the run's time that has passed.
@@ -43,12 +47,34 @@ def make_autoencoder() -> nn.Sequential:
 
 
 def make_lmmm(
-    model: nn.Sequential, constraint: str, ranks: dist.ProcessGroup | None = None
+    model: nn.Sequential,
+    constraint: str,
+    ranks: dist.ProcessGroup | None = None,
+    penalty: float = 0,
 ) -> LMMM:
-    projection, layers = CONSTRAINTS[constraint]
-    held = [layer.weight for layer in model[layers]]
-    free = [p for p in model.parameters() if all(p is not weight for weight in held)]
-    return LMMM([{"params": held, "projection": projection}, {"params": free}], process_group=ranks)
+    projection, pattern = CONSTRAINTS[constraint]
+    return LMMM(
+        model.named_parameters(),
+        projection={pattern: projection},
+        l2_penalty={"*.weight": penalty},
+        process_group=ranks,
+    )
+
+
+def constrained_weights(model: nn.Module, constraint: str) -> dict[str, Tensor]:
+    projection, pattern = CONSTRAINTS[constraint]
+    return {n: p for n, p in model.named_parameters() if projection and fnmatch(n, pattern)}
+
+
+def with_two_groups(model: nn.Module, constraint: str) -> LMMM:
+    """The optimizer that checkpoints of format 1 are for."""
+    held = constrained_weights(model, constraint)
+    free = [p for name, p in model.named_parameters() if name not in held]
+    groups = [
+        {"params": [*held.values()], "projection": CONSTRAINTS[constraint][0]},
+        {"params": free},
+    ]
+    return LMMM(groups, process_group=dist.group.WORLD)
 
 
 def scheduled(peak_rate: float, progress: float) -> float:
@@ -56,10 +82,12 @@ def scheduled(peak_rate: float, progress: float) -> float:
     return peak_rate * min(progress / WARM_UP, (1 - progress) / (1 - WARM_UP))
 
 
-def adam_step(model: nn.Sequential, constraint: str, images: Tensor) -> Step:
-    """A step of Adam on a batch, with the same projection after it."""
-    projection, layers = CONSTRAINTS[constraint]
-    weights = [layer.weight for layer in model[layers]]
+def adam_step(model: nn.Sequential, constraint: str, images: Tensor, penalty: float = 0) -> Step:
+    """A step of Adam on a batch, with the same penalty, and the same projection after it."""
+    projection, weights = (
+        CONSTRAINTS[constraint][0],
+        constrained_weights(model, constraint).values(),
+    )
     optimizer = torch.optim.Adam(model.parameters(), fused=True)
 
     def step(rows: Tensor | None, progress: float) -> None:
@@ -67,6 +95,8 @@ def adam_step(model: nn.Sequential, constraint: str, images: Tensor) -> Step:
         optimizer.param_groups[0]["lr"] = scheduled(ADAM[constraint][0], progress)
         optimizer.zero_grad()
         (0.5 * (model(x) - x).square().sum()).backward()
+        for layer in model[::2] if penalty else ():
+            layer.weight.grad.add_(layer.weight.detach(), alpha=penalty * len(x) / len(images))
         optimizer.step()
         for weight in weights:
             weight.data.copy_(projection(weight))
@@ -98,8 +128,10 @@ def save_checkpoint(state: dict, path: Path) -> None:
     partial.replace(path)
 
 
-def load_checkpoint(path: Path, model: nn.Module, optimizer: LMMM, settings: dict) -> int:
-    """Returns the number of steps taken so far."""
+def load_checkpoint(
+    path: Path, model: nn.Module, optimizer: LMMM, settings: dict
+) -> tuple[LMMM, int]:
+    """The optimizer, with the penalty that it had, and the number of steps taken so far."""
     try:
         state = torch.load(path, map_location="cpu")
         saved_settings = state["settings"]
@@ -108,9 +140,11 @@ def load_checkpoint(path: Path, model: nn.Module, optimizer: LMMM, settings: dic
     if saved_settings != settings:
         raise SystemExit(f"{path} is from a run with {saved_settings}, not {settings}. Pass those.")
     model.load_state_dict(state["model"])
+    if len(state["optimizer"]["param_groups"]) == 2:
+        optimizer = with_two_groups(model, settings["constraint"])
     optimizer.load_state_dict(state["optimizer"])
     torch.set_rng_state(state["random"])
-    return state["steps"]
+    return optimizer, state["steps"]
 
 
 def run_batches(
@@ -187,6 +221,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("data"), metavar="DIR")
     parser.add_argument("--samples", type=positive_int, default=1000)
     parser.add_argument("--batch-size", type=positive_int, help="default: all samples")
+    parser.add_argument("--plain", action="store_true", help="no penalty, as in the paper")
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
     args = parse(parser)
 
@@ -201,15 +236,18 @@ def main() -> None:
         on_slowest_rank(0.0, torch.zeros(1, device=args.device))
     data = tuple(part.to(args.device) for part in split(images, args.samples))
     model = make_autoencoder().to(args.device)
-    optimizer = make_lmmm(model, args.constraint, dist.group.WORLD)
+    # A few images could not outweigh the whole penalty, and the weights would all go to 0.
+    penalty = 0 if args.plain or args.batch_size else PENALTY * min(1, args.samples / 1000)
+    optimizer = make_lmmm(model, args.constraint, dist.group.WORLD, penalty)
 
     path, steps = args.out / "mnist_checkpoint.pt", 0
     settings = {
         name: getattr(args, name) for name in ("constraint", "samples", "batch_size", "seed")
     }
     if args.resume:
-        steps = load_checkpoint(path, model, optimizer, settings)
-        print(f"resumed after {steps} steps")
+        optimizer, steps = load_checkpoint(path, model, optimizer, settings)
+        penalty = optimizer.param_groups[0].get("l2_penalty", {}).get("*.weight", 0)
+        print(f"resumed after {steps} steps, with a penalty of {penalty:g}")
     rival = copy.deepcopy(model)
 
     def checkpoint() -> None:
@@ -234,12 +272,12 @@ def main() -> None:
     if rank:
         return
     if args.compare:
-        adam = adam_step(rival, args.constraint, data[0])
+        adam = adam_step(rival, args.constraint, data[0], penalty)
         curves["Adam"] = train("Adam", rival, adam, data, ADAM[args.constraint][1], args.max_time)
     for name, curve in curves.items():
         print(f"{name}: loss per 1000 images {curve[-1][1]:.0f}, held out {curve[-1][2]:.0f}")
     if not args.batch_size:
-        print("For a lower held-out loss, add --samples 4000 --batch-size 500.")
+        print("For a lower held-out loss, add --samples 4000 --batch-size 250.")
     draw(model, data, curves, args.out)
 
 

@@ -25,13 +25,10 @@ def factorise(matrix: Tensor, rank: int, ridge: float, max_time: float) -> tuple
     size = (typical / rank).sqrt()
     left = (size * torch.rand(len(matrix), rank).to(matrix)).requires_grad_()
     right = (size * torch.rand(rank, matrix.shape[1]).to(matrix)).requires_grad_()
-    weight = (ridge * typical).sqrt()
-
-    def residual() -> tuple[Tensor, ...]:
-        return mask * (left @ right - target), weight * left, weight * right
-
-    optimizer = LMMM([left, right], projection=NonNegative())
-    result = optimizer.minimize(residual, max_time=max_time, progress=True)
+    optimizer = LMMM([left, right], projection=NonNegative(), l2_penalty=ridge * float(typical))
+    result = optimizer.minimize(
+        lambda: mask * (left @ right - target), max_time=max_time, progress=True
+    )
     error = (left @ right - matrix)[known].detach().square().mean().sqrt()
     print(f"{result.status} after {result.steps} steps; RMS error on known entries {error:.4g}")
     return left.detach(), right.detach()

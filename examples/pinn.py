@@ -38,7 +38,9 @@ def oscillator(args: argparse.Namespace) -> None:
     nn.init.normal_(model[0].weight, std=2)
     model[0].bias.data = -2.5 * torch.rand(24, **like) * model[0].weight.data[:, 0]
     damping = torch.tensor([4.0], **like, requires_grad=True)
-    optimizer = LMMM([{"params": model.parameters()}, {"params": damping, "projection": Box(0, 5)}])
+    optimizer = LMMM(
+        [*model.named_parameters(), ("damping", damping)], projection={"damping": Box(0, 5)}
+    )
 
     def residual() -> dict[str, Tensor]:
         u = model(t)

@@ -8,8 +8,10 @@ from cli import positive_float, positive_int  # noqa: E402
 from mnist_autoencoder import (  # noqa: E402
     ADAM,
     CONSTRAINTS,
+    PENALTY,
     Step,
     adam_step,
+    constrained_weights,
     make_autoencoder,
     make_lmmm,
     run_batches,
@@ -21,10 +23,12 @@ from pinn import cole_hopf  # noqa: E402
 __all__ = [
     "ADAM",
     "CONSTRAINTS",
+    "PENALTY",
     "Step",
     "adam_step",
     "bundled_images",
     "cole_hopf",
+    "constrained_weights",
     "make_autoencoder",
     "make_lmmm",
     "positive_float",

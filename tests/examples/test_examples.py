@@ -4,6 +4,7 @@ import copy
 import importlib
 import itertools
 import re
+import shutil
 import struct
 import sys
 import types
@@ -13,6 +14,7 @@ import pandas as pd
 import pytest
 import torch
 
+import dictionary
 import mnist_autoencoder
 import mnist_data
 from support import ROOT, run_script
@@ -116,6 +118,33 @@ def test_the_autoencoder_resumes_after_a_failed_write(autoencoder, tmp_path, mon
         autoencoder("--resume")
     assert "resumed after 4 steps" in autoencoder("--max-time", 3, "--batch-size", 30, "--resume")
     assert torch.load(path)["optimizer"]["lmmm"]["state"]["steps"] == 7
+
+
+def test_the_autoencoder_resumes_from_a_checkpoint_of_format_1(autoencoder, tmp_path):
+    path = shutil.copy(ROOT / "tests/fixtures/f983d68/mnist_checkpoint.pt", tmp_path)
+    for steps in (3, 5):
+        output = autoencoder("--constraint", "nonneg", "--max-time", 2, "--resume")
+        assert f"resumed after {steps} steps, with a penalty of 0\n" in output
+    assert torch.load(path)["optimizer"]["lmmm"]["state"]["steps"] == 7
+    assert figure("LMMM: loss per 1000 images", output) < 30_000
+
+
+def test_the_autoencoders_penalty_lowers_its_held_out_loss(autoencoder):
+    default, plain = (autoencoder("--max-time", 40, *flags) for flags in ([], ["--plain"]))
+    assert figure("held out", default) < 0.9 * figure("held out", plain)
+
+
+def test_a_learned_dictionary_beats_its_start_on_another_photograph(run, monkeypatch):
+    monkeypatch.setattr(
+        minimization, "time", types.SimpleNamespace(perf_counter=itertools.count().__next__)
+    )
+    monkeypatch.setattr(deadline, "time", types.SimpleNamespace(perf_counter=float))
+    monkeypatch.setattr(
+        dictionary, "time", types.SimpleNamespace(perf_counter=itertools.count().__next__)
+    )
+    output = run("dictionary", "--atoms", 24, "--patches", 600, "--max-time", 24)
+    start, *learned = map(float, re.findall(r"share of ([\d.]+)", output))
+    assert len(learned) == 2 and max(learned) < 0.9 * start
 
 
 def test_the_autoencoder_runs_under_torchrun(idx_folder, tmp_path, monkeypatch):
