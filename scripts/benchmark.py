@@ -8,6 +8,7 @@ import argparse
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
@@ -69,6 +70,9 @@ def select(names: list[str] | None, plan: Plan) -> list[Workload]:
         if workload := WORKLOADS.get(name):
             if workload.needs and not getattr(plan, workload.needs):
                 print(f"Skipped {name}: pass --{workload.needs} with the folder of its data.")
+                continue
+            if missing := [m for m in getattr(workload, "modules", ()) if not find_spec(m)]:
+                print(f"Skipped {name}: it needs {missing[0]}, from the benchmark extra.")
                 continue
             chosen.append(workload)
             if plan.with_peers and isinstance(workload, Race):

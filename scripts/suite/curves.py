@@ -1,11 +1,14 @@
 """Timed runs on a `Problem`, as curves of its figures. Measuring is never timed."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from torch.optim.swa_utils import AveragedModel
 
 from suite.example import Step, run_batches
 from suite.plan import Clock
-from suite.problem import Problem
+from suite.problem import Problem, Rows
 from torch_lmmm import StepRecord
 
 
@@ -36,7 +39,9 @@ def stepped(
     return curve
 
 
-def minimized(problem: Problem, seconds: float, goal: float, clock: Clock) -> Curve:
+def minimized(
+    problem: Problem, seconds: float, goal: float, clock: Clock, steps: int = 10**9
+) -> Curve:
     """LMMM with its defaults on the full batch. Point k is after k steps; set-up is timed."""
     curve, resumed = [Point(0.0, problem.measure())], clock()
 
@@ -46,20 +51,36 @@ def minimized(problem: Problem, seconds: float, goal: float, clock: Clock) -> Cu
         resumed = clock()
         return curve[-1].seconds >= seconds or curve[-1].value <= goal
 
-    problem.optimizer().minimize(problem.closure, max_steps=10**9, callback=measure)
+    problem.optimizer().minimize(problem.closure, max_steps=steps, callback=measure)
     return curve
 
 
+def validated(problem: Problem, seconds: float, clock: Clock) -> Curve:
+    """LMMM with the problem's figure as its validation score, which is timed."""
+    started = clock()
+    problem.optimizer().minimize(problem.closure, max_time=seconds, validation=problem.error)
+    return [Point(clock() - started, problem.measure())]
+
+
 def in_minibatches(problem: Problem, batch: int, seconds: float, clock: Clock) -> Curve:
-    optimizer = problem.optimizer()
-    return stepped(
-        problem,
-        lambda rows, _: optimizer.step(lambda: problem.closure(rows)),
-        batch,
-        seconds,
-        0.0,
-        clock,
-    )
+    """The figure is that of a running average of the iterates, as the docs advise."""
+    optimizer, model = problem.optimizer(), problem.model
+    average = AveragedModel(model, avg_fn=lambda mean, new, n: mean.lerp(new, 12 / (n + 12)))
+    (name, figure), *_ = problem.figures.items()
+
+    def step(rows: Rows, _: float) -> None:
+        optimizer.step(lambda: problem.closure(rows))
+        average.update_parameters(model)
+
+    def of_average() -> float:
+        last = copy.deepcopy(model.state_dict())
+        model.load_state_dict(average.module.state_dict())
+        value = figure()
+        model.load_state_dict(last)
+        return value
+
+    measured = replace(problem, figures={name: of_average, "last iterate": figure})
+    return stepped(measured, step, batch, seconds, 0.0, clock)
 
 
 def best(curve: Curve) -> Point:

@@ -1,6 +1,7 @@
 """Autoencoders, classifiers and NMF at a real size, all in float32."""
 
 import functools
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from torchvision.datasets import MNIST
 
 from networks import build, mnist
-from suite.example import CONSTRAINTS
+from suite.example import CONSTRAINTS, PENALTY, constrained_weights
 from suite.problem import Problem, Rows, half_square, take
 from torch_lmmm import NonNegative, losses
 
@@ -18,7 +19,7 @@ def autoencoder(
 ) -> Problem:
     """On 1000 images the training loss ranks the runs, and on more the held-out loss."""
     task = build(network, seed, samples, images)
-    projection, layers = CONSTRAINTS[task.constraint]
+    projection = CONSTRAINTS[task.constraint][0]
 
     def residual(rows: Rows) -> Tensor:
         x = take(task.images, rows)
@@ -26,8 +27,14 @@ def autoencoder(
 
     figures = {"training loss": lambda: task.loss(task.images)} if samples <= 1000 else {}
     figures["held-out loss"] = lambda: task.loss(task.held_out)
-    constrained = tuple(f"{index}.weight" for index in range(len(task.model))[layers])
+    constrained = tuple(constrained_weights(task.model, task.constraint))
     return Problem(task.model, residual, samples, figures, projection, constrained)
+
+
+def penalised(network: str, seed: int) -> Problem:
+    """1000 images and a penalty. Every run is taken at its lowest held-out loss."""
+    problem = autoencoder(network, seed)
+    return replace(problem, figures=dict(reversed(problem.figures.items())), penalty=PENALTY)
 
 
 @functools.cache
@@ -43,7 +50,7 @@ def fashion(seed: int, folder: Path) -> Problem:
     return autoencoder("unconstrained", seed, len(images) - 1000, images)
 
 
-def _classifier(model: nn.Module, inputs: Tensor, labels: Tensor) -> Problem:
+def classifier(model: nn.Module, inputs: Tensor, labels: Tensor) -> Problem:
     def logits_and_labels(rows: Rows) -> tuple[Tensor, Tensor]:
         return model(take(inputs, rows)).flatten(0, -2), take(labels, rows).flatten()
 
@@ -74,7 +81,7 @@ def transformer(seed: int) -> Problem:
         nn.init.zeros_(layer.bias)
     tokens = torch.randint(vocabulary, (16, 16))
     model = nn.Sequential(embedding, block, nn.LayerNorm(width), head)
-    return _classifier(model, tokens, (7 * tokens + 3) % vocabulary)
+    return classifier(model, tokens, (7 * tokens + 3) % vocabulary)
 
 
 def _normalised_convolution(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
@@ -100,7 +107,7 @@ def resnet(seed: int) -> Problem:
         model.append(_ResidualBlock(outputs))
     model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, 10)])
     chosen = torch.randperm(len(mnist()))[:128]
-    return _classifier(model, mnist()[chosen], chosen // 500)  # They are sorted, 500 to a digit.
+    return classifier(model, mnist()[chosen], chosen // 500)  # They are sorted, 500 to a digit.
 
 
 def nmf(seed: int, missing: float = 0.0, indexed: bool = False) -> Problem:

@@ -39,7 +39,7 @@ class Peer:
 
 def _descend(problem: Problem, rate: float, *optimizers: Optimizer) -> Step:
     """Scheduled steps, each followed by the problem's projection."""
-    parameters, held = list(problem.model.parameters()), problem.held()
+    parameters, held = [p for p in problem.model.parameters() if p.requires_grad], problem.held()
 
     def step(rows: Rows, progress: float) -> None:
         problem.loss(rows).backward(inputs=parameters)

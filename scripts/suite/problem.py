@@ -33,7 +33,6 @@ class Problem:
     projection: Callable[[Tensor], Tensor] | None = None
     constrained: tuple[str, ...] = ()  # The names of the parameters that the projection holds.
     penalty: float = 0.0  # Adds ½ · penalty · ‖w‖² over the weights, for every optimizer alike.
-    validation: Callable[[], float] | None = None  # Picks every optimizer's best moment.
     direct_loss: Callable[[Rows], Tensor] | None = None  # ½‖F‖² by a route that is faster.
     data: tuple[Tensor, ...] = field(default=(), repr=False)  # For peers that take no closure.
 
@@ -45,9 +44,12 @@ class Problem:
         loss = self.direct_loss(rows) if self.direct_loss else half_square(self.residual(rows))
         if not self.penalty:
             return loss
-        weights = tuple(p for name, p in self.model.named_parameters() if name.endswith("weight"))
+        weights = tuple(self._weights().values())
         share = 1 if rows is None else len(rows) / self.samples
         return loss + share * self.penalty * half_square(weights)
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: p for name, p in self.model.named_parameters() if p.ndim > 1}
 
     @torch.no_grad()
     def measure(self) -> dict[str, float]:
@@ -63,6 +65,6 @@ class Problem:
         return LMMM(
             self.model.named_parameters(),
             projection=dict.fromkeys(self.constrained, self.projection),
-            l2_penalty={"*weight": self.penalty} if self.penalty else None,
+            l2_penalty=dict.fromkeys(self._weights(), self.penalty) if self.penalty else None,
             **options,
         )

@@ -1,5 +1,6 @@
 """Workloads in which LMMM and tuned peers train one `Problem` against the clock."""
 
+import math
 import timeit
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ import torch
 from suite import curves, tuning
 from suite.curves import Curve, Point
 from suite.outcome import Entry, Outcome, number
-from suite.peers import Peer, Setting
+from suite.peers import Peer, Setting, adam
 from suite.plan import TUNING_SEED, Plan
 from suite.problem import Problem, terms
 
@@ -38,6 +39,7 @@ class Race:
     peers: tuple[Peer, ...]
     budget: Budget
     batch: int | None = None  # LMMM's batch size, if not all samples.
+    stops_early: bool = False  # Whether LMMM uses the figure as its validation score.
     goal: float = 0.0  # A run that gets this low is over.
     at_steps: int | None = None  # The full mode also gives LMMM's figure after so many steps.
     times_gram: bool = False  # The full mode also times a plain JᵀJ of this size.
@@ -71,11 +73,15 @@ class Race:
         if self.batch:
             curve = curves.in_minibatches(problem, self.batch, seconds, plan.clock)
             end = curve[-1]  # Like a peer's run, it ends with the batch that uses up the time.
+        elif self.stops_early:
+            (end,) = curve = curves.validated(problem, seconds, plan.clock)
         else:
             curve = curves.minimized(problem, seconds, self.goal, plan.clock)
             end = curves.last_within(curve, seconds)
         notes = _other_figures(end)
-        if not self.batch:
+        if self.stops_early:
+            notes += (f"ended after {number(end.seconds)} s",)
+        elif not self.batch:
             notes += (_pace(curve),)
         if plan.mode != "quick":
             notes += tuple(self._details(problem, curve, peers))
@@ -91,7 +97,7 @@ class Race:
             yield f"{number(curve[steps].value)} at step {steps}{shortfall}"
         if self.times_gram:
             yield f"a plain JᵀJ takes {number(_gram_seconds(problem))} s"
-        if peers:
+        if peers and not self.stops_early:
             yield f"seconds to the peer's figure: {number(curves.time_to(curve, peers[0].value))}"
 
     def peer_curve(self, peer: Peer, setting: Setting, seed: int, plan: Plan) -> Curve:
@@ -154,6 +160,37 @@ class Chase(Race):
 
         ours = timed(Entry("LMMM", goal, notes=(_pace(curve),), curve=curve))
         return Outcome(f"seconds to a {name} of {number(goal)}", ours, list(map(timed, peers)))
+
+
+@dataclass(frozen=True)
+class Sprint(Race):
+    """The figure is the steps to the loss that Adam has after 100, full batch, at its best rate."""
+
+    rates: tuple[float, ...] = ()
+    most_steps: int = 20
+    modules: tuple[str, ...] = ()  # Those that it needs from the benchmark extra.
+
+    def run(self, seed: int, plan: Plan) -> Outcome:
+        steps, most_steps = (2, 1) if plan.is_smoke else (100, self.most_steps)
+        goal, seconds, rate = min(self._adam(rate, steps, seed, plan) for rate in self.rates)
+        problem = self.problem(seed, plan)
+        curve = curves.minimized(problem, math.inf, goal, plan.clock, most_steps)
+        end = curve[-1]
+        notes = (
+            f"{number(end.value)} after {len(curve) - 1} steps and {number(end.seconds)} s",
+            f"by the clock {number(seconds / curves.time_to(curve, goal))}",
+        )
+        ours = Entry("LMMM", len(curve) - 1 if end.value <= goal else math.inf, notes=notes)
+        adam = Entry("Adam", steps, f"rate {rate}", (f"{number(seconds)} s",))
+        return Outcome(f"steps to a {next(iter(problem.figures))} of {number(goal)}", ours, [adam])
+
+    def _adam(self, rate: float, steps: int, seed: int, plan: Plan) -> tuple[float, float, float]:
+        problem = self.problem(seed, plan)
+        started, step = plan.clock(), adam(()).start(problem, rate)
+        for index in range(steps):
+            step(None, (index + 0.5) / steps)
+        seconds = plan.clock() - started
+        return Point(seconds, problem.measure()).value, seconds, rate
 
 
 def _first_samples(problem: Problem) -> Problem:

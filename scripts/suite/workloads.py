@@ -5,10 +5,11 @@ from functools import partial
 import torch
 
 from problems import NMF, SENSING
+from suite import architectures as others
 from suite import large_problems as large
 from suite import peers, solves
 from suite import small_networks as small
-from suite.races import Budget, Chase, Race
+from suite.races import Budget, Chase, Race, Sprint
 from suite.solves import Collection
 
 Workload = Race | Collection
@@ -17,9 +18,10 @@ PINN = Budget(full=30, quick=8, tuning=5)
 PINN_ALONE = Budget(full=30, quick=8)
 SHAPED = Budget(full=12, quick=3, tuning=2)
 AUTOENCODER = Budget(full=20, quick=4, tuning=3)
-MINIBATCH = Budget(full=20, quick=5, tuning=3)
+PENALISED = Budget(full=12, quick=None, tuning=3)
+MINIBATCH = Budget(full=12, quick=5, tuning=3)
 OTHER_NETWORK = Budget(full=8, quick=None, tuning=1.5)
-MASKED_NMF = Budget(full=16, quick=16, peer_factor=1 / 4)
+MASKED_NMF = Budget(full=8, quick=8, peer_factor=1 / 2)
 
 ON_IMAGES = peers.gradient_methods((100, 250), **peers.SOAP_ON_IMAGES)
 ON_POINTS = peers.gradient_methods((200, 2000), **peers.SOAP_ON_SMALL_NETWORKS)
@@ -35,12 +37,29 @@ def _autoencoder(name: str, network: str, budget: Budget = AUTOENCODER) -> Race:
 
 
 def _minibatch(name: str, network: str) -> Race:
-    return Race(name, partial(large.autoencoder, network, samples=4000), ON_IMAGES, MINIBATCH, 500)
+    return Race(name, partial(large.autoencoder, network, samples=4000), ON_IMAGES, MINIBATCH, 250)
 
 
 def _classifier(name: str, build, batches: tuple[int, int], peer_factor: float) -> Chase:
     budget = Budget(full=12, quick=12, peer_factor=peer_factor)
     return Chase(name, build, peers.gradient_methods(batches), budget, goal=1.0)
+
+
+def _penalised(name: str, network: str) -> Race:
+    return Race(name, partial(large.penalised, network), ON_IMAGES[:1], PENALISED, stops_early=True)
+
+
+def _language_model(name: str) -> Sprint:
+    family, _, lora = name.partition("-")
+    build = partial(others.language_model, family, lora=bool(lora))
+    return Sprint(
+        name,
+        build,
+        (),
+        Budget(0, 0),
+        rates=(0.002, 0.005, 0.01, 0.02),
+        modules=("transformers", "peft"),
+    )
 
 
 _TABLE: list[Workload] = [
@@ -68,21 +87,26 @@ _TABLE: list[Workload] = [
     _autoencoder("autoencoder-nonneg", "decoder weights ≥ 0"),
     _autoencoder("autoencoder-box", "weights in [−0.5, 0.5]"),
     _autoencoder("autoencoder-maxnorm", "rows of norm ≤ 2"),
+    _penalised("penalised", "unconstrained"),
+    _penalised("penalised-nonneg", "decoder weights ≥ 0"),
     _minibatch("minibatch", "unconstrained"),
     _minibatch("minibatch-nonneg", "decoder weights ≥ 0"),
-    Race("fashion", large.fashion, ON_IMAGES, Budget(40, None, tuning=3), 500, needs="fashion"),
+    Race("fashion", large.fashion, ON_IMAGES, Budget(12, None, tuning=3), 250, needs="fashion"),
     _autoencoder("deep-tanh", "8 tanh layers", OTHER_NETWORK),
     _autoencoder("relu", "4 ReLU layers", OTHER_NETWORK),
     _autoencoder("convolutional", "convolutional", OTHER_NETWORK),
     _classifier("transformer", large.transformer, (16, 4), peer_factor=1 / 24),
     _classifier("resnet", large.resnet, (128, 32), peer_factor=1 / 6),
+    *map(_language_model, ["gpt2", "gpt2-lora", "llama", "llama-lora"]),
+    Sprint("resnet18", others.resnet18, (), Budget(0, None), rates=(0.001, 0.01), most_steps=15),
+    Race("siren", others.siren, peers.gradient_methods((4096, 512)), Budget(10, 3, tuning=3)),
     Chase("nmf-complete", large.nmf, (peers.COORDINATE_DESCENT,), Budget(15, 15, 1 / 50)),
     Chase("nmf-masked", partial(large.nmf, missing=0.5), CLAMPED_ADAM, MASKED_NMF),
     Chase(
         "nmf-indexed",
         partial(large.nmf, missing=0.5, indexed=True),
         CLAMPED_ADAM,
-        Budget(full=16, quick=None, peer_factor=1 / 4),
+        Budget(full=8, quick=None, peer_factor=1 / 2),
         tuned_as="nmf-masked",
     ),
     Collection("nmf-small", partial(solves.to_tolerance, NMF, "L-BFGS-B", solves.LBFGSB)),

@@ -15,7 +15,7 @@ from suite import curves, display, peers, small_networks, tuning
 from suite.curves import Point
 from suite.outcome import Entry, Outcome
 from suite.plan import SETTINGS, TUNING_SEED, Plan
-from suite.races import Budget, Chase, Race
+from suite.races import Budget, Chase, Race, Sprint
 from suite.workloads import WORKLOADS
 from support import ROOT, run_script
 
@@ -30,7 +30,7 @@ def rows_of(output):
 
 def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
     names = ["helmholtz", "tiny", "convex", "autoencoder-nonneg", "minibatch", "transformer"]
-    names += ["nmf-complete", "nmf-small", "sensing", "mgh"]
+    names += ["nmf-complete", "nmf-small", "sensing", "mgh", "siren", "penalised"]
     output = run_script(SCRIPT, "--smoke", "--out", tmp_path, "--only", *names, "nist", "profile")
     rows = rows_of(output)
     assert all(re.fullmatch(r"\*\*[\d.,e∞-]+\*\*", rows[name]["ratio"]) for name in names)
@@ -47,6 +47,13 @@ def test_several_seeds_without_peers(tmp_path):
     first, second = (float(rows[f"monotone, seed {seed}"]["LMMM"]) for seed in (7, 8))
     assert float(rows["**monotone**"]["LMMM"]) == pytest.approx(math.sqrt(first * second), rel=0.02)
     assert rows["**monotone**"]["ratio"] == ""
+
+
+def test_a_sprint_counts_the_steps_to_the_loss_of_adams_best_rate():
+    outcome = Sprint("tiny", small_networks.tiny, (), Budget(0, 0), rates=(1e-9, 0.01)).run(0, Plan())
+    assert outcome.peers[0].setting == "rate 0.01"
+    assert 1 <= outcome.ours.value <= 20
+    assert outcome.ratio == 100 / outcome.ours.value
 
 
 def test_nists_row_counts_the_solved_fits(monkeypatch, tmp_path):

@@ -83,10 +83,11 @@ def test_a_pinn_has_its_stated_size_in_either_dtype(name, parameters, rows, dtyp
 )
 def test_the_peers_batches_add_up_to_lmmms_objective(build, penalty):
     plain = build(0)
+    plain.optimizer().minimize(plain.closure, max_steps=0)  # It projects the start.
     problem = replace(plain, penalty=penalty)
     weights = sum(p.square().sum() for p in plain.model.parameters() if p.ndim > 1)
     expected = pytest.approx((plain.loss() + penalty / 2 * weights).item(), rel=1e-4)
-    assert half_square(problem.closure()).item() == expected
+    assert problem.optimizer().minimize(problem.closure, max_steps=0).loss == expected
     assert (
         sum(problem.loss(rows).item() for rows in torch.arange(plain.samples).chunk(3)) == expected
     )
