@@ -4,6 +4,7 @@ import pytest
 
 from networks import build
 from problems import NMF, SENSING, Draws
+from suite import large_problems
 from support import products
 from torch_lmmm import LMMM
 
@@ -56,3 +57,10 @@ def test_minibatches_leave_the_plateau_of_the_mean_image():
     for x in task.images.split(500) * 11:
         optimizer.step(lambda x=x: task.model(x) - x)
     assert task.loss(task.held_out) < 23_000
+
+
+def test_a_penalty_does_not_take_a_non_negative_network_to_zero():
+    """With all weights at 0 it gives the mean image, and a loss of 26,400."""
+    problem = large_problems.penalised("decoder weights ≥ 0", seed=20)
+    problem.optimizer().minimize(problem.closure, max_steps=40, validation=problem.error)
+    assert problem.error() < 20_000

@@ -26,6 +26,7 @@ _MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters 
 # Past a normalisation the model's error levels off, and only a step that may miss most of its
 # promise gets that far.
 _KEPT_SHARE = 0.25
+_PENALTY_RAMP = 40  # Steps. The non-negative autoencoder leaves its plateau after about 20.
 _ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
 
 
@@ -75,7 +76,7 @@ class Subspace(ConjugateGradient):
         step, weights = self._combine(damping, self._count)
         done = False
         while not done and self._count < self._limit:
-            gradient = self._gradient(weights, damping)
+            gradient = self._spared(self._gradient(weights, damping))
             gain = step.gain
             if not self._add(
                 preconditioner.descend(step.direction, gradient)
@@ -103,6 +104,17 @@ class Subspace(ConjugateGradient):
         if self.settings.damps_outputs and self.model.bears_bold_steps:
             u = step.direction
             self._preconditioner.stiffness.predict(u, self.metric(u), gradient, step.gain)
+
+    def _spared(self, gradient: Tensor) -> Tensor:
+        """Without most of the penalty's pull, while a constrained network is young.
+
+        It lingers on a plateau where the data hardly hold its weights, and the penalty would take
+        them all to 0, which is a local minimum. Only the directions change, not the model.
+        """
+        model, share = self.model, 1 - (self.history.age / _PENALTY_RAMP) ** 2
+        if model.penalty is None or share <= 0 or model.bears_bold_steps or not model.is_network:
+            return gradient
+        return gradient.addcmul(model.penalty, model.steps.origin, value=share)
 
     def _needs_more(self, step: Step, done: bool) -> bool:
         share = step.gain / self.model.loss
