@@ -76,7 +76,8 @@ def main() -> None:
             atoms.view(-1, SIDE, SIDE), (0, 1, 0, 1, 0, -len(atoms) % 8)
         )
         axes.imshow(
-            tiles.view(-1, 8, SIDE + 1, SIDE + 1).transpose(1, 2).flatten(2).flatten(0, 1).numpy(), "gray"
+            tiles.view(-1, 8, SIDE + 1, SIDE + 1).transpose(1, 2).flatten(2).flatten(0, 1).numpy(),
+            "gray",
         )
         axes.set(title=name, xticks=[], yticks=[])
     save(figure, args.out / "dictionary.png")

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -92,38 +93,62 @@ def _check_constant(projection: Projection, index: int, layout: Layout) -> None:
             )
 
 
+class _Member(NamedTuple):
+    """A trainable tensor. `place` is its number among all of the optimizer's."""
+
+    parameter: Tensor
+    label: str
+    place: int
+    penalty: float
+
+
+class _Run(NamedTuple):
+    """One tensor, or all those under one `Joint`, which must lie side by side in the vector."""
+
+    members: list[_Member]
+    projection: Projection | None
+    group: int
+
+
 def describe(
     closures: Sequence[Closure], groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]
 ) -> Problem:
-    """The vector holds the trainable tensors in order, but those under one `Joint` side by side."""
-    parameters: list[Tensor] = []
-    labels, trainable, frozen, penalties, runs = [], [], [], [], []
-    seen: dict[int, None] = {}
+    runs, frozen = _runs(groups, projections)
+    members = [member for run in runs for member in run.members]
+    layout = Layout([m.parameter for m in members], [m.label for m in members])
+    for run in {id(run.projection): run for run in runs}.values():
+        if run.projection is not None:
+            _check_constant(run.projection, run.group, layout)
+    ends = accumulate(len(run.members) for run in runs)
+    sets = [
+        (range(end - len(run.members), end), run.projection, run.group)
+        for run, end in zip(runs, ends, strict=True)
+    ]
+    weights = [member.penalty for member in members]
+    penalty = layout.filled(weights) if any(weights) else None
+    return Problem(closures, FeasibleSet(layout, sets), [m.place for m in members], frozen, penalty)
+
+
+def _runs(
+    groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]
+) -> tuple[list[_Run], list[Tensor]]:
+    """The trainable tensors, and the frozen ones."""
+    runs: dict[tuple[int, object], _Run] = {}
+    frozen, seen = list[Tensor](), set[int]()
     for index, (group, setting) in enumerate(zip(groups, projections, strict=True)):
-        entries, weights = _projections(group, setting, index), _penalties(group, index)
-        members: dict[object, list[tuple[int, int]]] = {}
+        entries, penalties = _projections(group, setting, index), _penalties(group, index)
         for position, parameter in enumerate(group["params"]):
-            pattern, projection = entries[position]
-            if id(parameter) not in seen and parameter.numel():
-                if parameter.requires_grad:
-                    is_joint = projection is not None and as_set(projection)._joined is not None
-                    members.setdefault(pattern if is_joint else position, []).append(
-                        (position, len(seen))
-                    )
-                else:
-                    frozen.append(parameter)
-            seen[id(parameter)] = None
-        for run in members.values():
-            runs.append(
-                (range(len(parameters), len(parameters) + len(run)), entries[run[0][0]][1], index)
-            )
-            for position, place in run:
-                parameters.append(group["params"][position])
-                labels.append(_label(group, index, position))
-                penalties.append(weights[position])
-                trainable.append(place)
-    layout = Layout(parameters, labels)
-    for projection, index in {id(p): (p, index) for _, p, index in runs if p is not None}.values():
-        _check_constant(projection, index, layout)
-    penalty = layout.filled(penalties) if any(penalties) else None
-    return Problem(closures, FeasibleSet(layout, runs), trainable, frozen, penalty)
+            is_new = id(parameter) not in seen and parameter.numel()
+            if is_new and parameter.requires_grad:
+                pattern, projection = entries[position]
+                is_joint = projection is not None and as_set(projection)._joined is not None
+                key, label = (
+                    (index, pattern if is_joint else position),
+                    _label(group, index, position),
+                )
+                run = runs.setdefault(key, _Run([], projection, index))
+                run.members.append(_Member(parameter, label, len(seen), penalties[position]))
+            elif is_new:
+                frozen.append(parameter)
+            seen.add(id(parameter))
+    return list(runs.values()), frozen

@@ -109,9 +109,8 @@ class LMMM(Optimizer):
             report = advance(problem)
         finally:
             torch.autograd.graph.increment_version(layout.parameters)
-        loss = (
-            report.loss_before if report.loss_before <= torch.finfo(layout.dtype).max else math.inf
-        )
+        overflows = report.loss_before > torch.finfo(layout.dtype).max
+        loss = math.inf if overflows else report.loss_before
         return torch.full((), loss, dtype=layout.dtype, device=layout.device)
 
     @torch.compiler.disable

@@ -50,7 +50,9 @@ def test_several_seeds_without_peers(tmp_path):
 
 
 def test_a_sprint_counts_the_steps_to_the_loss_of_adams_best_rate():
-    outcome = Sprint("tiny", small_networks.tiny, (), Budget(0, 0), rates=(1e-9, 0.01)).run(0, Plan())
+    outcome = Sprint("tiny", small_networks.tiny, (), Budget(0, 0), rates=(1e-9, 0.01)).run(
+        0, Plan()
+    )
     assert outcome.peers[0].setting == "rate 0.01"
     assert 1 <= outcome.ours.value <= 20
     assert outcome.ratio == 100 / outcome.ours.value

@@ -8,7 +8,6 @@ import scipy.integrate
 import torch
 
 from suite import large_problems, small_networks
-from suite.problem import half_square
 
 
 def derivatives(solution, points):

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
+from ..model.quadratic import Step
 from ..solvers.base import Solver
 from .acceptance import Attempt, ensure_condition_1, passes
 from .corrections import corrected
@@ -63,34 +65,46 @@ def search(
         if is_hidden and endgame.is_over:
             return outcome.failed("what a step could gain is below the rounding of the loss")
 
-        owed = solver.kept_share * step.gain
-        matters = not is_hidden or step.gain > VISIBLE_SHARE * solver.model.loss
-        corrects = matters and solver.max_corrections > 0
-        # The closure never meets NaN. Looking only afterwards spares a wait for the device.
-        is_finite = point.isfinite().all()
-        trial: Trial | None = linearization.try_point(point.where(is_finite, start), corrects)
+        trial = _evaluate(linearization, solver, step, damping, point, is_hidden)
         if trial and not trial.change and torch.equal(trial.point, start):
-            if is_finite:
-                return outcome.failed(_TOO_SMALL)
-            trial = None
-        if trial and corrects:
-            trial = corrected(linearization, solver, step, damping, trial)
+            return outcome.failed(_TOO_SMALL)
+        owed = solver.kept_share * step.gain
         attempt = Attempt(damping, step, trial.change + owed if trial else math.nan)
-        may_leap = is_hidden or linearization.is_curve_fit
-        if trial and may_leap and passes(attempt, rounding, is_hidden, outcome.rejections):
-            trial = without_idle_leaps(linearization, trial)
-            if torch.equal(trial.point, start) and is_hidden:
-                return outcome.failed("the loss does not change, however far the parameters move")
-            attempt = Attempt(damping, step, trial.change + owed)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
             if solver.extrapolates and not is_hidden:
                 share, previous = damping_share(damping, step), solver.history.previous
                 trial = extrapolated(linearization, trial, share, previous)
-            outcome.trial, outcome.attempt = trial, attempt
             solver.note_accepted(step)
+            outcome.trial, outcome.attempt = trial, attempt
             outcome.endgame = endgame.after(step.gain, trial.norm, is_hidden, outcome.rejections)
             return outcome
         outcome.rejections += 1
         if outcome.rejections >= rule.max_rejections or damping >= rule.most:
             return outcome.failed(f"{outcome.rejections} trials failed the acceptance test")
         damping = rule.after_rejection(attempt, outcome.rejections)
+
+
+def _evaluate(
+    linearization: Linearization,
+    solver: Solver,
+    step: Step,
+    damping: float,
+    point: Tensor,
+    is_hidden: bool,
+) -> Trial | None:
+    """The trial of a step, corrected and without idle leaps. None if there is nothing to test."""
+    matters = not is_hidden or step.gain > VISIBLE_SHARE * solver.model.loss
+    corrects, start = matters and solver.max_corrections > 0, linearization.point
+    # The closure never meets NaN. Looking only afterwards spares a wait for the device.
+    is_finite = point.isfinite().all()
+    trial = linearization.try_point(point.where(is_finite, start), corrects)
+    if not trial.change and not is_finite:
+        return None
+    if corrects:
+        trial = corrected(linearization, solver, step, damping, trial)
+    if is_hidden or (linearization.is_curve_fit and trial.change < 0):
+        without = without_idle_leaps(linearization, trial)
+        # If a visible step was all leap, a shorter one may still be good.
+        is_void = without is not trial and not is_hidden and torch.equal(without.point, start)
+        return None if is_void else without
+    return trial
