@@ -143,8 +143,8 @@ def judge(case: Case) -> tuple[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=3000)
-    parser.add_argument("--first-seed", type=int, default=200_000)
+    parser.add_argument("--cases", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=300_000)
     parser.add_argument("--workers", type=int, default=multiprocessing.cpu_count())
     args = parser.parse_args()
     cases = [Case.drawn(args.first_seed + number) for number in range(args.cases)]

@@ -15,6 +15,7 @@ from torch_lmmm.method import step, verdict
 
 @settings(max_examples=30)
 @given(st.integers(0, 99_999))
+@example(200_460)  # An ℓ1 ball shrinks entries until their columns look like noise.
 @example(100_110)  # The projection's rounding swamps the entries in small units.
 def test_converged_is_never_false(seed):
     case = verdicts.Case.drawn(seed)

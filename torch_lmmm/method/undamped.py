@@ -24,6 +24,7 @@ _SMALL = 256  # Parameters, for which a factorisation is the cheaper way.
 _PROBES = 12  # Noise in the columns' norms would itself make the problem ill-conditioned.
 _MAX_ITERATIONS = 2000
 _FAINT = 0.01  # Of J's rounding. A direction that is so weak can still be real, as a trial shows.
+_ALIKE = 16  # Columns within this factor of their set's scale count as being of that scale.
 _BEYOND_CHANCE = 20
 _RUNG = 8  # Each solve has so many times the last one's curvature as its damping.
 _GRADIENT_ULPS = 4  # Of ‖F‖: the rounding of JᵀF itself, with columns of length 1.
@@ -54,7 +55,10 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
 
     def climb(drops_noise: bool, least: float) -> Finding:
         solver = Direct(model, Settings(favours_speed=False, drops_noise=drops_noise), _fresh(1))
-        return _climb(linearization, solver, least, lambda *_: solver.most_gain <= 2 * least)
+        lightness = 1.0 if drops_noise else _FAINT**2
+        return _climb(
+            linearization, solver, least, lambda *_: solver.most_gain <= 2 * least, lightness
+        )
 
     if (finding := climb(True, allowance)) is not True:
         return finding
@@ -66,8 +70,11 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
 
 def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: float) -> Finding:
     feasible = linearization.feasible
-    columns = pooled(column_norms(linearization, False, _PROBES), linearization, [])
-    scale = pooled(columns, linearization, [entry.span for entry in feasible.constraints])
+    measured = column_norms(linearization, False, _PROBES)
+    columns, spans = pooled(measured, linearization, []), [c.span for c in feasible.constraints]
+    scale = pooled(columns, linearization, spans)
+    for span in spans:  # A set can shrink an entry to next to nothing, and its column is no noise.
+        columns[span] = pooled(measured, linearization, [], wary=False)[span]
     model = QuadraticModel(linearization, scale, wide=True)
     lengths = (columns / scale).to(model.gradient)  # Of the columns, in the model's variables.
     enough = max(_GRADIENT_ULPS * model.eps, _LEAST_GRADIENT) * model.residual_norm
@@ -76,10 +83,13 @@ def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: f
     )
     solver = kind(model, settings, _fresh(model.gradient_curvature()))
 
-    def is_solved(step: Step, damping: float) -> bool:
-        return _is_minimiser(model, step.direction, damping, lengths, enough, allowance)
+    # Under one scale for a whole set, a slight damping is a heavy one for its short columns.
+    lightness = min(_ALIKE * float(lengths.min()), 1.0) ** 2
 
-    return _climb(linearization, solver, allowance, is_solved)
+    def is_solved(step: Step, damping: float) -> bool:
+        return _is_minimiser(model, step.direction, lightness * damping, lengths, enough, allowance)
+
+    return _climb(linearization, solver, allowance, is_solved, lightness)
 
 
 def _fresh(curvature: float) -> History:
@@ -91,14 +101,13 @@ def _climb(
     solver: Solver,
     allowance: float,
     is_solved: Callable[[Step, float], bool],
+    lightness: float,
 ) -> Finding:
     """Try ever shorter steps, for as long as they promise a visible gain.
 
     A promise that no trial keeps came from noise in J, or from curvature that the model omits.
     """
-    damping = (
-        min(solver.model.eps, _SINGLE_EPS) * (1 if solver.settings.drops_noise else _FAINT)
-    ) ** 2
+    damping = lightness * min(solver.model.eps, _SINGLE_EPS) ** 2
     while (step := solver.solve(damping)).gain > allowance:
         if (point := solver.model.steps.point_at(step.direction)).isfinite().all():
             trial = linearization.try_point(point, keep_residual=solver.max_corrections > 0)

@@ -16,7 +16,7 @@ from .undamped import examine
 # A gain within so many times the rounding noise is no objection. The estimate of the noise misses
 # large constants within the closure, so a tiny share of the loss passes up to the second factor.
 _NOISE_ALLOWANCES = 30, 1e4
-_PROVEN_NOISES = 4  # A fall that a trial has shown needs less margin than one that is promised.
+_PROVEN_NOISES = 2  # A fall that a trial has shown needs less margin than one that is promised.
 _NEARLY_ALL = 0.98  # Of the loss. In a few rows, the estimate of the rounding is low by chance.
 
 

@@ -301,7 +301,7 @@ class Linearization:
         if not self.feasible.is_box:  # A projection can round by far more, as an SVD does.
             projected = self.feasible.project(grown := self.point * (1 + 16 * self.layout.eps))
             # Over unlike units that could swamp F, which must not pass for a perfect fit.
-            most = 16 * self.layout.eps * self.point.abs()
+            most = 2 * self.layout.eps * self.point.abs()
             wobbles[1] += (
                 (projected - self.point).clamp(-most, most) * (projected != grown) / self.unit
             )
