@@ -109,6 +109,8 @@ def _climb(
     """
     damping = lightness * min(solver.model.eps, _SINGLE_EPS) ** 2
     while (step := solver.solve(damping)).gain > allowance:
+        if not step.length_square:  # The gain is the projection's rounding.
+            break
         if (point := solver.model.steps.point_at(step.direction)).isfinite().all():
             trial = linearization.try_point(point, keep_residual=solver.max_corrections > 0)
             trial = corrected(linearization, solver, step, damping, trial)
