@@ -49,6 +49,14 @@ def high_precision():
     torch.set_float32_matmul_precision("highest")
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def test_two_fits_that_overlap_leave_the_settings_alone(high_precision):
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
     before, seen = settings(), []
