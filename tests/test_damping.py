@@ -5,10 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
-from torch_lmmm.method.acceptance import Attempt
 from torch_lmmm.method.damping import Damping
-from torch_lmmm.model import Step
+from torch_lmmm.method.damping_formulas import Attempt
 from torch_lmmm.options import Options
 
 SOLVER = SimpleNamespace(
@@ -27,7 +28,7 @@ def rule(least=0.0, **options):
 
 def trial(damping, excess, share=0.5):
     """A step with ‖u‖² = 2, which would just pass with the damping λ + excess."""
-    return Attempt(damping, Step(torch.ones(2), damping / share, 2.0, 1), excess)
+    return Attempt(damping, damping / share, 2.0, excess)
 
 
 def test_a_run_of_rejections_and_a_success():
@@ -61,3 +62,16 @@ def test_the_options_and_the_least_damping_override_the_rule():
     assert rule(damping_increase=5).after_rejection(trial(4.0, 1e9), 3) == 20
     assert rule(damping_decrease=0.9).factor_after_success(trial(4.0, -4)) == 1.8
     assert rule(min_damping_factor=1.5).factor_after_success(trial(4.0, -4)) == 1.5
+
+
+POSITIVE = st.floats(1e-6, 1e6)
+
+
+@given(POSITIVE, POSITIVE, POSITIVE | st.just(0.0), st.floats(-1e6, 1e12) | st.just(math.nan))
+def test_the_formulas_give_the_same_for_tensors(damping, gain, length_square, excess):
+    values = damping, gain, length_square, excess
+    one, many = Attempt(*values), Attempt(*torch.tensor([values] * 2, dtype=torch.float64).T)
+    rejections = torch.tensor([1.0, 4.0], dtype=torch.float64)
+    expected = [one.raised(1, 1.1), one.raised(4, 1.1)]
+    assert many.raised(rejections, 1.1).tolist() == pytest.approx(expected)
+    assert many.lowered(0.1, 1.1).tolist() == pytest.approx([one.lowered(0.1, 1.1)] * 2)

@@ -68,7 +68,7 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
     A free, preconditioned network need only get a quarter of the way there.
     """
     model, x, y = regression(3, width or 4, 2, samples=30)
-    parameters, searches, search = list(model.parameters()), [], step.search
+    parameters, searches, accepted, search = list(model.parameters()), [], [], step.search
 
     def closure():
         if width:
@@ -77,6 +77,8 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         return torch.einsum("ni,oi->no", hidden, parameters[2]) - y
 
     def recorded(linearization, solver, *rest):
+        note = solver.note_accepted
+        solver.note_accepted = lambda step: accepted.append(step) or note(step)
         outcome = search(linearization, solver, *rest)
         searches.append((solver, outcome))
         return outcome
@@ -89,7 +91,7 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         jacobian = dense_jacobian(closure, parameters)
         optimizer.step(closure)
         used, outcome = searches[-1]
-        u = outcome.attempt.step.direction
+        u = accepted[-1].direction
         move = used.model.steps.to_parameters(u)
         if not used.max_corrections:  # A corrected step must pass the first one's test.
             torch.testing.assert_close(flat(parameters), start + move)

@@ -1,9 +1,8 @@
 """What a step must do: gain enough in the model (Condition 1), and keep the model's promise."""
 
-from dataclasses import dataclass
-
 from ..model.quadratic import Step
 from ..solvers.base import Solver
+from .damping_formulas import Attempt
 from .rounding import Rounding
 
 _MAX_CURVATURE_RAISES = 30  # Each at least doubles η, and costs a product.
@@ -11,16 +10,7 @@ _MAX_CURVATURE_RAISES = 30  # Each at least doubles η, and costs a product.
 _ENDGAME_SLACK = 3
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """A step that was tried. `excess` is the gain that it still owes; NaN where f is undefined."""
-
-    damping: float
-    step: Step
-    excess: float
-
-
-def passes(attempt: Attempt, rounding: Rounding, is_hidden: bool, rejections: int) -> bool:
+def passes(attempt: Attempt[float], rounding: Rounding, is_hidden: bool, rejections: int) -> bool:
     excess = attempt.excess / (_ENDGAME_SLACK if is_hidden else 1)
     return excess <= 0 or rounding.hides(excess, rejections)
 

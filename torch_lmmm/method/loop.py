@@ -10,9 +10,10 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from ..model.quadratic import Step
 from ..solvers.base import Solver
-from .acceptance import Attempt, ensure_condition_1, passes
+from .acceptance import ensure_condition_1, passes
 from .corrections import corrected
-from .damping import Damping, damping_share
+from .damping import Damping
+from .damping_formulas import Attempt
 from .extrapolation import extrapolated
 from .leaps import without_idle_leaps
 from .rounding import VISIBLE_SHARE, Endgame, Rounding
@@ -25,7 +26,7 @@ class Outcome:
     """`trial` is the accepted point. If there is none, `message` says why."""
 
     trial: Trial | None = None
-    attempt: Attempt | None = None
+    attempt: Attempt[float] | None = None
     endgame: Endgame = Endgame()
     message: str = ""
     objection: str | None = None  # If no step was accepted: why the point is no solution.
@@ -68,11 +69,11 @@ def search(
         trial = _evaluate(linearization, solver, step, damping, point, is_hidden)
         if trial and not trial.change and torch.equal(trial.point, start):
             return outcome.failed(_TOO_SMALL)
-        owed = solver.kept_share * step.gain
-        attempt = Attempt(damping, step, trial.change + owed if trial else math.nan)
+        excess = trial.change + solver.kept_share * step.gain if trial else math.nan
+        attempt = Attempt(damping, step.gain, step.length_square, excess)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
             if solver.extrapolates and not is_hidden:
-                share, previous = damping_share(damping, step), solver.history.previous
+                share, previous = attempt.damping_share, solver.history.previous
                 trial = extrapolated(linearization, trial, share, previous)
             solver.note_accepted(step)
             outcome.trial, outcome.attempt = trial, attempt

@@ -11,7 +11,6 @@ from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
 from . import minibatches
 from .changes import has_changed
-from .damping import damping_share
 from .loop import Outcome, search
 from .memory import Memory
 from .policy import Policy
@@ -135,7 +134,7 @@ class Iteration:
         return outcome, replace(
             memory,
             damping_factor=damping.factor_after_success(attempt),
-            previous=PreviousStep(move, damping_share(attempt.damping, attempt.step), gain_share),
+            previous=PreviousStep(move, attempt.damping_share, gain_share),
             endgame=outcome.endgame,
         )
 

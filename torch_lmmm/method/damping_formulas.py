@@ -1,0 +1,83 @@
+"""The tuned damping's formulas, for one problem in floats or for many in tensors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+Real = TypeVar("Real", float, Tensor)
+
+MAX_REJECTIONS = 30  # The damping has risen by more than 1e70 by then.
+# The k-th rejection raises λ at least 2^⌈k/2⌉-fold, and shrinks the step about 3^k-fold at most.
+# Larger bases need fewer trials after a bad guess, and overshoot more after a near miss.
+_LEAST_GROWTH = 2.0
+_MOST_GROWTH = 3.0
+_MOST_OVERSHOOT = 1e9  # A larger excess over the gain is no guide, and would stifle the step.
+_NEGLIGIBLE_SHARE = 1e-8  # Damping with less than this share in a step is not worth lowering.
+
+
+@dataclass(frozen=True)
+class Attempt(Generic[Real]):
+    """A step u under the damping λ. `excess` is the gain that it owes; NaN where f is undefined."""
+
+    damping: Real
+    gain: Real
+    length_square: Real
+    excess: Real
+
+    @property
+    def damping_share(self) -> Real:
+        """How much of the model's curvature along the step is damping: from 0 to about 1."""
+        return _over(0.5 * self.damping * self.length_square, self.gain, 1.0)
+
+    def least_raised(self, rejections: Real) -> Real:
+        return _LEAST_GROWTH ** ((rejections + 1) // 2) * self.damping
+
+    def raised(self, rejections: Real, margin: float) -> Real:
+        """The damping after a rejection, which `rejections` includes."""
+        # A wild trial says little about a tame one, so no rejection shrinks the step without limit.
+        curvature = self.damping / _larger(self.damping_share, 1e-300)
+        # Far out, the model's error grows like ‖u‖⁴ and its gain like ‖u‖.
+        overshoot = _where(self.excess > 0, _over(self.excess, self.gain, 0.0), 0.0)
+        growth = _larger(_MOST_GROWTH**rejections, _smaller(overshoot, _MOST_OVERSHOOT) ** (1 / 3))
+        most = growth * _larger(curvature, self.damping)
+        wanted = _smaller(self._wanted(self.excess, margin), most)
+        return _larger(wanted, self.least_raised(rejections))
+
+    def lowered(self, decrease: float, margin: float) -> Real:
+        """The damping after a success."""
+        wanted = self._wanted(_smaller(self.excess, 0.0), margin)  # A positive one is rounding.
+        lowered = _smaller(_larger(decrease * self.damping, wanted), self.damping)
+        return _where(self.damping_share < _NEGLIGIBLE_SHARE, self.damping, lowered)
+
+    def _wanted(self, excess: Real, margin: float) -> Real:
+        """The least damping with which this very step would have passed, and a margin."""
+        needed = self.damping + _over(2 * excess, self.length_square, math.inf)
+        return _where(needed != needed, math.inf, margin * needed)
+
+
+def damping_limits(dtype: torch.dtype) -> tuple[float, float]:
+    """Within these, a solver can multiply by λ² and divide by λ."""
+    limits = torch.finfo(dtype)
+    return limits.tiny**0.75, limits.max**0.45
+
+
+def _where(condition: Any, chosen: Any, other: Any) -> Any:
+    if isinstance(condition, Tensor):
+        return torch.where(condition, chosen, other)
+    return chosen if condition else other
+
+
+def _smaller(first: Any, second: Any) -> Any:
+    return _where(second < first, second, first)
+
+
+def _larger(first: Any, second: Any) -> Any:
+    return _where(second > first, second, first)
+
+
+def _over(numerator: Any, denominator: Any, otherwise: float) -> Any:
+    is_positive = denominator > 0
+    return _where(is_positive, numerator / _where(is_positive, denominator, 1.0), otherwise)
