@@ -7,6 +7,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor
 from torch.nn.functional import softplus
 
 from .arguments import number
@@ -64,7 +65,7 @@ def poisson(rate: Tensor, counts: Tensor) -> Tensor:
     """
     _check_shape("counts", counts, "rate", rate)
     _check_range("counts", counts, math.inf)
-    limits, is_seen = torch.finfo(rate.dtype), counts > 0
+    limits, is_seen = torch.finfo(rate.dtype), counts != 0
     seen = counts.to(rate.dtype).where(is_seen, 1)
     ratio = rate.where(is_seen, 1) / seen
     # ½r² = seen·(d − log(1 + d)) with d = ratio − 1, which cancels where the fit is good.
@@ -87,7 +88,7 @@ def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
     """
     _check_shape("target", target, "logits", logits)
     _check_range("target", target := target.to(logits.dtype), 1)
-    if not ((target > 0) & (target < 1)).any():
+    if not (is_batchedtensor(target) or ((target > 0) & (target < 1)).any()):
         return _root(_log_softplus(logits * (1 - 2 * target)))
     shares = torch.stack([target, 1 - target], -1)
     return shares.sqrt() * _root(_log_softplus(torch.stack([-logits, logits], -1)))
@@ -159,6 +160,11 @@ def _root(log_loss: Tensor) -> Tensor:
     return (0.5 * (math.log(2) + log_loss)).exp()
 
 
+def _has(mask: Tensor) -> bool:
+    """`vmap` forbids looking. There, a wrong value gives its own fit NaN, or torch raises."""
+    return not is_batchedtensor(mask) and bool(mask.any())
+
+
 def _check_shape(name: str, tensor: Tensor, other_name: str, other: Tensor) -> None:
     if tensor.shape != other.shape:
         raise ValueError(
@@ -168,7 +174,7 @@ def _check_shape(name: str, tensor: Tensor, other_name: str, other: Tensor) -> N
 
 
 def _check_range(name: str, values: Tensor, most: float) -> None:
-    if (wrong := ~((values >= 0) & (values <= most))).any():
+    if _has(wrong := ~((values >= 0) & (values <= most))):
         allowed = "0 or more" if most == math.inf else f"between 0 and {most:g}"
         raise ValueError(f"{name} holds {float(values[wrong][0]):g}, and must be {allowed}.")
 
@@ -184,7 +190,7 @@ def _check_target(logits: Tensor, target: Tensor, dim: int, ignore_index: int) -
         )
     if is_soft:
         _check_range("target", target, math.inf)
-    elif (wrong := ((target < 0) | (target >= logits.shape[dim])) & (target != ignore_index)).any():
+    elif _has(wrong := ((target < 0) | (target >= logits.shape[dim])) & (target != ignore_index)):
         raise ValueError(
             f"target holds the class {int(target[wrong][0])}, but the logits have classes 0 to "
             f"{logits.shape[dim] - 1}. To ignore samples, give them the class {ignore_index}."
