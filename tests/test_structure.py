@@ -9,8 +9,8 @@ import torch_lmmm
 from support import ROOT
 
 PACKAGE = ROOT / "torch_lmmm"
-ORDER = """__init__ optimizer groups patterns checkpoint legacy fitting run method options solvers
-model autodiff projections losses records layout numerics
+ORDER = """__init__ fits optimizer groups patterns checkpoint legacy fitting run method options
+solvers model autodiff projections losses records layout numerics
 deadline settings arguments""".split()  # noqa: SIM905
 
 

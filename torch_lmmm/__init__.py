@@ -1,6 +1,7 @@
 """Least-squares training under hard constraints, by a Levenberg–Marquardt method."""
 
 from . import losses
+from .fits import least_squares
 from .model.subproblem import Subproblem
 from .optimizer import LMMM
 from .projections.affine import Affine, Halfspace, Polyhedron
@@ -35,5 +36,6 @@ __all__ = [
     "Sphere",
     "StepRecord",
     "Subproblem",
+    "least_squares",
     "losses",
 ]

@@ -1,4 +1,4 @@
-"""The one check that every numeric argument goes through."""
+"""The checks that every plain argument goes through."""
 
 import math
 from numbers import Real
@@ -40,3 +40,9 @@ def number(
     ):
         raise ValueError(message)
     return result
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return value

@@ -12,7 +12,7 @@ from .autodiff.residual import Closure
 from .layout import Layout
 from .options import unknown_key
 from .patterns import check_all_match, matches
-from .projections.base import Projection, as_set
+from .projections.base import ConvexSet, Projection, as_set
 from .projections.feasible import TRAINED, FeasibleSet, check_applies
 from .run.agreement import Problem
 
@@ -83,14 +83,18 @@ def _check_constant(projection: Projection, index: int, layout: Layout) -> None:
                 raise ValueError(
                     f"In group {index}, {name} of {type(part).__name__} is {label}, {TRAINED}"
                 )
-        if part._untrained:
-            warnings.warn(
-                f"In group {index}, {part._untrained[0]} of {type(part).__name__} requires grad, "
-                "but a set's data are constants and get no gradient. If that is meant, pass "
-                ".detach(). To train a bound, tie it to its tensor with Joint(Polyhedron(...)).",
-                UserWarning,
-                stacklevel=2,
-            )
+        warn_of_untrained(part, f"In group {index}")
+
+
+def warn_of_untrained(part: ConvexSet, where: str) -> None:
+    if part._untrained:
+        warnings.warn(
+            f"{where}, {part._untrained[0]} of {type(part).__name__} requires grad, "
+            "but a set's data are constants and get no gradient. If that is meant, pass "
+            ".detach(). To train a bound, tie it to its tensor with Joint(Polyhedron(...)).",
+            UserWarning,
+            stacklevel=2,
+        )
 
 
 class _Member(NamedTuple):

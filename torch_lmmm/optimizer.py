@@ -17,6 +17,7 @@ from torch.optim.optimizer import (
 from torch.utils.hooks import RemovableHandle
 
 from . import checkpoint, legacy
+from .arguments import flag
 from .autodiff.ranks import Ranks
 from .autodiff.residual import Closure, as_closures
 from .fitting.covariance import covariance
@@ -176,8 +177,7 @@ class LMMM(Optimizer):
         and linear rows count as equations. Entries that the data do not determine get an infinite
         variance. Both cases warn.
         """
-        if not isinstance(absolute_sigma, bool):
-            raise TypeError(f"absolute_sigma must be True or False, got {absolute_sigma!r}.")
+        flag("absolute_sigma", absolute_sigma)
         problem = self._describe(closure)
         matrix, caveats = self._stepper.inspect(problem, lambda at: covariance(at, absolute_sigma))
         sizes = problem.feasible.layout.sizes

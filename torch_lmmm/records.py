@@ -1,18 +1,25 @@
 """What the optimizer reports."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from torch import Tensor
+
+from .arguments import flag
+
 
 class Status(StrEnum):
-    """Why `minimize` returned. Each member equals its name in lower case."""
+    """Why a run ended. Each member equals its name in lower case."""
 
     CONVERGED = "converged"
     STALLED = "stalled"
     MAX_STEPS = "max_steps"
     MAX_TIME = "max_time"
     STOPPED = "stopped"
+    NOT_FINITE = "not_finite"  # Only for one fit among many. A single run raises an error.
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -60,3 +67,31 @@ class Result:
     @property
     def steps(self) -> int:
         return len(self.history)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The answer of `least_squares`. In a batch, each field has an entry for each fit."""
+
+    x: Tensor
+    loss: Tensor
+    success: Tensor
+    steps: Tensor  # Accepted ones.
+    status: Status | tuple[Status, ...] = field(repr=False)
+    _covariance: Callable[[bool], tuple[Tensor, list[str]]] | None = field(default=None, repr=False)
+
+    def covariance(self, *, absolute_sigma: bool = False) -> Tensor:
+        """As `LMMM.covariance`, for each fit. In a batch, it is NaN for those that failed."""
+        if self._covariance is None:
+            raise RuntimeError(
+                "A saved or copied fit has lost its Jacobian. Call covariance() on the original, "
+                "and save that tensor beside it."
+            )
+        matrix, caveats = self._covariance(flag("absolute_sigma", absolute_sigma))
+        for caveat in caveats:
+            warnings.warn(caveat, RuntimeWarning, stacklevel=2)
+        return matrix
+
+    def __getstate__(self) -> dict[str, Any]:
+        tensors = {"x": self.x.detach(), "loss": self.loss.detach()}
+        return vars(self) | tensors | {"_covariance": None}  # It may hold the user's function.

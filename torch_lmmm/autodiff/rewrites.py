@@ -59,7 +59,11 @@ def is_large_selection(tensor: Tensor, mask: object) -> bool:
 
 
 def with_singular_entries_cut(
-    func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
+    func: Any,
+    name: str,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    varies: Callable[[Tensor], bool] = lambda tensor: tensor.requires_grad,
 ) -> tuple[Tensor, Tensor] | None:
     """The result, with no derivative at the entries where torch's would be 0·∞, and their mask.
 
@@ -72,10 +76,12 @@ def with_singular_entries_cut(
     args += tuple(kwargs.pop(key) for key in ("input", "other", "exponent") if key in kwargs)
     if is_singular and not kwargs and name[-1] == "_" != name[0]:  # In place.
         twin = getattr(Tensor, func.__name__[:-1])
-        found = with_singular_entries_cut(twin, twin.__name__, (args[0].clone(), *args[1:]), {})
+        found = with_singular_entries_cut(
+            twin, twin.__name__, (args[0].clone(), *args[1:]), {}, varies
+        )
         return found and (args[0].copy_(found[0]), found[1])
     tensors = [value for value in args if isinstance(value, Tensor)]
-    if is_singular is None or kwargs or not any(tensor.requires_grad for tensor in tensors):
+    if is_singular is None or kwargs or not any(map(varies, tensors)):
         return None
     if any(tensor.layout != torch.strided for tensor in tensors):
         return None

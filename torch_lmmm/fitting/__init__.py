@@ -1,1 +1,1 @@
-"""What follows from a fit, beyond its parameters."""
+"""Many small fits at once, and what follows from a fit: its covariance and its gradient."""

@@ -7,8 +7,12 @@ from torch import Tensor
 
 from ..model.dense import MAX_DENSE_SIDE, check_dense_size
 from ..model.linearization import Linearization
-from ..numerics import decomposed, noise, norms
+from ..numerics import decomposed, noise, norms, widest_dtype
 from ..projections.polytope import Face, tangents
+from .batch import Answers
+from .stacks import listed, which
+
+_CHUNK_ENTRIES = 2**20
 
 
 def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
@@ -34,34 +38,92 @@ def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tens
     free, sizes = face.free, sizes[face.free]
     basis = None if face.normals is None else tangents(free, face.normals)
     columns = triangle[:, free] / sizes
+    root, count, undetermined = _inverse_root(columns, basis, eps)
+    rank = int(count)
+    _check_rows(rows, rank, absolute_sigma)
+    sigma = 1.0 if absolute_sigma else linearization.data_norm / math.sqrt(rows - rank)
+    spread = root.new_zeros(len(root), layout.size)
+    spread[:, free] = root / sizes * sigma
+    unknown = torch.zeros_like(free)
+    unknown[free] = undetermined
+    if unknown.any():
+        caveats.append(
+            f"The Jacobian has rank {rank} for {len(root)} free entries, so the data do not "
+            f"determine {_entries(unknown)} ({layout.name(unknown)}). Their variances are infinite "
+            "and their covariances NaN. Fix or remove a redundant parameter."
+        )
+    return _matrix(spread, unknown).to(layout.dtype), caveats
+
+
+def covariance_if_unchanged(
+    linearization: Linearization, loss: float, absolute_sigma: bool
+) -> tuple[Tensor, list[str]]:
+    """For a fit that ended with this loss, some time ago."""
+    now, wobble = linearization.norm, linearization.rounding.wobble * linearization.unit
+    if abs(now - math.sqrt(2 * loss)) > math.sqrt(linearization.eps) * now + wobble:
+        raise RuntimeError(
+            f"The loss at the solution was {loss:.6g} and is now {0.5 * now * now:.6g}, so the "
+            "data that fn uses have changed. Call covariance() before they do."
+        )
+    return covariance(linearization, absolute_sigma)
+
+
+def covariances(
+    answers: Answers, rows: int, eps: float, absolute_sigma: bool
+) -> tuple[Tensor, list[str]]:
+    """The same for each fit of a batch. NaN for those that failed."""
+    size, count = answers.x.shape
+    result = answers.x.new_full((count, size, size), math.nan)
+    are_unknown = torch.zeros_like(answers.success)
+    for fits in which(answers.success).split(max(1, _CHUNK_ENTRIES // size**2)):
+        part = answers[fits]
+        free, triangle = part.is_free.T, part.factor.permute(2, 1, 0).to(widest_dtype(fits.device))
+        triangle = triangle.where(free[:, None], 0)
+        sizes = norms(triangle, 1)
+        sizes = sizes.where(sizes > 0, 1)
+        root, ranks, undetermined = _inverse_root(triangle / sizes, None, eps)
+        if not absolute_sigma and len(fits):
+            _check_rows(rows, int(ranks.max()), False)
+            root *= (part.norm / (rows - ranks).to(root).sqrt())[:, None, None]
+        result[fits] = _matrix(root / sizes * free[:, None], undetermined & free).to(result)
+        are_unknown[fits] = (undetermined & free).any(1)
+    kinds = {
+        "have entries on a bound. Those count as fixed there: their rows and columns are 0, and "
+        "the rest is conditional on that": answers.success & answers.is_pressed,
+        "have entries that the data do not determine. Their variances are infinite and their "
+        "covariances NaN": are_unknown,
+    }
+    return result, [
+        f"{int(mask.sum()):,} of the {count:,} fits ({listed(mask)}) {words}."
+        for words, mask in kinds.items()
+        if mask.any()
+    ]
+
+
+def _inverse_root(columns: Tensor, basis: Tensor | None, eps: float) -> tuple[Tensor, ...]:
+    """S with SᵀS = (JᵀJ)⁺ along a basis, the rank, and the entries that J does not determine."""
     _, values, right = decomposed(
         torch.linalg.svd, columns if basis is None else columns @ basis, full_matrices=False
     )
     right = right if basis is None else right @ basis.T
-    kept = values > eps * max(4.0, math.sqrt(len(values))) * values[:1]
-    rank = int(kept.sum())
+    kept = (values > eps * max(4.0, math.sqrt(values.shape[-1])) * values[..., :1])[..., None]
+    root = (right / values[..., None]).where(kept, 0)
+    return root, kept.sum((-2, -1)), right.masked_fill(kept, 0).square().sum(-2) > eps
+
+
+def _matrix(root: Tensor, unknown: Tensor) -> Tensor:
+    result = (root.mT @ root).masked_fill(unknown[..., None] | unknown[..., None, :], math.nan)
+    result.diagonal(0, -2, -1).masked_fill_(unknown, math.inf)
+    return result
+
+
+def _check_rows(rows: int, rank: int, absolute_sigma: bool) -> None:
     if rows <= rank and not absolute_sigma:
         raise ValueError(
             f"{rows} residuals leave nothing to estimate the noise from, after fitting "
             f"{rank} parameters. covariance() needs more residuals than parameters, "
             "or absolute_sigma=True."
         )
-    sigma = 1.0 if absolute_sigma else linearization.data_norm / math.sqrt(rows - rank)
-    root = right[kept] / values[kept, None] / sizes * sigma
-    spread = root.new_zeros(rank, layout.size)
-    spread[:, free] = root
-    result = spread.T @ spread
-    unknown = torch.zeros_like(free)
-    unknown[free] = right[~kept].square().sum(0) > eps
-    if unknown.any():
-        caveats.append(
-            f"The Jacobian has rank {rank} for {len(values)} free entries, so the data do not "
-            f"determine {_entries(unknown)} ({layout.name(unknown)}). Their variances are infinite "
-            "and their covariances NaN. Fix or remove a redundant parameter."
-        )
-        result[unknown] = result[:, unknown] = math.nan
-        result.diagonal()[unknown] = math.inf
-    return result.to(layout.dtype), caveats
 
 
 def _active_sides(linearization: Linearization, caveats: list[str]) -> Tensor:
@@ -102,5 +164,4 @@ def _touches(linearization: Linearization, span: slice) -> bool:
 
 
 def _entries(mask: Tensor) -> str:
-    indices = mask.nonzero()[:, 0].tolist()
-    return f"entries {indices[:10]}" + (f" and {len(indices) - 10} more" if indices[10:] else "")
+    return f"entries {listed(mask)}"

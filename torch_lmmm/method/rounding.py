@@ -7,7 +7,7 @@ from functools import cached_property
 from ..model.linearization import Linearization
 from ..solvers.base import Solver
 
-_PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
+PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
 VISIBLE_SHARE = 0.003  # Of ‖F‖. A fall by so much is progress, whatever the noise of one step.
 _PATIENCE = 3  # Steps that may pass without such progress. Each costs time at every solution.
 _ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
@@ -29,7 +29,7 @@ class Endgame:
     def after(self, gain: float, norm: float, is_hidden: bool, rejections: int) -> "Endgame":
         if not is_hidden:
             return Endgame(least_norm=norm)
-        if gain < _PROGRESS * self.least_gain and not rejections:
+        if gain < PROGRESS * self.least_gain and not rejections:
             return Endgame(gain, 0, min(norm, self.least_norm))
         if norm < (1 - VISIBLE_SHARE) * self.least_norm < math.inf:
             return Endgame(self.least_gain, 0, norm)
@@ -47,7 +47,7 @@ class Rounding:
 
     def stifles(self, gain: float) -> bool:
         """Whether a gain is hidden, and no progress in an endgame either."""
-        return self.hides(gain) and not 0 < gain < _PROGRESS * self._endgame.least_gain < math.inf
+        return self.hides(gain) and not 0 < gain < PROGRESS * self._endgame.least_gain < math.inf
 
     @cached_property
     def _upper_estimate(self) -> float:

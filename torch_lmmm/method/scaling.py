@@ -42,7 +42,9 @@ def rescale(
     if is_dense and not linearization.reads_as_network:
         columns = column_norms(linearization, is_dense)
         if rule is ScalingRule.CAUTIOUS:
-            return _by_sizes(columns, linearization, last), False
+            largest_norm = max(last.largest_norm, linearization.norm)
+            found = by_sizes(columns, linearization.point, largest_norm, last.sizes)
+            return Scaling(*found, largest_norm), False
         return replace(last, scale=pooled(columns, linearization, [], wary=False)), False
     is_new = is_first or not (is_dense or is_uniform_on_sets(last.scale, linearization))
     if not is_new and (last.scale is None or linearization.layers or is_dense):
@@ -124,23 +126,26 @@ def _coarse_scale(
     return (exponents + round(math.log2(typical))).exp2().clamp(max=torch.finfo(columns.dtype).max)
 
 
-def _by_sizes(columns: Tensor, linearization: Linearization, last: Scaling) -> Scaling:
-    """A scale under which the damping weighs each parameter's change against its own size.
+def by_sizes(
+    columns: Tensor, point: Tensor, largest_norm: float | Tensor, last_sizes: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """A scale under which the damping weighs each change against the entry's size, and the sizes.
 
     Column norms, the usual choice, let a parameter run off just where its column fades, as the
-    rate of an exponential does. They serve only in a retry after a standstill.
+    rate of an exponential does. They serve only in a retry after a standstill. Further
+    dimensions are those of separate problems.
     """
-    limits, largest_norm = torch.finfo(columns.dtype), max(last.largest_norm, linearization.norm)
+    limits = torch.finfo(columns.dtype)
     # A move that would rewrite the whole residual is large, however large the parameter is.
     reach = (largest_norm / columns).nan_to_num(limits.max)
-    sizes = linearization.point.abs()
-    if last.sizes is not None:
-        sizes = sizes.maximum(_SIZE_MEMORY * last.sizes)
+    sizes = point.abs()
+    if last_sizes is not None:
+        sizes = sizes.maximum(_SIZE_MEMORY * last_sizes)
     sizes = torch.where((sizes == 0) & (columns > 0), reach, sizes)
     yardsticks = torch.where(sizes > 0, sizes.minimum(reach), reach)
-    strongest = (columns * yardsticks).max()
+    strongest = (columns * yardsticks).amax(0)
     scale = torch.where(strongest > 0, strongest / yardsticks, 1.0).clamp(limits.tiny, limits.max)
-    return Scaling(scale, sizes, largest_norm)
+    return scale, sizes
 
 
 def _typical(columns: Tensor) -> float:

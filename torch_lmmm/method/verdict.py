@@ -15,8 +15,8 @@ from .undamped import examine
 
 # A gain within so many times the rounding noise is no objection. The estimate of the noise misses
 # large constants within the closure, so a tiny share of the loss passes up to the second factor.
-_NOISE_ALLOWANCES = 30, 1e4
-_PROVEN_NOISES = 2  # A fall that a trial has shown needs less margin than one that is promised.
+NOISE_ALLOWANCES = 30, 1e4
+PROVEN_NOISES = 2  # A fall that a trial has shown needs less margin than one that is promised.
 _NEARLY_ALL = 0.98  # Of the loss. In a few rows, the estimate of the rounding is low by chance.
 
 
@@ -37,7 +37,7 @@ def objection(linearization: Linearization, is_dense: bool) -> str | None:
     scale, bold_scale = (pooled(columns, linearization, spans, wary) for wary in (True, False))
     model = QuadraticModel(linearization, scale, by_entry)
     move, slope, length, gain = _best_gradient_step(model)
-    allowance = _allowance(linearization, _NOISE_ALLOWANCES[0])
+    allowance = _allowance(linearization, NOISE_ALLOWANCES[0])
     if not gain <= allowance and not _curves_upward(
         linearization, model, move, allowance / slope, allowance
     ):
@@ -60,7 +60,7 @@ def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
     """For a point that passed the cheap test, which proves little if J is ill-conditioned."""
     if name := linearization.feasible.left_behind(linearization.point):
         return Verdict(f"the set of {name} has moved. It must not depend on trained parameters")
-    allowance = _allowance(linearization, _PROVEN_NOISES)
+    allowance = _allowance(linearization, PROVEN_NOISES)
     if _is_exact(linearization) or linearization.loss <= allowance:
         return Verdict()
     finding = examine(linearization, is_dense, allowance)
@@ -104,7 +104,7 @@ def _allowance(linearization: Linearization, noises: float) -> float:
     terms = (linearization.gradient * (linearization.point / linearization.unit)).abs()
     blur = sum(float(terms[entry.span].sum()) for entry in linearization.feasible.constraints)
     level = rounding.noise + linearization.layout.eps * blur / noises
-    slight = min(_NOISE_ALLOWANCES[1] * level, 0.1 * math.sqrt(eps) * loss)
+    slight = min(NOISE_ALLOWANCES[1] * level, 0.1 * math.sqrt(eps) * loss)
     return max(
         noises * level + min(rounding.floor, 0.5 * rounding.wobble**2), slight, eps**2 * loss
     )

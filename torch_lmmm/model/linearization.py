@@ -22,7 +22,7 @@ _SMALL = 256  # Parameters, whose columns are cheap to measure exactly.
 _CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
 _UNLIKE = 16  # A ratio of columns that one scale for a whole set can no longer serve.
 _FLOOR_DIGITS = 4, 100
-_NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
+NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
 
 
 class Need(Enum):
@@ -326,7 +326,7 @@ class Linearization:
             spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
         if not math.isfinite(spread + wobble):
             return RoundingLevels(self.eps * self.loss, 0.0)
-        return RoundingLevels(_NOISE_MARGIN * spread, wobble, *(0.5 * x * x for x in floors))
+        return RoundingLevels(NOISE_MARGIN * spread, wobble, *(0.5 * x * x for x in floors))
 
     def try_point(self, point: Tensor, keep_residual: bool = False) -> Trial:
         """Evaluate the residual elsewhere, with this step's random draw and buffers."""

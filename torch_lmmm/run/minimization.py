@@ -17,7 +17,7 @@ from .agreement import Problem
 from .stepper import Report, Stepper
 from .validation import Validation
 
-_DEFAULT_MAX_STEPS = 1000
+DEFAULT_MAX_STEPS = 1000
 # A step may run past `max_time` by the larger of these. Giving it up loses all its work.
 _GRACE_SHARE = 0.05
 _GRACE_SECONDS = 0.5
@@ -55,7 +55,7 @@ class Minimization:
     def _check_arguments(self) -> list[object]:
         """Returns those that must be the same on all ranks."""
         if self.max_steps is None:
-            self.max_steps = _DEFAULT_MAX_STEPS if self.max_time is None else math.inf
+            self.max_steps = DEFAULT_MAX_STEPS if self.max_time is None else math.inf
         self._steps = number("max_steps", self.max_steps, at_least=0, whole=True, infinite=True)
         self._seconds = math.inf
         if self.max_time is not None:

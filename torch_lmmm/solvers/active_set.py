@@ -24,7 +24,7 @@ def minimize_over_box(
     Every iterate is feasible and lower than the last. Returns the minimiser and the solves made.
     """
     u, best = start, math.inf
-    held = _pressing(quadratic.gradient(u), u, lower, upper)
+    held = pressing(quadratic.gradient(u), u, lower, upper)
     for solves in range(1, 10 * len(u) + 10):  # noqa: B007
         move = quadratic.newton_step(u, ~held)
         target = u + move
@@ -34,14 +34,15 @@ def minimize_over_box(
             held = held | (outside & torch.where(move < 0, u <= lower, u >= upper))
             continue
         u, value = target, quadratic.value(target)
-        still_held = held & _pressing(quadratic.gradient(u), u, lower, upper)
+        still_held = held & pressing(quadratic.gradient(u), u, lower, upper)
         if torch.equal(still_held, held) or not value < best:
             break
         held, best = still_held, value
     return u, solves
 
 
-def _pressing(gradient: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def pressing(gradient: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The entries that lie on a bound, and that the gradient does not draw away from it."""
     return ((u <= lower) & (gradient >= 0)) | ((u >= upper) & (gradient <= 0))
 
 

@@ -19,7 +19,7 @@ from .systems import Kernel, NormalEquations, System, Triangular
 _QR_NETWORK = 100
 _QR_MOST = 1_500
 _BLURRED_STEPS = 60  # After so many at the rounding of JᵀJ, QR is worth its threefold cost.
-_MOST_BEND = 0.5  # Of a step's length. A longer correction tends to lead into another valley.
+MOST_BEND = 0.5  # Of a step's length. A longer correction tends to lead into another valley.
 _BARRIER_SHARE = 0.3  # Of the last gain, spread over the inequalities. More keeps further inside.
 _BARRIER_CUTS = 6  # Of a barrier that outweighs the step, before an exact step is taken.
 _ENDGAME = 1e-4  # Below this relative gain, limits should be met exactly and not just approached.
@@ -78,7 +78,7 @@ class Direct(Solver):
         shift = self._system.correction(move, trial)
         change = self._step + shift - move
         shift = self._mixer.mixed(shift, change, self._system.product(change))
-        if not shift.norm() <= _MOST_BEND * self._step.norm():
+        if not shift.norm() <= MOST_BEND * self._step.norm():
             return None
         u = self._interior.shifted(self._step, shift) if self._interior else self._step + shift
         return steps.project(u.to(self.model.gradient))

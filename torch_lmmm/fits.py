@@ -1,0 +1,157 @@
+"""`least_squares`: the functional face, for one fit or many, with gradients through the answer."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .arguments import flag, number
+from .fitting.batch import STATUSES, Batch
+from .fitting.covariance import covariance_if_unchanged, covariances
+from .fitting.family import Family
+from .fitting.implicit import Solutions, connected
+from .groups import warn_of_untrained
+from .optimizer import LMMM
+from .projections.base import Projection, as_set
+from .projections.box import Box
+from .projections.feasible import check_applies
+from .records import Fit, Status
+from .run.environment import isolated
+from .run.minimization import DEFAULT_MAX_STEPS
+
+
+class _Found(NamedTuple):
+    solutions: Solutions
+    steps: Tensor
+    status: Status | tuple[Status, ...]
+    covariance: Callable[[bool], tuple[Tensor, list[str]]]
+
+
+@torch.compiler.disable
+def least_squares(
+    fn: Callable[..., Any],
+    x0: Tensor,
+    args: Sequence[Any] = (),
+    *,
+    projection: Projection | None = None,
+    in_dims: Any = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Minimise ½‖fn(x, *args)‖² from x0. The answer is differentiable by all that fn uses.
+
+    Args:
+        fn: returns the residual, as a closure of `LMMM` does.
+        x0: the start, in float32 or float64. It is not changed.
+        args: further arguments of fn.
+        projection: a set or a projection function. A batch takes bounds, which may differ by fit.
+        in_dims: as in `torch.vmap` over (x0, *args). It makes each slice a problem of its own.
+        max_steps: for each fit; by default 1000.
+        tol: a bound on the gradient mapping's norm. None goes as far as the dtype allows.
+        progress: whether to show a progress bar.
+    """
+    _check(fn, x0, args, projection)
+    steps = DEFAULT_MAX_STEPS if max_steps is None else max_steps
+    limit = number("max_steps", steps, at_least=0, whole=True, infinite=True)
+    tol = None if tol is None else number("tol", tol, at_least=0)
+    flag("progress", progress)
+    wants_graph = torch.is_grad_enabled()
+
+    def work(functions: Sequence[Callable[..., Any]]) -> Fit:
+        family = Family(functions[0], x0, tuple(args), in_dims)
+        if not family.size:
+            raise ValueError(f"x0 has no entries to fit: its shape is {tuple(x0.shape)}.")
+        found = (_many if family.is_batched else _single)(family, projection, limit, tol, progress)
+        with torch.set_grad_enabled(wants_graph):
+            return _answer(family, found)
+
+    return isolated(work, [fn], x0.device, is_shared=False)
+
+
+def _answer(family: Family, found: _Found) -> Fit:
+    solutions = found.solutions
+    x, loss = solutions.x, solutions.loss
+    if torch.is_grad_enabled() and family.count:
+        x, loss = connected(family, solutions)
+    x = x.T.reshape(family.count, *family.shape)
+    # Copies, so that the user may write to them.
+    fields = (
+        t.clone(memory_format=torch.contiguous_format)
+        for t in (x, loss, solutions.success, found.steps)
+    )
+    x, loss, success, steps = (t if family.is_batched else t[0] for t in fields)
+    return Fit(x, loss, success, steps, found.status, found.covariance)
+
+
+def _check(fn: object, x0: object, args: object, projection: object) -> None:
+    if not callable(fn):
+        raise TypeError(
+            f"fn must be a function of (x, *args) that returns the residual, got {fn!r}."
+        )
+    if not (isinstance(x0, Tensor) and x0.dtype in (torch.float32, torch.float64)):
+        raise TypeError(
+            f"x0 must be one float32 or float64 tensor, got {getattr(x0, 'dtype', type(x0))}. Use "
+            "torch.tensor([1.0, 2.0]), and torch.view_as_complex within fn for complex parameters."
+        )
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args)}. For one argument, write (y,).")
+    if projection is not None and (not callable(projection) or isinstance(projection, type)):
+        raise TypeError(
+            "projection must be a set such as Box(lower, upper), a function from tensor to tensor, "
+            f"or None; got {projection!r}."
+        )
+
+
+def _single(
+    family: Family, projection: Projection | None, limit: Any, tol: float | None, progress: bool
+) -> _Found:
+    x = family.start.reshape(family.shape).clone().requires_grad_()
+    optimizer, closure = LMMM([("x", x)], projection=projection), family.closure(0, x)
+    result = optimizer.minimize(closure, max_steps=limit, tol=tol, progress=progress)
+    problem = optimizer._describe(closure)
+    feasible, point = problem.feasible, x.detach().reshape(-1)
+    lower, upper = feasible.bounds or (-math.inf, math.inf)
+
+    def covariance(absolute_sigma: bool) -> tuple[Tensor, list[str]]:
+        look = partial(covariance_if_unchanged, loss=result.loss, absolute_sigma=absolute_sigma)
+        return optimizer._stepper.inspect(problem, look)
+
+    solutions = Solutions(
+        point[:, None],
+        point.new_ones(1) * result.loss,
+        point.new_full((1,), result.success, dtype=torch.bool),
+        ((lower < point) & (point < upper))[:, None],
+        feasible.layout.eps,
+        None if feasible.is_box else feasible,
+    )
+    steps = point.new_full((1,), sum(r.accepted for r in result.history), dtype=torch.int64)
+    return _Found(solutions, steps, result.status, covariance)
+
+
+def _many(
+    family: Family, projection: Projection | None, limit: Any, tol: float | None, progress: bool
+) -> _Found:
+    like = family.start.new_empty(()).expand(family.count, *family.shape)
+    box = as_set(projection or Box())
+    try:
+        bounds = box._bounds(like)
+    except RuntimeError:  # They do not broadcast, which the set can say better.
+        check_applies(box, like, "the stack of all fits' x")
+        raise
+    if bounds is None:
+        raise ValueError(
+            f"With in_dims, projection must be Box or NonNegative, got {projection!r}. For other "
+            "sets, call least_squares on each fit, without in_dims."
+        )
+    warn_of_untrained(box, "In projection")
+    batch = Batch(family, (family.columns(bounds[0]), family.columns(bounds[1])), limit, tol)
+    answers = batch.run(progress)
+    loss = 0.5 * answers.norm.square()
+    solutions = Solutions(answers.x, loss, answers.success, answers.is_free, batch.eps)
+    status = tuple(map(STATUSES.__getitem__, answers.status.tolist()))
+    covariance = partial(covariances, answers, batch.rows, batch.eps)
+    return _Found(solutions, answers.steps, status, covariance)

@@ -1,0 +1,200 @@
+"""The method on many small fits under bounds, each with its own damping, test and end.
+
+In each round, every fit in the pool makes one trial. Those that end leave, and new ones join.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from ..method.damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
+from ..method.rounding import PROGRESS
+from ..method.scaling import by_sizes
+from ..records import Status
+from ..solvers.direct import Direct
+from . import standstill
+from .family import Family
+from .models import Models, Points, linearize
+from .stacks import Stack, which
+from .trials import KEPT_SHARE, Steps, tried
+
+STATUSES = (Status.CONVERGED, Status.STALLED, Status.MAX_STEPS, Status.NOT_FINITE)
+_CONVERGED, _STALLED, _MAX_STEPS, _NOT_FINITE, _GOING = range(5)
+
+_POOL_ENTRIES = 2**21  # Of J. With fewer, Python's overhead shows, and with more, the cache's size.
+_GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
+# Until glibc has freed one block so large, it gives each round's memory back to the system, and
+# paging that in again takes a third of the time.
+_HEAP_BYTES = 2**25 - 2**16
+_LAST_ULPS = 4  # Of x. A step that is no longer ends the fit.
+
+
+@dataclass(frozen=True)
+class Answers(Stack):
+    x: Tensor
+    norm: Tensor
+    status: Tensor  # A place in STATUSES.
+    steps: Tensor
+    factor: Tensor  # R of J = QR.
+    is_free: Tensor
+    is_pressed: Tensor  # Whether an entry that equal bounds do not fix is on a bound.
+
+    @property
+    def success(self) -> Tensor:
+        return self.status == _CONVERGED
+
+
+@dataclass(frozen=True)
+class _Pool(Points):
+    steps: Tensor
+    rejections: Tensor  # Since the last step.
+    damping: Tensor
+    sizes: Tensor
+    largest_norm: Tensor
+    hidden_gain: Tensor  # That of the last step, if rounding hid it.
+    by_columns: Tensor  # Whether they are the scale, as they are after a standstill.
+    is_probing: Tensor  # Whether it is trying ever more damping, from none, after a standstill.
+
+
+class Batch:
+    def __init__(
+        self, family: Family, bounds: tuple[Tensor, Tensor], max_steps: float, tol: float | None
+    ) -> None:
+        """`bounds` have a column for each fit."""
+        self._family, self._bounds, self._max_steps, self._tol = family, bounds, max_steps, tol
+        start, self.rows, self.eps = family.start, 0, torch.finfo(family.start.dtype).eps
+        size, count = start.shape
+        self._answers = Answers(
+            start.new_empty(size, count),
+            start.new_empty(count),
+            start.new_empty(count, dtype=torch.int8),
+            start.new_empty(count, dtype=torch.int64),
+            start.new_empty(size, size, count),
+            start.new_empty(size, count, dtype=torch.bool),
+            start.new_empty(count, dtype=torch.bool),
+        )
+        self._capacity = 1
+        if count:
+            fit = family.sound_fit()
+            graph = family.audited(fit, self._entering(fit, fit + 1).x[:, 0])
+            self.rows, self.eps = len(graph.residual), graph.trace.eps
+            by_matrix = _POOL_ENTRIES // ((size + 1) * max(self.rows, 2 * size))
+            by_graph = _GRAPH_ENTRIES // (size * max(1, graph.trace.entries))
+            self._capacity = max(1, min(by_matrix, by_graph))
+
+    def run(self, progress: bool) -> Answers:
+        count, entered, pool = self._family.count, 0, self._entering(0, 0)
+        torch.empty(_HEAP_BYTES, dtype=torch.uint8, device="cpu")
+        with tqdm(total=count, unit="fit", disable=not progress) as bar:
+            while entered < count or len(pool.fits):
+                if entered < count and 2 * len(pool.fits) <= self._capacity:
+                    stop = min(count, entered + self._capacity - len(pool.fits))
+                    pool, entered = pool.joined(self._entering(entered, stop)), stop
+                before, pool = len(pool.fits), self._round(pool)
+                bar.update(before - len(pool.fits))
+        return self._answers
+
+    def _entering(self, first: int, stop: int) -> _Pool:
+        lower, upper = (bound[:, first:stop].contiguous() for bound in self._bounds)
+        x = self._family.start[:, first:stop].contiguous().clamp(lower, upper)
+        fits, zeros = torch.arange(first, stop, device=x.device), x.new_zeros(stop - first)
+        return _Pool(
+            *(fits, x, lower, upper),
+            steps=torch.zeros_like(fits),
+            rejections=zeros,
+            damping=zeros + Direct.first_damping,
+            sizes=torch.zeros_like(x),
+            largest_norm=zeros,
+            hidden_gain=zeros + math.inf,
+            by_columns=zeros > 0,
+            is_probing=zeros > 0,
+        )
+
+    def _round(self, pool: _Pool) -> _Pool:
+        """Damp, solve, evaluate, and accept or raise. Returns the fits that go on."""
+        models, basis = linearize(self._family, pool, self.eps)
+        largest_norm = pool.largest_norm.maximum(models.norm)
+        scale, sizes = by_sizes(models.columns, pool.x, largest_norm, pool.sizes)
+        steps = Steps.of(models, models.lengths.where(pool.by_columns, scale), pool.damping)
+        gain, is_hidden = steps.gain, steps.gain <= models.noise
+
+        is_still = _stands_still(pool, models, steps)
+        status = self._judge(pool, models, is_still)
+        self._record(pool, models, status)
+        may_move = (status == _GOING) & ~is_still
+
+        x, change = tried(self._family, models, basis, steps, may_move & ~is_hidden)
+        owed = torch.where(is_hidden, -models.noise, KEPT_SHARE * gain)
+        # An undamped step can go so far along a faint direction that its gain is new rounding.
+        owed = owed.maximum(models.noise_of(x, self.eps)).where(pool.is_probing, owed)
+        passes = may_move & (change <= -owed)
+
+        rejections = (pool.rejections + 1).masked_fill(passes | is_still, 0)
+        excess = (change + gain.maximum(owed)).masked_fill(is_hidden & passes, -math.inf)
+        attempt = Attempt(pool.damping, gain, steps.u.square().sum(0), excess)
+        lowered = attempt.lowered(Direct.damping_decrease, Direct.damping_margin)
+        lowered *= (1 + 2 * change).clamp(min=self.eps**2).sqrt()  # As λ = M‖F‖.
+        damping = lowered.where(passes, attempt.raised(rejections, Direct.damping_margin))
+        damping = damping.clamp(*damping_limits(x.dtype))
+        return replace(
+            pool,
+            x=x.where(passes, pool.x),
+            steps=pool.steps + passes,
+            rejections=rejections,
+            damping=damping.masked_fill(is_still, standstill.lightest_damping(self.eps)),
+            sizes=sizes.where(passes, pool.sizes),
+            largest_norm=largest_norm,
+            hidden_gain=gain.where(is_hidden, math.inf).where(passes, pool.hidden_gain),
+            by_columns=pool.by_columns | is_still,
+            is_probing=is_still | (pool.is_probing & ~passes),
+        )[which(status == _GOING)]
+
+    def _judge(self, pool: _Pool, models: Models, is_still: Tensor) -> Tensor:
+        """Each fit's status. One that stands still with a gain in sight goes on to probe."""
+        family, eps = self._family, self.eps
+        status = torch.where(pool.steps >= self._max_steps, _MAX_STEPS, _GOING)
+        is_finite = models.is_finite & pool.x.isfinite().all(0)
+        is_done = models.norm == 0 if self._tol is None else models.stationarity <= self._tol
+        is_still = is_still & is_finite & ~is_done
+        if len(places := which(is_still & ~pool.is_probing)):
+            status[places] = status[places].where(
+                standstill.promises_more(models[places], eps), _CONVERGED
+            )
+        if len(places := which(is_still & pool.is_probing)):
+            is_stuck = standstill.slopes_down(family, models[places], eps)
+            status[places] = torch.where(is_stuck, _STALLED, _CONVERGED)
+        if self._tol is not None:
+            status.masked_fill_(status == _CONVERGED, _STALLED)
+        status.masked_fill_(is_done, _CONVERGED)
+        if len(places := which((status == _CONVERGED) & (models.columns == 0).any(0))):
+            status[places[standstill.is_blind(family, models[places], eps)]] = _STALLED
+        return status.masked_fill(~is_finite, _NOT_FINITE)
+
+    def _record(self, pool: _Pool, models: Models, status: Tensor) -> None:
+        if len(ended := which(status != _GOING)):
+            at = models[ended]
+            factor = at.triangle * at.columns[:, None]
+            is_free = (at.lower < at.x) & (at.x < at.upper)
+            codes = status[ended].to(torch.int8)
+            self._answers[at.fits] = Answers(
+                at.x,
+                at.norm,
+                codes,
+                pool.steps[ended],
+                factor,
+                is_free,
+                (~is_free & (at.lower < at.upper)).any(0),
+            )
+
+
+def _stands_still(pool: _Pool, models: Models, steps: Steps) -> Tensor:
+    """Steps that rounding hides go on while their gain falls, as they yield the last digits."""
+    is_idle = steps.gain >= PROGRESS * pool.hidden_gain
+    is_last = (steps.gain <= models.noise) & (
+        is_idle | (steps.gain <= _LAST_ULPS**2 * models.wobble)
+    )
+    is_last = (steps.gain <= standstill.visible_gain(models)).where(pool.is_probing, is_last)
+    return is_last | (steps.x == pool.x).all(0) | (pool.rejections >= MAX_REJECTIONS)

@@ -1,0 +1,68 @@
+"""The moves that the active constraints leave to a solution when its problem changes a little."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..numerics import decomposed, norm
+from ..projections.feasible import FeasibleSet
+from ..projections.polytope import Face, tangents
+
+_REACH = 0.1  # Of ‖x‖: how far outside a curved set its projection is examined, at most.
+_KINK = 1e-3  # One-sided derivatives of a smooth projection differ by far less.
+_NORMAL = 1e-4  # A direction that the projection shrinks so much is one that it removes.
+
+
+def active_face(
+    feasible: FeasibleSet, x: Tensor, gradient: Tensor, sizes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """In the variables sizes·x: orthonormal tangents, and what the face adds to the Hessian."""
+    if not feasible.is_linear:
+        directions, curvatures = _curved_face(feasible, x, gradient, sizes)
+        bend = (directions * curvatures) @ directions.T / sizes / sizes[:, None]
+        return decomposed(torch.linalg.qr, directions * sizes[:, None])[0], bend
+    sides = feasible.polytope.touched(x, 2 * feasible.layout.eps)
+    polytope = feasible.polytope.in_units(1 / sizes)[0]
+    face = Face(polytope, polytope.independent(sides.masked_fill(polytope.equalities, -1)))
+    basis = torch.ones_like(x).diag()[:, face.free]
+    basis = basis if face.normals is None else basis @ tangents(face.free, face.normals)
+    return basis, x.new_zeros(len(x), len(x))
+
+
+def _curved_face(
+    feasible: FeasibleSet, x: Tensor, gradient: Tensor, sizes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Principal directions, and their curvatures times the multiplier.
+
+    A solution has x = P(x − ηg). There, P removes the normals, and shrinks a direction with such
+    a curvature κ by 1 + ηκ. So any set's projection tells all that is needed.
+    """
+    identity, slope = torch.ones_like(x).diag(), norm(gradient)
+    size = norm(x) or slope / float(sizes.max()) ** 2 or 1.0
+    step = torch.finfo(x.dtype).eps ** (1 / 3) * size
+    if all(_agree(side, identity) for side in _one_sided(feasible.project, x, step)):
+        return identity, torch.zeros_like(x)
+    eta = min(float(sizes.min()) ** -2, _REACH * size / slope if slope else torch.inf)
+    forward, backward = _one_sided(feasible.project, outside := x - eta * gradient, step)
+    slack = _KINK * eta * slope + feasible.layout.eps**0.5 * size
+    is_solution = norm(feasible.project(outside) - x) <= slack
+    if not (is_solution and _agree(forward, backward) and _agree(forward, forward.T)):
+        raise RuntimeError(
+            f"The fit has no gradient: {feasible.constraints[0].projection!r} has no derivative at "
+            "this solution. It may only just touch the set's boundary or an edge, or be solved too "
+            "roughly. Use float64 and tol=None, and give the entries of x like units."
+        )
+    shrinkage, directions = decomposed(torch.linalg.eigh, (forward + backward) / 2)
+    kept = shrinkage > _NORMAL
+    return directions[:, kept], (1 / shrinkage[kept] - 1) / eta
+
+
+def _one_sided(project: Callable[[Tensor], Tensor], x: Tensor, step: float) -> list[Tensor]:
+    """Differences, as autograd cannot follow every projection, and would not show a kink."""
+    centre, units = project(x), torch.ones_like(x).diag()
+    return [torch.stack([project(x + h * u) - centre for u in units]) / h for h in (step, -step)]
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    return bool(((first - second).abs() <= _KINK).all())

@@ -1,0 +1,117 @@
+"""The Gauss-Newton models of many fits. Changes of the loss are over ‖F‖², and steps over ‖F‖."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model.linearization import NOISE_MARGIN
+from ..numerics import noise, norms
+from .family import Family, Residuals, differentiated
+from .stacks import Boxed, Stack, orthogonalise, transposed_times, which
+
+_DEPENDENT_ULPS = 4  # A column with no more of its own is rounding noise.
+
+
+@dataclass(frozen=True)
+class Points(Stack):
+    fits: Tensor  # Their numbers in the family.
+    x: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass(frozen=True)
+class Models(Points):
+    """J = Q·R·diag(columns), and c = QᵀF / ‖F‖."""
+
+    residual: Tensor  # F / ‖F‖.
+    norm: Tensor
+    columns: Tensor
+    triangle: Tensor
+    pulled: Tensor  # c.
+    noise: Tensor  # How far rounding can move the loss.
+    wobble: Tensor  # The gain that the last digits of x are worth.
+
+    @property
+    def is_finite(self) -> Tensor:
+        return self.norm.isfinite() & self.columns.isfinite().all(0)
+
+    @property
+    def lengths(self) -> Tensor:
+        """Those of the columns, as a scale."""
+        return self.columns.where(self.columns > 0, 1)
+
+    @property
+    def gradient(self) -> Tensor:
+        """JᵀF / ‖F‖, over the columns' lengths."""
+        return transposed_times(self.triangle, self.pulled)
+
+    def damped(self, scale: Tensor, damping: Tensor) -> Boxed:
+        """The subproblem in u = scale·move / ‖F‖."""
+        lower, upper = ((b - self.x) * scale / self.norm for b in (self.lower, self.upper))
+        triangle = self.triangle * (self.columns / scale)[:, None]
+        return Boxed(triangle, self.pulled, damping, lower, upper)
+
+    def point_at(self, u: Tensor, scale: Tensor, problem: Boxed) -> Tensor:
+        """Entries that reach a bound equal it exactly. fn never meets NaN."""
+        x = (self.x + u * self.norm / scale).clamp(self.lower, self.upper)
+        x = torch.where(u <= problem.lower, self.lower, self.upper.where(u >= problem.upper, x))
+        return x.where(x.isfinite().all(0) & (u != 0), self.x)
+
+    def compare(self, residuals: Residuals, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of the loss and of F. The former from the latter, as two sums cancel."""
+        difference = torch.empty_like(self.residual)
+        torch.div(residuals(x).T, self.norm, out=difference).sub_(self.residual)
+        return (difference * self.residual.add(difference, alpha=0.5)).sum(0), difference
+
+    def noise_of(self, x: Tensor, eps: float) -> Tensor:
+        """At most how much more rounding the loss has at another point."""
+        return eps * (self.columns * (x - self.x).abs()).sum(0) / self.norm
+
+    @property
+    def stationarity(self) -> Tensor:
+        """The norm of the gradient mapping, in the user's units."""
+        slopes = self.gradient * self.columns
+        is_held = torch.where(slopes > 0, self.x <= self.lower, self.x >= self.upper)
+        return norms(slopes.masked_fill(is_held, 0), 0)[0] * self.norm
+
+
+def linearize(family: Family, points: Points, eps: float) -> tuple[Models, Tensor]:
+    """The models, and Q."""
+    x, matrix = points.x, differentiated(family.residuals(points.fits), points.x)
+    peaks = (sizes := matrix.abs()).amax(1)
+    if len(singular := which(peaks[-1].isfinite() & ~peaks.amax(0).isfinite())):
+        part = points[singular]
+        close_by = differentiated(family.residuals(part.fits, True), _nudged(part, eps))
+        matrix[:-1, :, singular] = close_by[:-1]
+        peaks = (sizes := matrix.abs()).amax(1)
+    # How far the last digits of x move each entry of F. That shows the size of the terms behind it.
+    moved = torch.zeros_like(sizes[0])
+    for column, digit in zip(sizes, eps * x.abs(), strict=False):
+        moved.addcmul_(column, digit)
+    tiny = torch.finfo(x.dtype).tiny
+    lengths = peaks * sizes.div_(peaks.clamp(min=tiny)[:, None]).square_().sum(1).sqrt_()
+    lengths = lengths.masked_fill_(lengths < tiny, 0)
+    columns, norm, divisors = lengths[:-1], lengths[-1], lengths.masked_fill(lengths == 0, math.inf)
+    matrix /= divisors[:, None]
+    residual, moved = matrix[-1].clone(), moved.div_(divisors[-1])
+    errors = residual * moved.add(residual.abs(), alpha=eps)
+    level = NOISE_MARGIN * errors.square_().sum(0).sqrt_()
+    wobble = 0.5 * moved.minimum(residual.abs()).square_().sum(0)
+    triangle = orthogonalise(matrix, _DEPENDENT_ULPS * eps)
+    parts = residual, norm, columns, triangle[:-1], triangle[-1], level, wobble
+    return Models(points.fits, x, points.lower, points.upper, *parts), matrix[:-1]
+
+
+def nudges(x: Tensor, share: float) -> Tensor:
+    """Moves of about that share of each entry, in a fixed pattern."""
+    return share * x.abs().where(x != 0, 1) * noise(x[:, :1], seed=11)
+
+
+def _nudged(points: Points, eps: float) -> Tensor:
+    """Where a derivative is infinite, as for √x at 0, J comes from a few last digits away."""
+    nudge = nudges(points.x, 4 * eps)
+    x = points.x + nudge
+    return x.where((points.lower <= x) & (x <= points.upper), points.x - nudge)

@@ -1,0 +1,56 @@
+"""Which fits that can take no step have a solution. No test here depends on units."""
+
+import torch
+from torch import Tensor
+
+from ..method.verdict import NOISE_ALLOWANCES, PROVEN_NOISES
+from .family import Family
+from .models import Models, nudges
+from .stacks import which
+
+_LIGHTEST_ULPS = 4  # Of the columns. A lighter damping would be lost in their rounding.
+
+
+def lightest_damping(eps: float) -> float:
+    return (_LIGHTEST_ULPS * eps) ** 2
+
+
+def visible_gain(models: Models) -> Tensor:
+    """The least that is worth a search."""
+    return PROVEN_NOISES * models.noise + models.wobble
+
+
+def promises_more(models: Models, eps: float) -> Tensor:
+    """Whether the undamped model has a visible gain left."""
+    result = 0.5 * models.pulled.square().sum(0) > visible_gain(models)  # That is without bounds.
+    if len(suspects := which(result)):
+        models = models[suspects]
+        problem = models.damped(models.lengths, torch.full_like(models.norm, lightest_damping(eps)))
+        result[suspects] = ~(problem.gain(problem.minimizer()) <= visible_gain(models))
+    return result
+
+
+def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
+    """For fits whose trials all failed: whether a short step still promises a gain.
+
+    A kink or a wrong derivative makes the loss rise in proportion to such a step. If it rises
+    faster, this is a minimum by curvature that Gauss-Newton omits, as for r = x² + 1 at 0.
+    """
+    few, many = (factor * models.noise for factor in NOISE_ALLOWANCES)
+    allowance = (few + models.wobble).maximum(many.clamp(max=0.05 * eps**0.5))
+    problem = models.damped(models.lengths, torch.ones_like(models.norm))
+    u, residuals = problem.minimizer(), family.residuals(models.fits)
+    short = u * allowance / -(models.gradient * u).sum(0)
+    points = (models.point_at(share * short, models.lengths, problem) for share in (0.5, 1))
+    near, far = (models.compare(residuals, x)[0] for x in points)
+    curves_upward = (0.5 * allowance <= near) & (3 * near <= far) & far.isfinite()
+    return ~((problem.gain(u) <= allowance) | curves_upward)
+
+
+def is_blind(family: Family, models: Models, eps: float) -> Tensor:
+    """Whether the loss falls along entries whose derivative is zero."""
+    residuals, nudge = family.residuals(models.fits), nudges(models.x, eps ** (1 / 3))
+    nudge *= models.columns == 0
+    points = (x.clamp(models.lower, models.upper) for x in (models.x + nudge, models.x - nudge))
+    changes = torch.stack([models.compare(residuals, x)[0] for x in points])
+    return (changes < -NOISE_ALLOWANCES[0] * models.noise).any(0)

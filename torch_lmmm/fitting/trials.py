@@ -1,0 +1,55 @@
+"""One trial for each of many fits, bent as in `method/corrections.py` where it falls short."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..solvers.direct import MOST_BEND
+from .family import Family
+from .models import Models
+from .stacks import Stack, picked, times, transposed_times, which
+
+# Of the model's gain, which a step must deliver. The optimizer asks for all of it, but here each
+# rejection costs a Jacobian. With a half, long steps already leap into other valleys.
+KEPT_SHARE = 0.75
+_MAX_CORRECTIONS = 3
+
+
+@dataclass(frozen=True)
+class Steps(Stack):
+    """The exact minimisers of the damped models, which therefore meet Condition 1."""
+
+    scale: Tensor
+    damping: Tensor
+    u: Tensor
+    gain: Tensor
+    x: Tensor
+
+    @staticmethod
+    def of(models: Models, scale: Tensor, damping: Tensor) -> "Steps":
+        problem = models.damped(scale, damping)
+        u = problem.minimizer()
+        return Steps(scale, damping, u, problem.gain(u), models.point_at(u, scale, problem))
+
+
+def tried(
+    family: Family, models: Models, basis: Tensor, steps: Steps, may_bend: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each fit's lowest of its trial and the corrections, and the change of the loss there."""
+    change, difference = models.compare(family.residuals(models.fits), steps.x)
+    x, latest, places = steps.x.clone(), steps, torch.arange(len(change), device=change.device)
+    for _ in range(_MAX_CORRECTIONS):
+        if not len(left := which(may_bend & (change[places] > -KEPT_SHARE * steps.gain))):
+            break
+        models, steps, latest, places = models[left], steps[left], latest[left], places[left]
+        basis, problem = picked(basis, left), models.damped(steps.scale, steps.damping)
+        error = transposed_times(basis, picked(difference, left)) - times(
+            problem.triangle, latest.u
+        )
+        latest = Steps.of(replace(models, pulled=models.pulled + error), steps.scale, steps.damping)
+        new, difference = models.compare(family.residuals(models.fits), latest.x)
+        is_near = (latest.u - steps.u).square().sum(0) <= MOST_BEND**2 * steps.u.square().sum(0)
+        may_bend = is_near & (new < change[places])
+        x[:, places[may_bend]], change[places[may_bend]] = latest.x[:, may_bend], new[may_bend]
+    return x, change
