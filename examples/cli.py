@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 
-def make_parser(description: str | None, max_time: float) -> argparse.ArgumentParser:
+def make_parser(description: str | None, max_time: float | None = None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--max-time", type=positive_float, default=max_time, metavar="SECONDS")
+    if max_time:
+        parser.add_argument("--max-time", type=positive_float, default=max_time, metavar="SECONDS")
     parser.add_argument("--out", type=Path, default=Path("out"), metavar="DIR")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cpu")

@@ -237,3 +237,11 @@ def test_a_bad_flag_is_named(run, arguments, capsys):
     with pytest.raises(SystemExit):
         run("curve_fit", *arguments)
     assert str(arguments[1]) in capsys.readouterr().err
+
+
+def test_the_error_bars_of_the_parameter_maps_hold_the_truth_as_often_as_they_should(run, tmp_path):
+    output = run("parameter_maps", "--size", 48)
+    assert "2301 of 2304 fits converged" in output  # Three pixels are dead.
+    shares = [float(share) for share in re.findall(r"in ([\d.]+)% of them", output)]
+    assert shares == pytest.approx([68.3] * 3, abs=3)
+    assert (tmp_path / "parameter_maps.png").exists()
