@@ -23,7 +23,12 @@ from suite.plan import FIRST_SEED, SETTINGS, Plan
 from suite.races import Race
 from suite.workloads import WORKLOADS, Workload
 
-SECTIONS = {"memory": resources.memory, "profile": resources.profile, "ranks": resources.ranks}
+SECTIONS = {
+    "memory": resources.memory,
+    "profile": resources.profile,
+    "ranks": resources.ranks,
+    "growth": resources.growth_of_batches,
+}
 
 
 def parse() -> argparse.Namespace:

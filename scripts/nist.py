@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, atan, cos, exp, pi, sin
 
 from report import table
-from torch_lmmm import LMMM, Box
+from torch_lmmm import LMMM, Box, least_squares
 
 ENOUGH_DIGITS = 4  # A fit with more counts as solved.
 
@@ -114,6 +114,15 @@ def lmmm(
     x = start.clone().requires_grad_()
     steps = LMMM([x], projection=projection).minimize(lambda: residual(x)).steps
     return x.detach(), steps
+
+
+def batched(data: DataSet) -> tuple[list[float], int]:
+    """Both starts as one batch: the digits of each, or 0 if it has not converged, and the steps."""
+    fits = least_squares(data.residual, torch.stack(data.starts), in_dims=0)
+    found = [
+        digits(x, data.certified) * bool(ok) for x, ok in zip(fits.x, fits.success, strict=True)
+    ]
+    return found, int(fits.steps.sum())
 
 
 def scipy_trf(

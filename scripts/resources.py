@@ -19,6 +19,7 @@ import torch_lmmm
 from networks import build, mnist
 from problems import Draws, nmf
 from report import table
+from suite import fits
 from suite.example import ADAM, adam_step, make_lmmm, run_batches
 from suite.plan import FIRST_SEED, Plan
 from torch_lmmm import LMMM
@@ -68,6 +69,24 @@ def memory(plan: Plan) -> str:
         ((peak, cost),) = in_new_processes(_growth, (method, samples, plan.limit(seconds)))
         rows.append([method, f"{samples:,}", f"{peak:.0f} MB", f"{cost:.1f} ms" * (cost == cost)])
     return table(["method", "images", "peak above the data", "run time per product"], rows)
+
+
+def _batch_cost(count: int) -> tuple[float, float]:
+    """The seconds, and the peak resident memory above the data. Linux."""
+    data = fits.GAUSSIAN.data(FIRST_SEED, count).astype("float32")
+    fits.batched(fits.GAUSSIAN, data[:2])
+    Path("/proc/self/clear_refs").write_text("5")
+    before, started = _megabytes("VmRSS"), time.perf_counter()
+    fits.batched(fits.GAUSSIAN, data)
+    return time.perf_counter() - started, _megabytes("VmHWM") - before
+
+
+def growth_of_batches(plan: Plan) -> str:
+    rows = []
+    for count in [100] if plan.is_smoke else [10**4, 10**5, 3 * 10**5, 10**6]:
+        ((seconds, peak),) = in_new_processes(_batch_cost, (count,))
+        rows.append([f"{count:,}", f"{seconds:.2f} s", f"{count / seconds:,.0f}", f"{peak:.0f} MB"])
+    return table(["Gaussians", "time", "fits per second", "peak above the data"], rows)
 
 
 def _shares(run: Callable[[], object]) -> list[str]:

@@ -133,6 +133,16 @@ def certified_fits(_: int, plan: Plan) -> Outcome:
     return Outcome("seconds per solved fit", entry("LMMM", nist.lmmm), peers)
 
 
+def certified_batches(_: int, plan: Plan) -> Outcome:
+    sets = [data for data, _ in nist.read_runs(plan.nist)[-2 if plan.is_smoke else 0 :: 2]]
+    started, runs = plan.clock(), [nist.batched(data) for data in sets]
+    seconds, digits = plan.clock() - started, [count for found, _ in runs for count in found]
+    steps = sum(steps for _, steps in runs)
+    notes = f"{fmean(digits):.1f} digits", f"{steps:,} steps in {number(seconds)} s"
+    solved = sum(count > nist.ENOUGH_DIGITS for count in digits)
+    return Outcome(f"solved of {len(digits)}", Entry("LMMM", solved, notes=notes), [], True)
+
+
 def mgh_problems(_: int, plan: Plan) -> Outcome:
     names = [mgh.OURS, mgh.TUNED_SCIPY] if plan.with_peers else [mgh.OURS]
     problems = PROBLEMS[:1] if plan.is_smoke else PROBLEMS

@@ -6,8 +6,8 @@ import torch
 
 from problems import NMF, SENSING
 from suite import architectures as others
+from suite import fits, peers, solves
 from suite import large_problems as large
-from suite import peers, solves
 from suite import small_networks as small
 from suite.races import Budget, Chase, Race, Sprint
 from suite.solves import Collection
@@ -112,6 +112,10 @@ _TABLE: list[Workload] = [
     Collection("nmf-small", partial(solves.to_tolerance, NMF, "L-BFGS-B", solves.LBFGSB)),
     Collection("sensing", partial(solves.to_tolerance, SENSING, "LMMM.paper", solves.AS_PUBLISHED)),
     Collection("nist", solves.certified_fits, is_seeded=False, needs="nist"),
+    Collection("nist-batched", solves.certified_batches, is_seeded=False, needs="nist"),
+    Collection("one-fit", fits.one_at_a_time),
+    Collection("gaussians", partial(fits.in_one_batch, fits.GAUSSIAN)),
+    Collection("exponentials", partial(fits.in_one_batch, fits.EXPONENTIALS)),
     Collection("mgh", solves.mgh_problems, is_seeded=False),
 ]
 WORKLOADS = {workload.name: workload for workload in _TABLE}

@@ -6,12 +6,13 @@ import math
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
 import mnist_autoencoder
 import nist
-from suite import curves, display, peers, small_networks, tuning
+from suite import curves, display, fits, peers, small_networks, tuning
 from suite.curves import Point
 from suite.outcome import Entry, Outcome
 from suite.plan import SETTINGS, TUNING_SEED, Plan
@@ -31,6 +32,7 @@ def rows_of(output):
 def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
     names = ["helmholtz", "tiny", "convex", "autoencoder-nonneg", "minibatch", "transformer"]
     names += ["nmf-complete", "nmf-small", "sensing", "mgh", "siren", "penalised"]
+    names += ["one-fit", "gaussians", "exponentials"]
     output = run_script(SCRIPT, "--smoke", "--out", tmp_path, "--only", *names, "nist", "profile")
     rows = rows_of(output)
     assert all(re.fullmatch(r"\*\*[\d.,e∞-]+\*\*", rows[name]["ratio"]) for name in names)
@@ -66,6 +68,16 @@ def test_nists_row_counts_the_solved_fits(monkeypatch, tmp_path):
     monkeypatch.setattr(nist, "read_runs", lambda _: runs)
     outcome = WORKLOADS["nist"].run(0, Plan(nist=tmp_path))
     assert outcome.ours.notes[0] == outcome.peers[0].notes[0] == "1 of 2 solved"
+    monkeypatch.setattr(nist, "read_runs", lambda _: [run for run in runs for _ in range(2)])
+    outcome = WORKLOADS["nist-batched"].run(0, Plan(nist=tmp_path))
+    assert (outcome.figure, outcome.ours.value) == ("solved of 4", 2)
+
+
+@pytest.mark.parametrize("model", [fits.GAUSSIAN, fits.EXPONENTIALS, fits.DECAY])
+def test_scipy_gets_the_true_jacobian(model):
+    p, inputs = torch.tensor(model.truths[1], dtype=torch.float64), torch.from_numpy(model.inputs)
+    expected = torch.func.jacrev(lambda p: model.curve(torch, p, inputs))(p).T.numpy()
+    assert np.allclose(model.jacobian(p.numpy(), model.inputs), expected)
 
 
 @pytest.mark.parametrize("name", [name for name, race in RACES.items() if race.peers])

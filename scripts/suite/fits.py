@@ -1,0 +1,252 @@
+"""Workloads of small curve fits under bounds: one at a time, and many in one batch."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from suite.outcome import Entry, Outcome
+from suite.plan import TUNING_SEED, Plan
+from torch_lmmm import LMMM, Box, least_squares
+
+SAME_LOSS = 1e-5  # Relative. Float32 cannot tell losses apart that are much closer.
+Solver = Callable[[np.ndarray], np.ndarray]  # From rows of data to rows of parameters.
+
+
+@dataclass(frozen=True)
+class Model:
+    """`curve` takes the library (torch, NumPy or JAX), the parameters and the inputs."""
+
+    curve: Callable[[Any, Any, Any], Any]
+    jacobian: Callable[[np.ndarray, np.ndarray], list]  # Its columns, written out for SciPy.
+    inputs: np.ndarray
+    truths: tuple[list[float], list[float]]  # The range that they are drawn from.
+    start: list[float]
+    bounds: tuple[list[float], list[float]]
+    sigma: float | None  # None stands for Poisson noise.
+    dtype: torch.dtype = torch.float64
+    count: int = 20_000
+
+    def data(self, seed: int, count: int) -> np.ndarray:
+        random = np.random.default_rng(seed)
+        truths = random.uniform(*self.truths, (count, len(self.start)))
+        means = self.curve(np, truths.T[..., None], self.inputs)
+        return (
+            random.poisson(means).astype(float)
+            if self.sigma is None
+            else random.normal(means, self.sigma)
+        )
+
+    def losses(self, found: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """In float64, whatever the solver has used."""
+        curves = self.curve(np, found.astype(float).T[..., None], self.inputs)
+        return np.nan_to_num(0.5 * ((curves - data) ** 2).sum(1), nan=np.inf)
+
+    def tensors(self) -> tuple[Tensor, Tensor, Box]:
+        inputs, start, *bounds = (
+            torch.tensor(values, dtype=self.dtype)
+            for values in (self.inputs, self.start, *self.bounds)
+        )
+        return inputs, start, Box(*bounds)
+
+
+def _gaussian(library: Any, p: Any, grid: Any) -> Any:
+    squares = (grid[0] - p[1]) ** 2 + (grid[1] - p[2]) ** 2
+    return p[0] * library.exp(-squares / (2 * p[3] ** 2)) + p[4]
+
+
+def _gaussian_jacobian(p: np.ndarray, grid: np.ndarray) -> list:
+    dx, dy = grid[0] - p[1], grid[1] - p[2]
+    bell = np.exp(-(squares := dx * dx + dy * dy) / (2 * p[3] ** 2))
+    slope = p[0] / p[3] ** 2 * bell
+    return [bell, slope * dx, slope * dy, slope * squares / p[3], np.ones_like(bell)]
+
+
+def _decays(library: Any, p: Any, t: Any) -> Any:
+    """Pairs of an amplitude and a rate, and then an offset."""
+    return sum((p[k] * library.exp(-p[k + 1] * t) for k in range(0, len(p) - 1, 2)), p[-1])
+
+
+def _decays_jacobian(p: np.ndarray, t: np.ndarray) -> list:
+    terms = [(amplitude, np.exp(-rate * t)) for amplitude, rate in p[:-1].reshape(-1, 2)]
+    return [*(column for a, term in terms for column in (term, -a * t * term)), np.ones_like(t)]
+
+
+GAUSSIAN = Model(
+    _gaussian,
+    _gaussian_jacobian,
+    np.mgrid[:5, :5].reshape(2, 25).astype(float),
+    truths=([100, 1.5, 1.5, 0.8, 5], [500, 2.5, 2.5, 1.4, 20]),
+    start=[300, 2, 2, 1, 10],
+    bounds=([0, 0, 0, 0.3, 0], [np.inf, 4, 4, 4, np.inf]),
+    sigma=None,
+    dtype=torch.float32,
+    count=100_000,
+)
+EXPONENTIALS = Model(
+    _decays,
+    _decays_jacobian,
+    np.linspace(0, 5, 64),
+    truths=([0.5, 0.3, 0.5, 1.5, 0], [1.5, 1, 1.5, 4, 0.3]),
+    start=[1, 0.5, 1, 3, 0.1],
+    bounds=([0] * 5, [np.inf] * 5),
+    sigma=0.01,
+)
+DECAY = Model(
+    _decays,
+    _decays_jacobian,
+    np.linspace(0, 5, 50),
+    truths=([2, 0.7, 0], [3, 1.7, 0.3]),
+    start=[1, 1, 1],
+    bounds=([0] * 3, [np.inf] * 3),
+    sigma=0.05,
+)
+
+
+def batched(model: Model, data: np.ndarray) -> np.ndarray:
+    inputs, start, box = model.tensors()
+    arguments = (torch.from_numpy(data).to(model.dtype),)
+    fits = least_squares(
+        lambda p, y: model.curve(torch, p, inputs) - y,
+        start,
+        arguments,
+        projection=box,
+        in_dims=(None, 0),
+    )
+    return fits.x.where(fits.success[:, None], torch.nan).numpy()
+
+
+def _minimized(model: Model, data: np.ndarray) -> np.ndarray:
+    inputs, start, box = model.tensors()
+
+    def fit(y: Tensor) -> Tensor:
+        p = start.clone().requires_grad_()
+        LMMM([p], projection=box).minimize(lambda: model.curve(torch, p, inputs) - y)
+        return p.detach()
+
+    return torch.stack([fit(y) for y in torch.from_numpy(data)]).numpy()
+
+
+def _trf(model: Model, data: np.ndarray, by_hand: bool = False, **options: Any) -> np.ndarray:
+    if by_hand:
+        options["jac"] = lambda p, _: np.array(model.jacobian(p, model.inputs)).T
+
+    def residual(p: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return model.curve(np, p, model.inputs) - y
+
+    fit = partial(
+        scipy.optimize.least_squares, residual, model.start, bounds=model.bounds, **options
+    )
+    return np.stack([fit(args=(y,)).x for y in data])
+
+
+def _trf_settings(model: Model) -> Iterator[tuple[str, Solver]]:
+    for scale, ftol in itertools.product([1.0, "jac"], [1e-4, 1e-6, 1e-8]):
+        setting = f"J by hand, x_scale {scale}, ftol {ftol:g}"
+        yield setting, partial(_trf, model, by_hand=True, x_scale=scale, ftol=ftol)
+
+
+def _optimistix_settings(model: Model) -> Iterator[tuple[str, Solver]]:
+    """It has no bounds. A vmapped loop waits for its slowest fit, so small chunks are faster."""
+    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    import jax
+    import lineax
+    import optimistix
+
+    inputs, start = (jax.numpy.asarray(v, "float32") for v in (model.inputs, model.start))
+
+    def fit(solver: Any, y: Any) -> Any:
+        def residual(p: Any, y: Any) -> Any:
+            return model.curve(jax.numpy, p, inputs) - y
+
+        return optimistix.least_squares(residual, solver, start, y, throw=False).value
+
+    def solve(compiled: Any, chunk: int, data: np.ndarray) -> np.ndarray:
+        padded = np.resize(data.astype("float32"), (-(-len(data) // chunk), chunk, data.shape[1]))
+        return np.concatenate([np.asarray(compiled(part)) for part in padded])[: len(data)]
+
+    linear = {"QR": lineax.QR(), "Cholesky": lineax.Normal(lineax.Cholesky())}
+    for name, tolerance, chunk in itertools.product(linear, [1e-1, 1e-2, 1e-3], [100, 1000]):
+        solver = optimistix.LevenbergMarquardt(tolerance, tolerance, linear_solver=linear[name])
+        compiled = jax.jit(jax.vmap(partial(fit, solver)))
+        yield f"{name}, tolerance {tolerance:g}, chunks of {chunk}", partial(solve, compiled, chunk)
+
+
+def _timed(solve: Solver, data: np.ndarray, plan: Plan) -> tuple[float, np.ndarray]:
+    """Fits per second, after a first call that pays for imports and compilation."""
+    solve(data[:2])
+    started, found = plan.clock(), solve(data)
+    return len(data) / (plan.clock() - started), found
+
+
+def _fastest(
+    model: Model, settings: Iterator[tuple[str, Solver]], count: int, plan: Plan
+) -> tuple[str, Solver]:
+    """Among the settings that get within `SAME_LOSS` of the peer's best loss in most fits."""
+    data = model.data(TUNING_SEED, count)
+    runs = [(*_timed(solve, data, plan), setting, solve) for setting, solve in settings]
+    losses = np.stack([model.losses(found, data) for _, found, *_ in runs])
+    shares = (losses <= (1 + SAME_LOSS) * losses.min(0)).mean(1)
+    able = [run for run, share in zip(runs, shares, strict=True) if share >= 0.99 * shares.max()]
+    return max(able, key=lambda run: run[0])[2:]
+
+
+def _beside(
+    model: Model,
+    data: np.ndarray,
+    ours: np.ndarray,
+    name: str,
+    setting: str,
+    solve: Solver,
+    plan: Plan,
+) -> Entry:
+    rate, found = _timed(solve, data, plan)
+    mine, theirs = model.losses(ours[: len(data)], data), model.losses(found, data)
+    notes = (
+        f"LMMM is as low in {np.mean(mine <= (1 + SAME_LOSS) * theirs):.2%} of {len(data):,} fits",
+        f"its mean is {mine.mean() / theirs.mean():.6f} times the peer's",
+    )
+    return Entry(name, rate, setting, notes)
+
+
+def in_one_batch(model: Model, seed: int, plan: Plan) -> Outcome:
+    share = {"full": 1, "quick": 0.25, "smoke": 0}[plan.mode]
+    count, looped = (max(2, int(share * size)) for size in (model.count, 1000))
+    data, peers = model.data(seed, count), []
+    rate, ours = _timed(partial(batched, model), data, plan)
+    if plan.with_peers:
+        best = _fastest(model, _trf_settings(model), max(2, looped // 10), plan)
+        peers.append(_beside(model, data[:looped], ours, "SciPy's trf, tuned", *best, plan))
+        peers.append(
+            _beside(model, data[:looped], ours, "SciPy's trf", "", partial(_trf, model), plan)
+        )
+        if model.dtype == torch.float32 and find_spec("optimistix") and not plan.is_smoke:
+            best = _fastest(model, _optimistix_settings(model), 3000, plan)
+            peers.append(_beside(model, data, ours, "Optimistix", *best, plan))
+    notes = (f"{count:,} fits", f"{np.isnan(ours[:, 0]).sum()} failed")
+    peers.sort(key=lambda peer: -peer.value)
+    return Outcome("fits per second", Entry("LMMM", rate, notes=notes), peers, True)
+
+
+def one_at_a_time(seed: int, plan: Plan) -> Outcome:
+    """Both take turns, and each has its best of several rounds. SciPy has its defaults."""
+    data = DECAY.data(seed, 2 if plan.is_smoke else 20)
+    solvers = [partial(_minimized, DECAY), partial(_trf, DECAY)][: 1 + plan.with_peers]
+    rounds = [
+        [_timed(solve, data, plan) for solve in solvers] for _ in range(1 if plan.is_smoke else 5)
+    ]
+    entries = []
+    for name, runs in zip(["LMMM", "SciPy's trf"], zip(*rounds, strict=True), strict=False):
+        loss = DECAY.losses(runs[0][1], data).mean()
+        entries.append(
+            Entry(name, 1000 / max(rate for rate, _ in runs), notes=(f"mean loss {loss:.10f}",))
+        )
+    return Outcome("ms per fit", entries[0], entries[1:])
