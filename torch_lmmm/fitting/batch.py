@@ -24,12 +24,15 @@ from .trials import KEPT_SHARE, Steps, tried
 STATUSES = (Status.CONVERGED, Status.STALLED, Status.MAX_STEPS, Status.NOT_FINITE)
 _CONVERGED, _STALLED, _MAX_STEPS, _NOT_FINITE, _GOING = range(5)
 
-_POOL_ENTRIES = 2**21  # Of J. With fewer, Python's overhead shows, and with more, the cache's size.
+_POOL_ENTRIES = 2**22  # Of J. With fewer, Python's overhead shows, and with more, the cache's size.
+_FIRST_DAMPING = 1e-3  # Of the strongest column's square. A bold start saves one round in ten.
 _GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
 # Until glibc has freed one block so large, it gives each round's memory back to the system, and
 # paging that in again takes a third of the time.
 _HEAP_BYTES = 2**25 - 2**16
-_LAST_ULPS = 4  # Of x. A step that is no longer ends the fit.
+# Once rounding hides its gain, a step that leaves this share of the digits of x alone is the last.
+# The other digits would take half as many rounds again. A `tol` may need all of them.
+_SETTLED_DIGITS = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,7 @@ class Batch:
             *(fits, x, lower, upper),
             steps=torch.zeros_like(fits),
             rejections=zeros,
-            damping=zeros + Direct.first_damping,
+            damping=zeros + _FIRST_DAMPING,
             sizes=torch.zeros_like(x),
             largest_norm=zeros,
             hidden_gain=zeros + math.inf,
@@ -121,25 +124,26 @@ class Batch:
         steps = Steps.of(models, models.lengths.where(pool.by_columns, scale), pool.damping)
         gain, is_hidden = steps.gain, steps.gain <= models.noise
 
-        is_still = _stands_still(pool, models, steps)
+        is_still = self._stands_still(pool, models, steps)
         status = self._judge(pool, models, is_still)
-        self._record(pool, models, status)
-        may_move = (status == _GOING) & ~is_still
+        is_last = (status == _CONVERGED) & is_hidden & ~pool.is_probing & (self._tol is None)
+        may_move = ((status == _GOING) & ~is_still) | (is_last & (pool.steps < self._max_steps))
 
         x, change = tried(self._family, models, basis, steps, may_move & ~is_hidden)
         owed = torch.where(is_hidden, -models.noise, KEPT_SHARE * gain)
         # An undamped step can go so far along a faint direction that its gain is new rounding.
         owed = owed.maximum(models.noise_of(x, self.eps)).where(pool.is_probing, owed)
-        passes = may_move & (change <= -owed)
+        passes = may_move & (change <= -owed) & (x != pool.x).any(0)
+        shrinkage = (1 + 2 * change).clamp(min=self.eps**2).sqrt().where(passes, 1)
 
         rejections = (pool.rejections + 1).masked_fill(passes | is_still, 0)
         excess = (change + gain.maximum(owed)).masked_fill(is_hidden & passes, -math.inf)
         attempt = Attempt(pool.damping, gain, steps.u.square().sum(0), excess)
         lowered = attempt.lowered(Direct.damping_decrease, Direct.damping_margin)
-        lowered *= (1 + 2 * change).clamp(min=self.eps**2).sqrt()  # As λ = M‖F‖.
+        lowered *= shrinkage  # As λ = M‖F‖.
         damping = lowered.where(passes, attempt.raised(rejections, Direct.damping_margin))
         damping = damping.clamp(*damping_limits(x.dtype))
-        return replace(
+        pool = replace(
             pool,
             x=x.where(passes, pool.x),
             steps=pool.steps + passes,
@@ -150,7 +154,22 @@ class Batch:
             hidden_gain=gain.where(is_hidden, math.inf).where(passes, pool.hidden_gain),
             by_columns=pool.by_columns | is_still,
             is_probing=is_still | (pool.is_probing & ~passes),
-        )[which(status == _GOING)]
+        )
+        self._record(pool, replace(models, x=pool.x, norm=shrinkage * models.norm), status)
+        return pool[which(status == _GOING)]
+
+    def _stands_still(self, pool: _Pool, models: Models, steps: Steps) -> Tensor:
+        """Steps that rounding hides go on while their gain falls, as they yield more digits."""
+        ulps = self.eps ** (_SETTLED_DIGITS - 1) if self._tol is None else 1
+        is_idle = (steps.gain >= PROGRESS * pool.hidden_gain) | (
+            steps.gain <= ulps**2 * models.wobble
+        )
+        is_spent = torch.where(
+            pool.is_probing,
+            steps.gain <= standstill.visible_gain(models),
+            is_idle & (steps.gain <= models.noise),
+        )
+        return is_spent | (steps.x == pool.x).all(0) | (pool.rejections >= MAX_REJECTIONS)
 
     def _judge(self, pool: _Pool, models: Models, is_still: Tensor) -> Tensor:
         """Each fit's status. One that stands still with a gain in sight goes on to probe."""
@@ -188,13 +207,3 @@ class Batch:
                 is_free,
                 (~is_free & (at.lower < at.upper)).any(0),
             )
-
-
-def _stands_still(pool: _Pool, models: Models, steps: Steps) -> Tensor:
-    """Steps that rounding hides go on while their gain falls, as they yield the last digits."""
-    is_idle = steps.gain >= PROGRESS * pool.hidden_gain
-    is_last = (steps.gain <= models.noise) & (
-        is_idle | (steps.gain <= _LAST_ULPS**2 * models.wobble)
-    )
-    is_last = (steps.gain <= standstill.visible_gain(models)).where(pool.is_probing, is_last)
-    return is_last | (steps.x == pool.x).all(0) | (pool.rejections >= MAX_REJECTIONS)

@@ -81,28 +81,32 @@ class Models(Points):
 def linearize(family: Family, points: Points, eps: float) -> tuple[Models, Tensor]:
     """The models, and Q."""
     x, matrix = points.x, differentiated(family.residuals(points.fits), points.x)
-    peaks = (sizes := matrix.abs()).amax(1)
-    if len(singular := which(peaks[-1].isfinite() & ~peaks.amax(0).isfinite())):
+    is_finite = matrix.sum(1).isfinite()
+    if len(singular := which(is_finite[-1] & ~is_finite.all(0))):
         part = points[singular]
         close_by = differentiated(family.residuals(part.fits, True), _nudged(part, eps))
         matrix[:-1, :, singular] = close_by[:-1]
-        peaks = (sizes := matrix.abs()).amax(1)
+    return Models(points.fits, x, points.lower, points.upper, *_factorised(matrix, x, eps)), matrix[
+        :-1
+    ]
+
+
+def _factorised(matrix: Tensor, x: Tensor, eps: float) -> tuple[Tensor, ...]:
+    """The fields of `Models`, from [J, F]. It turns J into Q."""
+    sizes, tiny = matrix.abs(), torch.finfo(x.dtype).tiny
     # How far the last digits of x move each entry of F. That shows the size of the terms behind it.
     moved = torch.zeros_like(sizes[0])
     for column, digit in zip(sizes, eps * x.abs(), strict=False):
         moved.addcmul_(column, digit)
-    tiny = torch.finfo(x.dtype).tiny
-    lengths = peaks * sizes.div_(peaks.clamp(min=tiny)[:, None]).square_().sum(1).sqrt_()
-    lengths = lengths.masked_fill_(lengths < tiny, 0)
-    columns, norm, divisors = lengths[:-1], lengths[-1], lengths.masked_fill(lengths == 0, math.inf)
-    matrix /= divisors[:, None]
-    residual, moved = matrix[-1].clone(), moved.div_(divisors[-1])
-    errors = residual * moved.add(residual.abs(), alpha=eps)
-    level = NOISE_MARGIN * errors.square_().sum(0).sqrt_()
-    wobble = 0.5 * moved.minimum(residual.abs()).square_().sum(0)
+    peaks = sizes.amax(1, keepdim=True).clamp_(min=tiny)
+    lengths = sizes.mul_(1 / peaks).square_().sum(1).sqrt_().mul_(peaks[:, 0])
+    inverses = torch.threshold_(lengths, tiny, 0).reciprocal().nan_to_num_(math.nan, posinf=0)
+    matrix *= inverses[:, None]
+    residual, moved, size = matrix[-1].clone(), moved.mul_(inverses[-1]), matrix[-1].abs()
+    level = NOISE_MARGIN * moved.add(size, alpha=eps).mul_(size).square_().sum(0).sqrt_()
+    wobble = 0.5 * moved.minimum(size).square_().sum(0)
     triangle = orthogonalise(matrix, _DEPENDENT_ULPS * eps)
-    parts = residual, norm, columns, triangle[:-1], triangle[-1], level, wobble
-    return Models(points.fits, x, points.lower, points.upper, *parts), matrix[:-1]
+    return residual, lengths[-1], lengths[:-1], triangle[:-1], triangle[-1], level, wobble
 
 
 def nudges(x: Tensor, share: float) -> Tensor:
