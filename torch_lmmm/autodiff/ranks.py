@@ -87,7 +87,9 @@ class Ranks:
             rows[self.rank] = compute()
             return rows.view(-1)
 
-        if size > _FRAME_NUMBERS or self._group is None:
+        if self._group is None:
+            return compute().to(dtype).view(1, size)
+        if size > _FRAME_NUMBERS:
             return self.sum(own_row, self.count * size, dtype, shared).view(self.count, size)
         frame = self._frame(size, shared)
         try:

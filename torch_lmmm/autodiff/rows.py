@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..deadline import Deadline
 from ..numerics import noise, widest_dtype
-from .batching import BATCH_ENTRIES, batched, on_units
+from .batching import BATCH_ENTRIES, batched, on_units, one_by_one
 from .routes import AutogradGraph, Graph, RowsGraph
 from .samples import Pass, group_entries, guess_passes, trace_pass
 from .uses import Edge, Uses, shape_of, squeezed_shape
 
 _PROBES = 4  # They measure each column's size, in one reading of J.
+_TAPED_COLUMNS = 12  # So many replays of a tape cost less than one batched product.
 _JITTER_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
 _MAX_TRACED_PASSES = 32  # Each takes a dozen backward passes to trace, once.
 
@@ -62,9 +63,14 @@ def by_products(graph: Graph, deadline: Deadline) -> Rows:
         return Rows(graph.matrix.to(dtype), slice(None), 0, rows)
     jvps = columns if columns <= rows else 0
     if jvps:
-        matrix = on_units(
-            graph.jvp, graph.gradient, range(columns), graph.trace.entries, deadline
-        ).T
+        if graph.can_move and columns <= _TAPED_COLUMNS:
+            matrix = one_by_one(
+                graph.repeated_jvp, graph.gradient.new_ones(columns).diag(), deadline
+            ).T
+        else:
+            matrix = on_units(
+                graph.jvp, graph.gradient, range(columns), graph.trace.entries, deadline
+            ).T
         if rows > BATCH_ENTRIES**0.5 or not matrix.isnan().any():
             return Rows(matrix.to(dtype), slice(None), jvps, 0)
     # Also the way out where forward products meet 0·∞, which the backward ones mask.

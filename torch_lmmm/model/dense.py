@@ -147,7 +147,8 @@ class DenseJacobian:
 
         def local() -> Tensor:
             triangle = self._fold(absorb, self._zeros(0, width))
-            return torch.nn.functional.pad(triangle, (0, 0, 0, width - len(triangle)))
+            missing = width - len(triangle)
+            return torch.nn.functional.pad(triangle, (0, 0, 0, missing)) if missing else triangle
 
         if self._ranks.count == 1 and self._roots is None:
             return _finite(local())
@@ -164,13 +165,14 @@ class DenseJacobian:
         def update(lengths: Tensor, block: _Block) -> Tensor:
             matrix = block.rows.matrix
             parts = matrix.split(max(1, 2**16 // self._size)) if len(matrix) else ()
-            return norms(torch.cat([lengths[None], *(norms(part, 0) for part in parts)]), 0)[0]
+            return _as_one_row(torch.cat([lengths, *(norms(part, 0) for part in parts)]))
 
-        lengths = self._ranks.stack(
-            lambda: self._fold(update, self._zeros(self._size)), self._size, self._dtype
-        )
+        def local() -> Tensor:
+            return self._fold(update, self._zeros(0, self._size)).sum(0)
+
+        lengths = self._ranks.stack(local, self._size, self._dtype)
         lengths = lengths if self._roots is None else torch.cat([lengths, self._roots[None]])
-        return _finite(norms(lengths, 0)[0])
+        return _finite(_as_one_row(lengths)[0])
 
     def normal_equations(self, scale: Tensor | None) -> tuple[Tensor, Tensor]:
         """JᵀJ and JᵀF / unit, with the columns of J divided by `scale`."""
@@ -256,6 +258,10 @@ class DenseJacobian:
         return self._ranks.sum(local, self._rows * math.prod(width), self._dtype).view(
             self._rows, *width
         )
+
+
+def _as_one_row(lengths: Tensor) -> Tensor:
+    return norms(lengths, 0) if len(lengths) > 1 else lengths
 
 
 def _reduce(rows: Tensor) -> Tensor:

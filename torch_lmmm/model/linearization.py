@@ -308,7 +308,7 @@ class Linearization:
 
         def squares(graph: Graph, _: int) -> Tensor:
             residual = graph.residual / self.unit
-            moved = torch.hypot(*map(graph.jvp, wobbles))
+            moved = torch.hypot(*map(graph.repeated_jvp if graph.can_move else graph.jvp, wobbles))
             error = moved / self.eps + residual.abs() * (moved != 0)
             floors = [residual.abs().minimum(digits * moved) for digits in _FLOOR_DIGITS]
             return torch.stack([residual * error, moved, *floors]).square().sum(1)

@@ -33,6 +33,8 @@ def minimize_over_box(
             u = _search(quadratic, u, move, lower, upper)
             held = held | (outside & torch.where(move < 0, u <= lower, u >= upper))
             continue
+        if not held.any():
+            return target, solves
         u, value = target, quadratic.value(target)
         still_held = held & pressing(quadratic.gradient(u), u, lower, upper)
         if torch.equal(still_held, held) or not value < best:
