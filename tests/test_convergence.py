@@ -164,3 +164,14 @@ def test_a_tiny_start_with_a_weak_column_is_not_taken_for_noise(kind, start, uni
         LMMM([x]).minimize(lambda: matrix @ (x / units - 2) + 0.01 * matrix[:, 0].flip(0)).success
     )
     assert (x / units).tolist() == pytest.approx([2, 2, 2], abs=0.02)
+
+
+def test_a_curve_fit_ends_once_twelve_digits_stand_unless_a_tol_asks_for_more():
+    t = torch.linspace(0, 5, 50, dtype=torch.float64)
+    y, runs = 2 * torch.exp(-t) + 0.1 * torch.randn_like(t), []
+    for tol in (None, 0):
+        p = leaf(1, 2, 1)
+        result = LMMM([p]).minimize(lambda p=p: p[0] * torch.exp(-p[1] * t) + p[2] - y, tol=tol)
+        runs.append((result.steps, p.detach()))
+    assert runs[0][0] < runs[1][0]
+    assert torch.allclose(runs[0][1], runs[1][1], rtol=2e-12, atol=0)

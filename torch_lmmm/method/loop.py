@@ -45,8 +45,12 @@ def search(
     rule: Damping,
     factor: float | None,
     endgame: Endgame,
+    settles: bool,
 ) -> Outcome:
-    """Look for a point that delivers the model's gain, starting from the damping factor M."""
+    """Look for a point that delivers the model's gain, starting from the damping factor M.
+
+    If it `settles`, it does not go after the very last digits of the parameters.
+    """
     outcome, rounding = Outcome(), Rounding(linearization, solver, endgame)
     damping, reliefs, start = rule.first(factor), 0, linearization.point
     while True:
@@ -63,7 +67,7 @@ def search(
         is_hidden = step.gain > 0 and rounding.hides(step.gain, outcome.rejections)
         if not step.gain > 0 or (is_hidden and torch.equal(point, start)):
             return outcome.failed(_TOO_SMALL)
-        if is_hidden and endgame.is_over:
+        if is_hidden and (endgame.is_over or (settles and rounding.is_settled(step, point))):
             return outcome.failed("what a step could gain is below the rounding of the loss")
 
         trial = _evaluate(linearization, solver, step, damping, point, is_hidden)

@@ -4,12 +4,17 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from torch import Tensor
+
 from ..model.linearization import Linearization
+from ..model.quadratic import Step
+from ..numerics import norm
 from ..solvers.base import Solver
 
 PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
 VISIBLE_SHARE = 0.003  # Of ‖F‖. A fall by so much is progress, whatever the noise of one step.
 _PATIENCE = 3  # Steps that may pass without such progress. Each costs time at every solution.
+_SETTLED = 1e-12  # Of each parameter.
 _ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
 _SUSPICIOUS_REJECTIONS = 4  # From here on the noise is measured, at two products, in any case.
 
@@ -44,6 +49,17 @@ class Rounding:
         """Whether a change of the loss is within its rounding. Measured only if it might be."""
         is_suspect = amount <= self._upper_estimate or rejections >= _SUSPICIOUS_REJECTIONS
         return is_suspect and amount <= self._linearization.rounding.noise
+
+    def is_settled(self, step: Step, point: Tensor) -> bool:
+        """Whether a hidden step is mere rounding, or changes only digits that no fit needs."""
+        last, move = self._solver.history.previous.move, point - self._linearization.point
+        # Off a singular derivative the first steps are tiny too, but they grow.
+        if last is None or step.length_square**0.5 > norm(
+            self._solver.model.steps.from_parameters(last)
+        ):
+            return False
+        is_noise = step.gain <= 0.5 * self._linearization.rounding.wobble**2
+        return is_noise or bool((move.abs() <= _SETTLED * point.abs()).all())
 
     def stifles(self, gain: float) -> bool:
         """Whether a gain is hidden, and no progress in an endgame either."""

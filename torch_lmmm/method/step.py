@@ -126,7 +126,10 @@ class Iteration:
         )
         solver = self._kind.build(model, policy.settings, history)
         damping = policy.damping(self._options, solver, linearization.norm, policy.least_damping)
-        outcome = search(linearization, solver, damping, memory.damping_factor, memory.endgame)
+        settles = self._kind.is_dense and linearization.is_curve_fit and self._goal.tol is None
+        outcome = search(
+            linearization, solver, damping, memory.damping_factor, memory.endgame, settles
+        )
         memory = replace(memory, curvature=solver.curvature, solver_memory=solver.memory)
         if not (outcome.trial and (attempt := outcome.attempt)):
             return outcome, memory
