@@ -20,6 +20,7 @@ from torch_lmmm import (
     NonNegative,
     Simplex,
     SpectralBall,
+    least_squares,
 )
 from torch_lmmm.method import step
 from torch_lmmm.numerics import REPEATABLE
@@ -204,3 +205,23 @@ def test_ranks_project_alike_although_cumsum_varies(projection):
     REPEATABLE.reset(token)
     assert all(torch.equal(first, other) for other in others)
     torch.testing.assert_close(first, projection(point))
+
+
+@pytest.mark.parametrize("device", [emulation.mps, lambda: torch.device("meta")])
+@pytest.mark.parametrize(("in_dims", "projection"), [((None, 0), Box(0, 1.5)), (None, L2Ball(9))])
+def test_fits_and_their_gradients_need_neither_float64_nor_the_default_device(
+    device, in_dims, projection
+):
+    t, start = torch.linspace(0, 3, 20), torch.ones(2)
+    data = (torch.tensor([[1.0], [1.2]]) * (-t).exp() + 0.01 * torch.randn(2, 20)).requires_grad_()
+
+    def run():
+        def residual(p, y):
+            return p[0] * (-p[1] * t).exp() - y
+
+        fit = least_squares(residual, start, (data,), projection=projection, in_dims=in_dims)
+        return fit.x, fit.covariance(), *torch.autograd.grad(fit.x.sum(), data)
+
+    with device():
+        found = run()
+    torch.testing.assert_close(found, run(), rtol=1e-3, atol=1e-5)

@@ -125,17 +125,17 @@ def test_gaps_are_masked_with_where():
 
 
 def test_a_large_batch_goes_through_a_small_pool_that_finished_fits_leave(monkeypatch):
-    data, sizes, run_round = decays(100), [], batch.Batch._round
+    data, sizes, run_round = decays(1200), [], batch.Batch._round
     whole = fit(data)
-    monkeypatch.setattr(batch, "_POOL_ENTRIES", 16 * 4 * len(T))
+    monkeypatch.setattr(batch, "_POOL_BYTES", 160 * 4 * T.nbytes)
     monkeypatch.setattr(
         batch.Batch,
         "_round",
         lambda self, pool: sizes.append(len(pool.fits)) or run_round(self, pool),
     )
     chunked = fit(data)
-    assert max(sizes) == 16 and sum(sizes) < 1.5 * (whole.steps + 1).sum()
-    assert torch.allclose(chunked.x, whole.x, rtol=1e-9, atol=1e-12)
+    assert max(sizes) == 160 and sum(sizes) < 1.5 * (whole.steps + 1).sum()
+    assert torch.allclose(chunked.x, whole.x, rtol=1e-8, atol=1e-9)
 
 
 def test_in_dims_works_as_in_vmap():
@@ -233,6 +233,13 @@ def test_a_redundant_parameter_does_not_fly_off(dtype):
     fits = fit(data, lambda p, y: decay(p, y) + 3 * p[3], double(1, 1, 0.5, 0.1))
     assert fits.success.all() and fits.x.abs().max() < 20
     assert torch.allclose(fits.loss, fit(data).loss, rtol=1e-4)
+
+
+def test_a_fit_leaves_an_infinite_derivative_on_an_upper_bound():
+    fits = least_squares(
+        lambda x: (1 - x).sqrt() - 0.5, double(1)[None], projection=Box(0, 1), in_dims=0
+    )
+    assert fits.success.all() and float(fits.x) == pytest.approx(0.75)
 
 
 def test_a_constant_singular_entry_needs_no_care():

@@ -24,7 +24,7 @@ from .trials import KEPT_SHARE, Steps, tried
 STATUSES = (Status.CONVERGED, Status.STALLED, Status.MAX_STEPS, Status.NOT_FINITE)
 _CONVERGED, _STALLED, _MAX_STEPS, _NOT_FINITE, _GOING = range(5)
 
-_POOL_ENTRIES = 2**22  # Of J. With fewer, Python's overhead shows, and with more, the cache's size.
+_POOL_BYTES = 2**24  # Of J. With fewer, Python's overhead shows, and with more, the cache's size.
 _FIRST_DAMPING = 1e-3  # Of the strongest column's square. A bold start saves one round in ten.
 _GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
 # Until glibc has freed one block so large, it gives each round's memory back to the system, and
@@ -84,7 +84,7 @@ class Batch:
             fit = family.sound_fit()
             graph = family.audited(fit, self._entering(fit, fit + 1).x[:, 0])
             self.rows, self.eps = len(graph.residual), graph.trace.eps
-            by_matrix = _POOL_ENTRIES // ((size + 1) * max(self.rows, 2 * size))
+            by_matrix = _POOL_BYTES // (start.itemsize * (size + 1) * max(self.rows, 2 * size))
             by_graph = _GRAPH_ENTRIES // (size * max(1, graph.trace.entries))
             self._capacity = max(1, min(by_matrix, by_graph))
 
@@ -131,8 +131,9 @@ class Batch:
 
         x, change = tried(self._family, models, basis, steps, may_move & ~is_hidden)
         owed = torch.where(is_hidden, -models.noise, KEPT_SHARE * gain)
-        # An undamped step can go so far along a faint direction that its gain is new rounding.
-        owed = owed.maximum(models.noise_of(x, self.eps)).where(pool.is_probing, owed)
+        # A probe takes any visible fall. It can go so far that its own rounding is the larger.
+        visible = models.noise.maximum(models.noise_of(x, self.eps))
+        owed = visible.where(pool.is_probing, owed)
         passes = may_move & (change <= -owed) & (x != pool.x).any(0)
         shrinkage = (1 + 2 * change).clamp(min=self.eps**2).sqrt().where(passes, 1)
 

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ..solvers.active_set import pressing
 
+_MANY_FITS = 1000  # From here on, a loop over rows costs a CPU less than one large temporary.
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -52,7 +54,12 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def transposed_times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector).sum(1)
+    if vector.shape[-1] < _MANY_FITS or not vector.is_cpu:
+        return (matrix * vector).sum(1)
+    result = torch.zeros_like(matrix[:, 0])
+    for row, entry in zip(matrix.unbind(1), vector, strict=True):
+        result.addcmul_(row, entry)
+    return result
 
 
 def orthogonalise(matrix: Tensor, least: float) -> Tensor:
