@@ -38,3 +38,10 @@ def test_solvers_see_only_the_face_of_the_model():
 def test_the_version_is_stated_once():
     assert re.fullmatch(r"\d+\.\d+\.\d+", torch_lmmm.__version__)
     assert "version = attr: torch_lmmm.__version__" in (ROOT / "setup.cfg").read_text()
+
+
+def test_no_assert_binds_a_name_that_python_o_would_leave_unbound():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")]
+    asserts = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Assert)]
+    assert asserts
+    assert not any(isinstance(part, ast.NamedExpr) for node in asserts for part in ast.walk(node))

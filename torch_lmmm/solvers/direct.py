@@ -44,8 +44,8 @@ class Direct(Solver):
         self._system = kind(model)
         self._system.drops_noise = self.settings.drops_noise
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
-        assert isinstance(steps := model.steps, PolytopeSteps)
-        self._steps = steps
+        assert isinstance(model.steps, PolytopeSteps)
+        self._steps = steps = model.steps
         if steps.curved or not self.settings.corrects:
             self.max_corrections = 0
         self.most_gain = 0.0  # That a feasible step might have, where the last solve fell short.
