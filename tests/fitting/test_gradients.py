@@ -112,16 +112,50 @@ def test_gradients_do_not_depend_on_units(dtype):
     assert torch.allclose(scaled.grad.double(), plain.grad, atol=1e4 * torch.finfo(dtype).eps)
 
 
-def test_a_constant_singular_entry_does_not_spoil_the_gradient():
-    def stretched(p, y):
-        return p[0] * torch.exp(-((T / p[1]) ** p[2])) - y
-
-    data = stretched(double(2, 1, 0.6), 0) + 0.02 * torch.randn(1, 7, dtype=torch.float64)
+@pytest.mark.parametrize("power", [0.6, 1.5, 2.5])
+@pytest.mark.parametrize(
+    "curve",
+    [
+        lambda p: p[0] * torch.exp(-((T / p[1]) ** p[2])),
+        lambda p: p[0] * T ** p[2] + p[1],
+        lambda p: p[0] * T ** p[2] / (p[1] ** p[2] + T ** p[2]),
+    ],
+)
+def test_a_power_of_zero_does_not_spoil_the_gradient(curve, power):
+    data = curve(truth := double(2, 1, power)) + 0.02 * torch.randn(1, 7, dtype=torch.float64)
     assert gradcheck(
-        lambda y: least_squares(stretched, START, (y,), in_dims=(None, 0)).x,
+        lambda y: least_squares(lambda p, y: curve(p) - y, truth, (y,), in_dims=(None, 0)).x,
         data.requires_grad_(),
         fast_mode=True,
     )
+
+
+def test_a_masked_gap_does_not_spoil_a_shared_gradient():
+    data, weights = noisy(0.3, 1).detach(), torch.ones_like(T).requires_grad_()
+    data[1, 3] = math.nan
+
+    def answer(w):
+        def masked(p, y):
+            return (w * decay(p, y)).where(~y.isnan(), 0)
+
+        return least_squares(masked, START, (data,), in_dims=(None, 0)).x
+
+    assert gradcheck(answer, weights, fast_mode=True)
+
+
+def test_an_idle_projection_function_changes_nothing_in_any_units():
+    y, units = leaf(2e4, 1, 0.01), double(1, 2, 3)
+    fit = least_squares(
+        lambda x: units * x - y, double(1, 1, 1), projection=lambda x: x.clamp(min=0)
+    )
+    assert torch.allclose(torch.autograd.grad(fit.x.sum(), y)[0], 1 / units)
+
+
+def test_a_gradient_that_overflows_is_refused():
+    y = torch.tensor([1e-20], requires_grad=True)
+    fit = least_squares(lambda x: 1e-20 * x - y, torch.zeros(1))
+    with pytest.raises(RuntimeError, match="not finite"):
+        fit.x.sum().backward()
 
 
 def test_a_failed_fit_spoils_no_other_and_refuses_its_own_gradient():

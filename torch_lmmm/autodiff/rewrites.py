@@ -28,7 +28,7 @@ ATTENTION = _opened(functional.multi_head_attention_forward)
 TWICE_DIFFERENTIABLE: dict[Any, Callable[..., Tensor]] = {functional.hardsigmoid: _hardsigmoid}
 
 # The entrywise functions whose derivative holds an operand or the result as a factor. Each has a
-# test for the finite operands at which that derivative is infinite or NaN.
+# test for the finite operands at which that derivative, or the next, is infinite or NaN.
 _SMOOTH = """mul multiply div divide true_divide rdiv reciprocal square rsqrt rpow exp exp2 expm1
 log log2 log10 log1p sinh cosh sin cos tan tanh atan atanh erf erfc sigmoid expit"""
 _TESTS: dict[str, Callable[..., Any]] = {
@@ -36,7 +36,7 @@ _TESTS: dict[str, Callable[..., Any]] = {
     "sqrt sinc angle xlogy": lambda *x: x[0] == 0,
     "asin acos arcsin arccos": lambda *x: abs(x[0]) == 1,
     "hypot atan2 arctan2": lambda *x: (x[0] == 0) & (x[1] == 0),
-    "pow": lambda *x: (x[0] == 0) & (x[1].real < 1),
+    "pow": lambda *x: (x[0] == 0) & ((x[1].real < 1) | (x[1].real % 1 != 0)),
 }
 _ENTRYWISE = {name: test for names, test in _TESTS.items() for name in names.split()}
 _LARGE_MASK = 2**14

@@ -40,9 +40,11 @@ def _curved_face(
     """
     identity, slope = torch.ones_like(x).diag(), norm(gradient)
     size = norm(x) or slope / float(sizes.max()) ** 2 or 1.0
-    step = torch.finfo(x.dtype).eps ** (1 / 3) * size
-    if all(_agree(side, identity) for side in _one_sided(feasible.project, x, step)):
-        return identity, torch.zeros_like(x)
+    step = torch.full_like(x, torch.finfo(x.dtype).eps ** (1 / 3) * size)
+    # An entry in small units may be well inside, and yet within a step of its limit.
+    for steps in step, step * (x.abs() / size).where(x != 0, 1):
+        if all(_agree(side, identity) for side in _one_sided(feasible.project, x, steps)):
+            return identity, torch.zeros_like(x)
     eta = min(float(sizes.min()) ** -2, _REACH * size / slope if slope else torch.inf)
     forward, backward = _one_sided(feasible.project, outside := x - eta * gradient, step)
     slack = _KINK * eta * slope + feasible.layout.eps**0.5 * size
@@ -58,10 +60,13 @@ def _curved_face(
     return directions[:, kept], (1 / shrinkage[kept] - 1) / eta
 
 
-def _one_sided(project: Callable[[Tensor], Tensor], x: Tensor, step: float) -> list[Tensor]:
+def _one_sided(project: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> list[Tensor]:
     """Differences, as autograd cannot follow every projection, and would not show a kink."""
-    centre, units = project(x), torch.ones_like(x).diag()
-    return [torch.stack([project(x + h * u) - centre for u in units]) / h for h in (step, -step)]
+    centre = project(x)
+    return [
+        torch.stack([project(x + move) - centre for move in h.diag()]) / h[:, None]
+        for h in (steps, -steps)
+    ]
 
 
 def _agree(first: Tensor, second: Tensor) -> bool:

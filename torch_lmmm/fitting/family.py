@@ -48,14 +48,14 @@ class Family:
         """From fits × the shape of one x, to d × fits."""
         return tensors.reshape(self.count, self.size).T
 
-    def residuals(self, fits: Tensor, cuts_singular_entries: bool = False) -> Residuals:
-        """The function of the fits with these numbers."""
+    def residuals(self, fits: Tensor, cuts: bool = False) -> Residuals:
+        """The function of the fits with these numbers. It `cuts` singular entries if asked."""
         leaves = [
             v if dim is None else v.index_select(dim, fits.to(v.device))
             for v, dim in self._arguments
         ]
 
-        one = partial(self._residual, cuts_singular_entries)
+        one = partial(self._residual, cuts)
 
         def many(x: Iterable[Tensor]) -> Tensor:
             if not self.is_batched:

@@ -22,6 +22,15 @@ from .stacks import listed, which
 
 _SINGULAR_ULPS = 50  # Of the Hessian's diagonal. Below that, an eigenvalue has hardly two digits.
 _SLOPE_MARGIN = 10  # Short of the solution, a flat direction has a curvature near the slope's size.
+_SINGULAR = (
+    "their Hessian is singular or indefinite, so the data do not determine the entries of x that "
+    "you use. Use float64, remove a redundant parameter, or add a weak prior such as "
+    "1e-2 * (x - x0) to the residual."
+)
+_NOT_FINITE = (
+    "their Hessian, or its inverse, is not finite. Remove NaN from the data, keep the model off "
+    "its singularities, and use float64 or units that are nearer to 1."
+)
 
 
 @dataclass(frozen=True)
@@ -44,13 +53,12 @@ def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
         probe = family.residuals(first)(x[:, first])
         if not probe.requires_grad:
             return x, solutions.loss
+        if not len(fits):  # There is nothing to differentiate, but `backward` must say so.
+            return _Implicit.apply(probe, probe, (solutions, None))
         # Failed fits stay out of the graph, as their 0·NaN would spoil what all fits share.
-        point, slope, losses = x[:, fits].requires_grad_(), probe, probe
-        for cuts in (False, True) if len(fits) else ():
-            losses = 0.5 * family.residuals(fits, cuts)(point).square().sum(1)
-            (slope,) = torch.autograd.grad(losses.sum(), point, create_graph=True)
-            if slope.isfinite().all():
-                break
+        point, residuals = x[:, fits].requires_grad_(), family.residuals(fits, cuts=True)
+        losses = 0.5 * residuals(point).square().sum(1)
+        (slope,) = torch.autograd.grad(losses.sum(), point, create_graph=True)
         return _Implicit.apply(slope, losses, (solutions, point))
 
 
@@ -86,26 +94,18 @@ class _Implicit(torch.autograd.Function):
 
 def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: Tensor) -> Tensor:
     """H⁻¹v along each face. H may be singular in directions that v does not ask about."""
-    if len(point) > MAX_DENSE_SIDE:
-        raise RuntimeError(
-            f"The gradient of a fit forms the dense Hessian, for up to {MAX_DENSE_SIDE:,} entries "
-            f"of x, and this fit has {len(point):,}. Detach x, or fit fewer parameters."
-        )
-    wide, eps, free = widest_dtype(v.device), solutions.eps, solutions.is_free[:, fits].T
-
-    def product(unit: Tensor) -> Tensor:  # Fits do not interact, so one product serves them all.
-        return torch.autograd.grad(slope, point, unit[:, None].expand_as(slope), True)[0]
-
-    hessian = one_by_one(product, v.new_ones(len(v)).diag(), Deadline()).permute(2, 0, 1).to(wide)
-    hessian = hessian.where(free[:, None] & free[..., None], torch.diag_embed(~free).to(wide))
+    free = solutions.is_free[:, fits].T
+    hessian = _hessians(slope, point, free)
+    x, gradient, v = (t.detach().T.to(hessian) for t in (point, slope, v))
+    is_asked = (v != 0).any(1)
     is_finite = hessian.isfinite().all(2).all(1)
+    _refuse(solutions, is_asked & ~is_finite, _NOT_FINITE)
     hessian = hessian.where(is_finite[:, None, None], 0)
-    x, gradient, v = (t.detach().T.to(wide) for t in (point, slope, v))
     # With a diagonal of 1, what counts as singular does not depend on units.
     sizes = hessian.diagonal(0, 1, 2).abs().sqrt()
     sizes = sizes.where(sizes > 0, 1)
     hessian = hessian / sizes[:, None] / sizes[..., None]
-    terms = norms(x * sizes * free, 1) + (2 * solutions.loss[fits, None].to(wide)).sqrt()
+    terms = norms(x * sizes * free, 1) + (2 * solutions.loss[fits, None].to(x)).sqrt()
     vectors = (torch.stack([v, gradient], 2) / sizes[..., None]).where(free[..., None], 0)
     whole = norms(vectors[..., 0], 1)
     if solutions.feasible is not None:
@@ -115,16 +115,40 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
         hessian, vectors = basis.T @ (hessian + bend) @ basis, basis.T @ vectors
     values, directions = decomposed(torch.linalg.eigh, hessian)
     asked, unsolved = (directions.mT @ vectors).unbind(2)
-    blur = _SINGULAR_ULPS * eps + _SLOPE_MARGIN * (norms(unsolved, 1) / terms).nan_to_num(0)
+    # The slope also shows rounding that `eps` misses, as of float32 within a float64 residual.
+    blur = _SINGULAR_ULPS * solutions.eps + _SLOPE_MARGIN * (norms(unsolved, 1) / terms).nan_to_num(
+        0
+    )
     is_flat = values <= blur
     is_open = (is_flat & (asked.abs() > blur.sqrt() * whole)) | ((values < -blur) & (whole > 0))
-    if (refused := is_open.any(1)).any():
-        raise RuntimeError(
-            f"The fits {listed(solutions.success.masked_scatter(solutions.success, refused))} have "
-            "no gradient: their Hessian is singular, indefinite or not finite, so the data do not "
-            "determine the entries of x that you use. Use float64, remove a redundant parameter, "
-            "or add a weak prior such as 1e-2 * (x - x0) to the residual."
-        )
+    _refuse(solutions, is_open.any(1), _SINGULAR)
     move = directions @ (asked / values).masked_fill(is_flat, 0)[..., None]
     move = move if solutions.feasible is None else basis @ move
-    return (move[..., 0] / sizes * free).T.to(point.dtype)
+    move = (move[..., 0] / sizes * free).to(point.dtype)
+    _refuse(solutions, v.isfinite().all(1) & ~move.isfinite().all(1), _NOT_FINITE)
+    return move.T
+
+
+def _hessians(slope: Tensor, point: Tensor, free: Tensor) -> Tensor:
+    """As fits × d × d in the widest dtype. Entries that are not free get the identity's rows."""
+    if len(point) > MAX_DENSE_SIDE:
+        raise RuntimeError(
+            f"The gradient of a fit forms the dense Hessian, for up to {MAX_DENSE_SIDE:,} entries "
+            f"of x, and this fit has {len(point):,}. Detach x, or fit fewer parameters."
+        )
+
+    def product(unit: Tensor) -> Tensor:  # Fits do not interact, so one product serves them all.
+        return torch.autograd.grad(slope, point, unit[:, None].expand_as(slope), retain_graph=True)[
+            0
+        ]
+
+    rows = one_by_one(product, point.new_ones(len(point)).diag(), Deadline())
+    hessian = rows.permute(2, 0, 1).to(widest_dtype(point.device))
+    return hessian.where(free[:, None] & free[..., None], torch.diag_embed(~free).to(hessian))
+
+
+def _refuse(solutions: Solutions, refused: Tensor, reason: str) -> None:
+    """`refused` is a mask over the fits that have converged."""
+    if refused.any():
+        among_all = solutions.success.masked_scatter(solutions.success, refused)
+        raise RuntimeError(f"The fits {listed(among_all)} have no gradient: {reason}")

@@ -84,7 +84,7 @@ def linearize(family: Family, points: Points, eps: float) -> tuple[Models, Tenso
     is_finite = matrix.sum(1).isfinite()
     if len(singular := which(is_finite[-1] & ~is_finite.all(0))):
         part = points[singular]
-        close_by = differentiated(family.residuals(part.fits, True), _nudged(part, eps))
+        close_by = differentiated(family.residuals(part.fits, cuts=True), _nudged(part, eps))
         matrix[:-1, :, singular] = close_by[:-1]
     return Models(points.fits, x, points.lower, points.upper, *_factorised(matrix, x, eps)), matrix[
         :-1
