@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 from support import double, rosenbrock
 from torch_lmmm import LMMM, Box, L2Ball, Simplex, least_squares
@@ -111,3 +112,14 @@ def test_it_runs_where_gradients_are_off(mode, in_dims):
         fit = least_squares(lambda x, y, w: w * x - y, START + 0, arguments, in_dims=in_dims)
     assert torch.allclose(fit.x, (DATA if in_dims else DATA.mean(0)) / 2)
     assert not fit.x.requires_grad
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is")
+def test_forward_mode_and_torch_func_are_refused():
+    def answer(y):
+        return least_squares(difference, START, (y,)).x.sum()
+
+    with pytest.raises(RuntimeError, match="neither under torch.func"):
+        torch.func.grad(answer)(DATA)
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="nor in forward mode"):
+        answer(forward_ad.make_dual(DATA, DATA))

@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C._functorch import maybe_current_level
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
@@ -20,9 +22,10 @@ from ..layout import Layout
 Residuals = Callable[[Iterable[Tensor]], Tensor]
 
 _VMAP_REMEDY = (
-    'fn runs on one fit, but torch.vmap refuses it: "{}" Use torch.where in place of `if` and of '
-    "indexing by a mask, and torch.stack in place of filling a new tensor. Keep .item(), NumPy and "
-    "random draws outside fn. Or call least_squares on each fit, without in_dims."
+    'fn runs on one fit, but fails on the batch: "{}" If torch.vmap refuses it, use torch.where in '
+    "place of `if` and of indexing by a mask, and torch.stack in place of filling a new tensor; "
+    "keep .item(), NumPy and random draws outside fn; or call least_squares on each fit, without "
+    "in_dims. If one fit raises, have it return NaN instead, as torch.linalg.solve_ex does."
 )
 
 
@@ -34,6 +37,7 @@ class Family:
     ) -> None:
         self._fn, self.is_batched = fn, in_dims is not None
         leaves, self._tree = pytree.tree_flatten((x0, *args))
+        _check_untransformed(leaves)
         self._dims = _dims_of(in_dims, self._tree)
         self.count = _count(leaves, self._dims) if self.is_batched else 1
         # Autograd cannot save what was made in inference mode.
@@ -150,6 +154,15 @@ class _Shortcuts(TorchFunctionMode):
             func, name, args, kwargs, Tensor.is_floating_point
         )
         return found[0] if found else func(*args, **kwargs)
+
+
+def _check_untransformed(leaves: list[Any]) -> None:
+    tensors = (value for value in leaves if isinstance(value, Tensor))
+    if maybe_current_level() or any(unpack_dual(value).tangent is not None for value in tensors):
+        raise RuntimeError(
+            "least_squares runs neither under torch.func nor in forward mode. Use in_dims for a "
+            "batch, and backward() or torch.autograd.grad for gradients."
+        )
 
 
 def _is_inference(value: object) -> bool:
