@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .arguments import flag, number
-from .fitting.batch import STATUSES, Batch
+from .arguments import flag
+from .fitting.answers import STATUSES
+from .fitting.batch import Batch
 from .fitting.covariance import covariance_if_unchanged, covariances
 from .fitting.family import Family
 from .fitting.implicit import Solutions, connected
 from .groups import warn_of_untrained
 from .optimizer import LMMM
-from .projections.base import Projection, as_set
+from .projections.base import Projection, as_set, is_projection
 from .projections.box import Box
 from .projections.feasible import check_applies
 from .records import Fit, Status
 from .run.environment import isolated
-from .run.minimization import DEFAULT_MAX_STEPS
+from .run.minimization import checked_limits
 
 
 class _Found(NamedTuple):
@@ -55,9 +56,7 @@ def least_squares(
         progress: whether to show a progress bar.
     """
     _check(fn, x0, args, projection)
-    steps = DEFAULT_MAX_STEPS if max_steps is None else max_steps
-    limit = number("max_steps", steps, at_least=0, whole=True, infinite=True)
-    tol = None if tol is None else number("tol", tol, at_least=0)
+    limit, tol = checked_limits(max_steps, tol)
     flag("progress", progress)
     wants_graph = torch.is_grad_enabled()
 
@@ -99,7 +98,7 @@ def _check(fn: object, x0: object, args: object, projection: object) -> None:
         )
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args)}. For one argument, write (y,).")
-    if projection is not None and (not callable(projection) or isinstance(projection, type)):
+    if not (projection is None or is_projection(projection)):
         raise TypeError(
             "projection must be a set such as Box(lower, upper), a function from tensor to tensor, "
             f"or None; got {projection!r}."
@@ -121,12 +120,12 @@ def _single(
         return optimizer._stepper.inspect(problem, look)
 
     solutions = Solutions(
-        point[:, None],
-        point.new_ones(1) * result.loss,
-        point.new_full((1,), result.success, dtype=torch.bool),
-        ((lower < point) & (point < upper))[:, None],
-        feasible.layout.eps,
-        None if feasible.is_box else feasible,
+        x=point[:, None],
+        loss=point.new_ones(1) * result.loss,
+        success=point.new_full((1,), result.success, dtype=torch.bool),
+        is_free=((lower < point) & (point < upper))[:, None],
+        eps=feasible.layout.eps,
+        feasible=None if feasible.is_box else feasible,
     )
     steps = point.new_full((1,), sum(r.accepted for r in result.history), dtype=torch.int64)
     return _Found(solutions, steps, result.status, covariance)

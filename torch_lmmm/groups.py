@@ -12,7 +12,7 @@ from .autodiff.residual import Closure
 from .layout import Layout
 from .options import unknown_key
 from .patterns import check_all_match, matches
-from .projections.base import ConvexSet, Projection, as_set
+from .projections.base import ConvexSet, Projection, as_set, is_projection
 from .projections.feasible import TRAINED, FeasibleSet, check_applies
 from .run.agreement import Problem
 
@@ -55,7 +55,7 @@ def _projections(
     group: Mapping[str, Any], projection: Any, index: int
 ) -> list[tuple[str | None, Projection | None]]:
     for entry in projection.values() if isinstance(projection, Mapping) else [projection]:
-        if isinstance(entry, type) or not (entry is None or callable(entry)):
+        if not (entry is None or is_projection(entry)):
             raise TypeError(
                 f"The projection of group {index} must be a set such as NonNegative(), a function "
                 f"from tensor to tensor, a dict of those by name, or None; got {entry!r}."

@@ -145,6 +145,12 @@ def noise(like: Tensor, seed: int, offset: int = 0) -> Tensor:
     return table[start:stop].clone().view(like.shape)
 
 
+def nudges(x: Tensor, share: float) -> Tensor:
+    """Moves of about that share of each entry, in a fixed pattern along the first dimension."""
+    pattern = noise(x.new_empty(len(x), *[1] * (x.ndim - 1)), seed=11)
+    return share * x.abs().where(x != 0, 1) * pattern
+
+
 @functools.lru_cache(maxsize=8)
 def _noise_table(dtype: torch.dtype, device: torch.device) -> Tensor:
     generator = torch.Generator(device="cpu").manual_seed(0)

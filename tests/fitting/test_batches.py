@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import double, rosenbrock
 from torch_lmmm import Box, NonNegative, least_squares, losses
 from torch_lmmm.fitting import batch
-from torch_lmmm.fitting.stacks import Boxed
+from torch_lmmm.fitting.boxed import Boxed
 
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
 START = double(1, 1, 0.5)

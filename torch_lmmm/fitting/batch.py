@@ -13,41 +13,20 @@ from tqdm import tqdm
 from ..method.damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
 from ..method.rounding import PROGRESS
 from ..method.scaling import by_sizes
-from ..records import Status
 from ..solvers.direct import Direct
 from . import standstill
+from .answers import CONVERGED, GOING, MAX_STEPS, NOT_FINITE, STALLED, Answers
 from .family import Family
 from .models import Models, Points, linearize
-from .stacks import Stack, which
+from .stacks import which
 from .trials import KEPT_SHARE, Steps, tried
-
-STATUSES = (Status.CONVERGED, Status.STALLED, Status.MAX_STEPS, Status.NOT_FINITE)
-_CONVERGED, _STALLED, _MAX_STEPS, _NOT_FINITE, _GOING = range(5)
 
 _POOL_BYTES = 2**24  # Of J. With fewer, Python's overhead shows, and with more, the cache's size.
 _FIRST_DAMPING = 1e-3  # Of the strongest column's square. A bold start saves one round in ten.
 _GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
-# Until glibc has freed one block so large, it gives each round's memory back to the system, and
-# paging that in again takes a third of the time.
-_HEAP_BYTES = 2**25 - 2**16
 # Once rounding hides its gain, a step that leaves this share of the digits of x alone is the last.
 # The other digits would take half as many rounds again. A `tol` may need all of them.
 _SETTLED_DIGITS = 2 / 3
-
-
-@dataclass(frozen=True)
-class Answers(Stack):
-    x: Tensor
-    norm: Tensor
-    status: Tensor  # A place in STATUSES.
-    steps: Tensor
-    factor: Tensor  # R of J = QR.
-    is_free: Tensor
-    is_pressed: Tensor  # Whether an entry that equal bounds do not fix is on a bound.
-
-    @property
-    def success(self) -> Tensor:
-        return self.status == _CONVERGED
 
 
 @dataclass(frozen=True)
@@ -69,16 +48,7 @@ class Batch:
         """`bounds` have a column for each fit."""
         self._family, self._bounds, self._max_steps, self._tol = family, bounds, max_steps, tol
         start, self.rows, self.eps = family.start, 0, torch.finfo(family.start.dtype).eps
-        size, count = start.shape
-        self._answers = Answers(
-            start.new_empty(size, count),
-            start.new_empty(count),
-            start.new_empty(count, dtype=torch.int8),
-            start.new_empty(count, dtype=torch.int64),
-            start.new_empty(size, size, count),
-            start.new_empty(size, count, dtype=torch.bool),
-            start.new_empty(count, dtype=torch.bool),
-        )
+        (size, count), self._answers = start.shape, Answers.empty(start)
         self._capacity = 1
         if count:
             fit = family.sound_fit()
@@ -90,7 +60,7 @@ class Batch:
 
     def run(self, progress: bool) -> Answers:
         count, entered, pool = self._family.count, 0, self._entering(0, 0)
-        torch.empty(_HEAP_BYTES, dtype=torch.uint8, device="cpu")
+        _keep_freed_memory()
         with tqdm(total=count, unit="fit", disable=not progress) as bar:
             while entered < count or len(pool.fits):
                 if entered < count and 2 * len(pool.fits) <= self._capacity:
@@ -122,28 +92,20 @@ class Batch:
         largest_norm = pool.largest_norm.maximum(models.norm)
         scale, sizes = by_sizes(models.columns, pool.x, largest_norm, pool.sizes)
         steps = Steps.of(models, models.lengths.where(pool.by_columns, scale), pool.damping)
-        gain, is_hidden = steps.gain, steps.gain <= models.noise
-
-        is_still = self._stands_still(pool, models, steps)
+        is_hidden, is_still = steps.gain <= models.noise, self._stands_still(pool, models, steps)
         status = self._judge(pool, models, is_still)
-        is_last = (status == _CONVERGED) & is_hidden & ~pool.is_probing & (self._tol is None)
-        may_move = ((status == _GOING) & ~is_still) | (is_last & (pool.steps < self._max_steps))
+        # The step that shows a fit to have converged is there anyway, and yields another digit.
+        is_last = (status == CONVERGED) & is_hidden & ~pool.is_probing & (self._tol is None)
+        may_move = ((status == GOING) & ~is_still) | (is_last & (pool.steps < self._max_steps))
 
         x, change = tried(self._family, models, basis, steps, may_move & ~is_hidden)
-        owed = torch.where(is_hidden, -models.noise, KEPT_SHARE * gain)
-        # A probe takes any visible fall. It can go so far that its own rounding is the larger.
-        visible = models.noise.maximum(models.noise_of(x, self.eps))
-        owed = visible.where(pool.is_probing, owed)
+        owed = self._owed(pool, models, steps, x)
         passes = may_move & (change <= -owed) & (x != pool.x).any(0)
-        shrinkage = (1 + 2 * change).clamp(min=self.eps**2).sqrt().where(passes, 1)
+        shrinkage = (1 + 2 * change).clamp(min=self.eps**2).sqrt().where(passes, 1)  # Of ‖F‖.
 
         rejections = (pool.rejections + 1).masked_fill(passes | is_still, 0)
-        excess = (change + gain.maximum(owed)).masked_fill(is_hidden & passes, -math.inf)
-        attempt = Attempt(pool.damping, gain, steps.u.square().sum(0), excess)
-        lowered = attempt.lowered(Direct.damping_decrease, Direct.damping_margin)
-        lowered *= shrinkage  # As λ = M‖F‖.
-        damping = lowered.where(passes, attempt.raised(rejections, Direct.damping_margin))
-        damping = damping.clamp(*damping_limits(x.dtype))
+        excess = (change + steps.gain.maximum(owed)).masked_fill(is_hidden & passes, -math.inf)
+        damping = _next_damping(steps, excess, rejections, shrinkage)
         pool = replace(
             pool,
             x=x.where(passes, pool.x),
@@ -152,19 +114,27 @@ class Batch:
             damping=damping.masked_fill(is_still, standstill.lightest_damping(self.eps)),
             sizes=sizes.where(passes, pool.sizes),
             largest_norm=largest_norm,
-            hidden_gain=gain.where(is_hidden, math.inf).where(passes, pool.hidden_gain),
+            hidden_gain=steps.gain.where(is_hidden, math.inf).where(passes, pool.hidden_gain),
             by_columns=pool.by_columns | is_still,
             is_probing=is_still | (pool.is_probing & ~passes),
         )
-        self._record(pool, replace(models, x=pool.x, norm=shrinkage * models.norm), status)
-        return pool[which(status == _GOING)]
+        # A last step is too short to change J, so that of its start serves.
+        self._answers.record(
+            replace(models, x=pool.x, norm=shrinkage * models.norm), status, pool.steps
+        )
+        return pool[which(status == GOING)]
+
+    def _owed(self, pool: _Pool, models: Models, steps: Steps, x: Tensor) -> Tensor:
+        """By how much the loss must fall at x."""
+        owed = torch.where(steps.gain <= models.noise, -models.noise, KEPT_SHARE * steps.gain)
+        # A probe takes any visible fall. It can go so far that its own rounding is the larger.
+        return models.noise.maximum(models.noise_of(x, self.eps)).where(pool.is_probing, owed)
 
     def _stands_still(self, pool: _Pool, models: Models, steps: Steps) -> Tensor:
         """Steps that rounding hides go on while their gain falls, as they yield more digits."""
         ulps = self.eps ** (_SETTLED_DIGITS - 1) if self._tol is None else 1
-        is_idle = (steps.gain >= PROGRESS * pool.hidden_gain) | (
-            steps.gain <= ulps**2 * models.wobble
-        )
+        is_short = steps.gain <= ulps**2 * models.wobble
+        is_idle = is_short | (steps.gain >= PROGRESS * pool.hidden_gain)
         is_spent = torch.where(
             pool.is_probing,
             steps.gain <= standstill.visible_gain(models),
@@ -173,38 +143,41 @@ class Batch:
         return is_spent | (steps.x == pool.x).all(0) | (pool.rejections >= MAX_REJECTIONS)
 
     def _judge(self, pool: _Pool, models: Models, is_still: Tensor) -> Tensor:
-        """Each fit's status. One that stands still with a gain in sight goes on to probe."""
+        """Each fit's status: a later finding overrules an earlier one.
+
+        A fit that stands still with a gain in sight goes on, to probe for it.
+        """
         family, eps = self._family, self.eps
-        status = torch.where(pool.steps >= self._max_steps, _MAX_STEPS, _GOING)
+        status = torch.where(pool.steps >= self._max_steps, MAX_STEPS, GOING)
         is_finite = models.is_finite & pool.x.isfinite().all(0)
         is_done = models.norm == 0 if self._tol is None else models.stationarity <= self._tol
         is_still = is_still & is_finite & ~is_done
         if len(places := which(is_still & ~pool.is_probing)):
             status[places] = status[places].where(
-                standstill.promises_more(models[places], eps), _CONVERGED
+                standstill.promises_more(models[places], eps), CONVERGED
             )
         if len(places := which(is_still & pool.is_probing)):
             is_stuck = standstill.slopes_down(family, models[places], eps)
-            status[places] = torch.where(is_stuck, _STALLED, _CONVERGED)
-        if self._tol is not None:
-            status.masked_fill_(status == _CONVERGED, _STALLED)
-        status.masked_fill_(is_done, _CONVERGED)
-        if len(places := which((status == _CONVERGED) & (models.columns == 0).any(0))):
-            status[places[standstill.is_blind(family, models[places], eps)]] = _STALLED
-        return status.masked_fill(~is_finite, _NOT_FINITE)
+            status[places] = torch.where(is_stuck, STALLED, CONVERGED)
+        if self._tol is not None:  # Then nothing but meeting it counts.
+            status.masked_fill_(status == CONVERGED, STALLED)
+        status.masked_fill_(is_done, CONVERGED)
+        if len(places := which((status == CONVERGED) & (models.columns == 0).any(0))):
+            status[places[standstill.is_blind(family, models[places], eps)]] = STALLED
+        return status.masked_fill(~is_finite, NOT_FINITE)
 
-    def _record(self, pool: _Pool, models: Models, status: Tensor) -> None:
-        if len(ended := which(status != _GOING)):
-            at = models[ended]
-            factor = at.triangle * at.columns[:, None]
-            is_free = (at.lower < at.x) & (at.x < at.upper)
-            codes = status[ended].to(torch.int8)
-            self._answers[at.fits] = Answers(
-                at.x,
-                at.norm,
-                codes,
-                pool.steps[ended],
-                factor,
-                is_free,
-                (~is_free & (at.lower < at.upper)).any(0),
-            )
+
+def _next_damping(steps: Steps, excess: Tensor, rejections: Tensor, shrinkage: Tensor) -> Tensor:
+    """By the dense solver's rule, with λ = M‖F‖. Fits with no rejections have just passed."""
+    attempt = Attempt(steps.damping, steps.gain, steps.u.square().sum(0), excess)
+    lowered = shrinkage * attempt.lowered(Direct.damping_decrease, Direct.damping_margin)
+    damping = lowered.where(rejections == 0, attempt.raised(rejections, Direct.damping_margin))
+    return damping.clamp(*damping_limits(damping.dtype))
+
+
+def _keep_freed_memory() -> None:
+    """Until glibc has freed one large block, it hands each round's memory back to the system.
+
+    Paging that in again would take a third of the time. This block is never touched.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")

@@ -9,7 +9,7 @@ from ..model.dense import MAX_DENSE_SIDE, check_dense_size
 from ..model.linearization import Linearization
 from ..numerics import decomposed, noise, norms, widest_dtype
 from ..projections.polytope import Face, tangents
-from .batch import Answers
+from .answers import Answers
 from .stacks import listed, which
 
 _CHUNK_ENTRIES = 2**20
@@ -71,7 +71,7 @@ def covariance_if_unchanged(
 def covariances(
     answers: Answers, rows: int, eps: float, absolute_sigma: bool
 ) -> tuple[Tensor, list[str]]:
-    """The same for each fit of a batch. NaN for those that failed."""
+    """As `covariance`, for each fit of a batch. NaN for those that failed."""
     size, count = answers.x.shape
     result = answers.x.new_full((count, size, size), math.nan)
     are_unknown = torch.zeros_like(answers.success)

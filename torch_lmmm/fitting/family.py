@@ -81,7 +81,7 @@ class Family:
         return joined(flat_terms(output, x.device), x.dtype, x.device).to(x.dtype)
 
     def sound_fit(self) -> int:
-        """The first whose data are finite, if there is one."""
+        """The first whose start and data are finite, or else the first of all."""
         is_sound = self.start.sum(0).isfinite()
         for value, dim in self._arguments:
             if dim is not None:
@@ -126,7 +126,7 @@ def differentiated(residuals: Residuals, x: Tensor) -> Tensor:
     for column, slope in zip(result, slopes, strict=False):
         found = None
         if slope is not None and slope.requires_grad:
-            (found,) = torch.autograd.grad(slope, v, ones, True, allow_unused=True)
+            (found,) = torch.autograd.grad(slope, v, ones, retain_graph=True, allow_unused=True)
         column.zero_() if found is None else column.copy_(found.T)
     result[-1] = values.T
     return result
@@ -144,7 +144,7 @@ class _Shortcuts(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        if args and args[0] is self._vector is not None and not kwargs:
+        if self._vector is not None and args and args[0] is self._vector and not kwargs:
             if name == "__getitem__" and type(args[1]) is int:
                 return self._entries[args[1]]
             if name == "unbind":

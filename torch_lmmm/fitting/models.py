@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..model.linearization import NOISE_MARGIN
-from ..numerics import noise, norms
+from ..numerics import norms, nudges
+from .boxed import Boxed
 from .family import Family, Residuals, differentiated
-from .stacks import Boxed, Stack, orthogonalise, transposed_times, which
+from .stacks import Stack, orthogonalise, transposed_times, which
 
 _DEPENDENT_ULPS = 4  # A column with no more of its own is rounding noise.
 
@@ -80,20 +81,18 @@ class Models(Points):
 
 def linearize(family: Family, points: Points, eps: float) -> tuple[Models, Tensor]:
     """The models, and Q."""
-    x, matrix = points.x, differentiated(family.residuals(points.fits), points.x)
+    matrix = differentiated(family.residuals(points.fits), points.x)
     is_finite = matrix.sum(1).isfinite()
     if len(singular := which(is_finite[-1] & ~is_finite.all(0))):
         part = points[singular]
         close_by = differentiated(family.residuals(part.fits, cuts=True), _nudged(part, eps))
         matrix[:-1, :, singular] = close_by[:-1]
-    return Models(points.fits, x, points.lower, points.upper, *_factorised(matrix, x, eps)), matrix[
-        :-1
-    ]
+    return _factorised(points, matrix, eps), matrix[:-1]
 
 
-def _factorised(matrix: Tensor, x: Tensor, eps: float) -> tuple[Tensor, ...]:
-    """The fields of `Models`, from [J, F]. It turns J into Q."""
-    sizes, tiny = matrix.abs(), torch.finfo(x.dtype).tiny
+def _factorised(points: Points, matrix: Tensor, eps: float) -> Models:
+    """From [J, F], in which it turns J into Q."""
+    x, sizes, tiny = points.x, matrix.abs(), torch.finfo(matrix.dtype).tiny
     # How far the last digits of x move each entry of F. That shows the size of the terms behind it.
     moved = torch.zeros_like(sizes[0])
     for column, digit in zip(sizes, eps * x.abs(), strict=False):
@@ -103,15 +102,17 @@ def _factorised(matrix: Tensor, x: Tensor, eps: float) -> tuple[Tensor, ...]:
     inverses = torch.threshold_(lengths, tiny, 0).reciprocal().nan_to_num_(math.nan, posinf=0)
     matrix *= inverses[:, None]
     residual, moved, size = matrix[-1].clone(), moved.mul_(inverses[-1]), matrix[-1].abs()
-    level = NOISE_MARGIN * moved.add(size, alpha=eps).mul_(size).square_().sum(0).sqrt_()
-    wobble = 0.5 * moved.minimum(size).square_().sum(0)
     triangle = orthogonalise(matrix, _DEPENDENT_ULPS * eps)
-    return residual, lengths[-1], lengths[:-1], triangle[:-1], triangle[-1], level, wobble
-
-
-def nudges(x: Tensor, share: float) -> Tensor:
-    """Moves of about that share of each entry, in a fixed pattern."""
-    return share * x.abs().where(x != 0, 1) * noise(x[:, :1], seed=11)
+    return Models(
+        *(points.fits, x, points.lower, points.upper),
+        residual=residual,
+        norm=lengths[-1],
+        columns=lengths[:-1],
+        triangle=triangle[:-1],
+        pulled=triangle[-1],
+        noise=NOISE_MARGIN * moved.add(size, alpha=eps).mul_(size).square_().sum(0).sqrt_(),
+        wobble=0.5 * moved.minimum(size).square_().sum(0),
+    )
 
 
 def _nudged(points: Points, eps: float) -> Tensor:

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..method.verdict import NOISE_ALLOWANCES, PROVEN_NOISES
+from ..method.verdict import NOISE_ALLOWANCES, PROVEN_NOISES, SLIGHT, rises_as_a_square
+from ..numerics import nudges
 from .family import Family
-from .models import Models, nudges
+from .models import Models
 from .stacks import which
 
 _LIGHTEST_ULPS = 4  # Of the columns. A lighter damping would be lost in their rounding.
@@ -37,14 +38,15 @@ def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
     faster, this is a minimum by curvature that Gauss-Newton omits, as for r = x² + 1 at 0.
     """
     few, many = (factor * models.noise for factor in NOISE_ALLOWANCES)
-    allowance = (few + models.wobble).maximum(many.clamp(max=0.05 * eps**0.5))
+    allowance = (few + models.wobble).maximum(
+        many.clamp(max=SLIGHT * eps**0.5 / 2)
+    )  # The loss is ½.
     problem = models.damped(models.lengths, torch.ones_like(models.norm))
     u, residuals = problem.minimizer(), family.residuals(models.fits)
     short = u * allowance / -(models.gradient * u).sum(0)
     points = (models.point_at(share * short, models.lengths, problem) for share in (0.5, 1))
     near, far = (models.compare(residuals, x)[0] for x in points)
-    curves_upward = (0.5 * allowance <= near) & (3 * near <= far) & far.isfinite()
-    return ~((problem.gain(u) <= allowance) | curves_upward)
+    return ~((problem.gain(u) <= allowance) | rises_as_a_square(near, far, allowance))
 
 
 def is_blind(family: Family, models: Models, eps: float) -> Tensor:

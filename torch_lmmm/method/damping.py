@@ -5,7 +5,7 @@ import math
 from ..model.quadratic import Step
 from ..options import Options
 from ..solvers.base import Solver
-from .damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
+from .damping_formulas import MAX_REJECTIONS, Attempt, damping_limits, damping_share
 
 _MAX_FIXED_REJECTIONS = 200  # For a fixed `damping_increase`, such as the paper's 2.
 # Damping that has this share in a step too small to measure is divided by _RELIEF, for one solve.
@@ -32,7 +32,7 @@ class Damping:
 
     def may_relieve(self, damping: float, step: Step, reliefs: int) -> bool:
         can_fall = reliefs < self.max_reliefs and self.relieved(damping) != damping
-        share = Attempt(damping, step.gain, step.length_square, 0.0).damping_share
+        share = damping_share(damping, step.gain, step.length_square)
         return can_fall and not share < _DOMINANT_SHARE
 
     def relieved(self, damping: float) -> float:

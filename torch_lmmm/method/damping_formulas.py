@@ -9,7 +9,7 @@ from torch import Tensor
 
 Real = TypeVar("Real", float, Tensor)
 
-MAX_REJECTIONS = 30  # The damping has risen by more than 1e70 by then.
+MAX_REJECTIONS = 30  # The damping has risen by more than 1e67 by then.
 # The k-th rejection raises λ at least 2^⌈k/2⌉-fold, and shrinks the step about 3^k-fold at most.
 # Larger bases need fewer trials after a bad guess, and overshoot more after a near miss.
 _LEAST_GROWTH = 2.0
@@ -29,8 +29,7 @@ class Attempt(Generic[Real]):
 
     @property
     def damping_share(self) -> Real:
-        """How much of the model's curvature along the step is damping: from 0 to about 1."""
-        return _over(0.5 * self.damping * self.length_square, self.gain, 1.0)
+        return damping_share(self.damping, self.gain, self.length_square)
 
     def least_raised(self, rejections: Real) -> Real:
         return _LEAST_GROWTH ** ((rejections + 1) // 2) * self.damping
@@ -55,7 +54,12 @@ class Attempt(Generic[Real]):
     def _wanted(self, excess: Real, margin: float) -> Real:
         """The least damping with which this very step would have passed, and a margin."""
         needed = self.damping + _over(2 * excess, self.length_square, math.inf)
-        return _where(needed != needed, math.inf, margin * needed)
+        return _smaller(math.inf, margin * needed)  # NaN becomes infinity.
+
+
+def damping_share(damping: Real, gain: Real, length_square: Real) -> Real:
+    """How much of the model's curvature along a step is damping: from 0 to about 1."""
+    return _over(0.5 * damping * length_square, gain, 1.0)
 
 
 def damping_limits(dtype: torch.dtype) -> tuple[float, float]:
@@ -71,6 +75,7 @@ def _where(condition: Any, chosen: Any, other: Any) -> Any:
 
 
 def _smaller(first: Any, second: Any) -> Any:
+    """As `min`, it gives the first where either is NaN."""
     return _where(second < first, second, first)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,13 +10,14 @@ from torch import Tensor
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization, Need
 from ..model.quadratic import QuadraticModel
-from ..numerics import noise
+from ..numerics import nudges
 from .scaling import column_norms, pooled
 from .undamped import examine
 
 # A gain within so many times the rounding noise is no objection. The estimate of the noise misses
 # large constants within the closure, so a tiny share of the loss passes up to the second factor.
 NOISE_ALLOWANCES = 30, 1e4
+SLIGHT = 0.1  # That share, over √ε.
 PROVEN_NOISES = 2  # A fall that a trial has shown needs less margin than one that is promised.
 _NEARLY_ALL = 0.98  # Of the loss. In a few rows, the estimate of the rounding is low by chance.
 
@@ -104,7 +106,7 @@ def _allowance(linearization: Linearization, noises: float) -> float:
     terms = (linearization.gradient * (linearization.point / linearization.unit)).abs()
     blur = sum(float(terms[entry.span].sum()) for entry in linearization.feasible.constraints)
     level = rounding.noise + linearization.layout.eps * blur / noises
-    slight = min(NOISE_ALLOWANCES[1] * level, 0.1 * math.sqrt(eps) * loss)
+    slight = min(NOISE_ALLOWANCES[1] * level, SLIGHT * math.sqrt(eps) * loss)
     return max(
         noises * level + min(rounding.floor, 0.5 * rounding.wobble**2), slight, eps**2 * loss
     )
@@ -125,7 +127,12 @@ def _curves_upward(
         return False
     points = (model.steps.point_at(factor * length * move) for factor in (0.5, 1))
     near, far = (linearization.try_point(point).change for point in points)
-    return 0.5 * allowance <= near and 3 * near <= far < math.inf
+    return rises_as_a_square(near, far, allowance)
+
+
+def rises_as_a_square(near: Any, far: Any, allowance: Any) -> Any:
+    """From the loss's changes after half a step and a whole one, as floats or as tensors."""
+    return (0.5 * allowance <= near) & (3 * near <= far) & (far < math.inf)
 
 
 def _blind_spot(linearization: Linearization, flat: Tensor, allowance: float) -> str | None:
@@ -133,8 +140,7 @@ def _blind_spot(linearization: Linearization, flat: Tensor, allowance: float) ->
     if not flat.any():
         return None
     start, layout = linearization.point, linearization.layout
-    size = torch.where(start == 0, 1.0, start.abs())
-    nudge = linearization.eps ** (1 / 3) * size * flat * noise(start, seed=11)
+    nudge = nudges(start, linearization.eps ** (1 / 3)) * flat
 
     def change(factor: float) -> float:
         point = linearization.feasible.project(start + factor * nudge)

@@ -125,6 +125,11 @@ class _Function(ConvexSet):
         return self.function(tensor.clone())  # It may work in place.
 
 
+def is_projection(value: object) -> bool:
+    """A set's class is callable too, and is a common slip for the set."""
+    return callable(value) and not isinstance(value, type)
+
+
 def as_set(projection: Projection) -> ConvexSet:
     return projection if isinstance(projection, ConvexSet) else _Function(projection)
 

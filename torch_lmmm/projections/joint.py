@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .base import ConvexSet, Projection, as_set
+from .base import ConvexSet, Projection, as_set, is_projection
 
 
 class Joint(ConvexSet):
@@ -11,7 +11,7 @@ class Joint(ConvexSet):
     _takes_complex = True
 
     def __init__(self, set: Projection) -> None:
-        if not callable(set) or isinstance(set, type):
+        if not is_projection(set):
             raise TypeError(f"Joint needs a set or a projection function, got {set!r}.")
         self.set = set
 

@@ -17,10 +17,16 @@ from .agreement import Problem
 from .stepper import Report, Stepper
 from .validation import Validation
 
-DEFAULT_MAX_STEPS = 1000
+_DEFAULT_MAX_STEPS = 1000
 # A step may run past `max_time` by the larger of these. Giving it up loses all its work.
 _GRACE_SHARE = 0.05
 _GRACE_SECONDS = 0.5
+
+
+def checked_limits(max_steps: float | None, tol: float | None) -> tuple[float, float | None]:
+    steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
+    steps = number("max_steps", steps, at_least=0, whole=True, infinite=True)
+    return steps, None if tol is None else number("tol", tol, at_least=0)
 
 
 @dataclass
@@ -54,14 +60,12 @@ class Minimization:
 
     def _check_arguments(self) -> list[object]:
         """Returns those that must be the same on all ranks."""
-        if self.max_steps is None:
-            self.max_steps = DEFAULT_MAX_STEPS if self.max_time is None else math.inf
-        self._steps = number("max_steps", self.max_steps, at_least=0, whole=True, infinite=True)
+        if self.max_steps is None and self.max_time is not None:
+            self.max_steps = math.inf
+        self._steps, self.tol = checked_limits(self.max_steps, self.tol)
         self._seconds = math.inf
         if self.max_time is not None:
             self._seconds = number("max_time", self.max_time, at_least=0, infinite=True)
-        if self.tol is not None:
-            self.tol = number("tol", self.tol, at_least=0)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one record, got {self.callback!r}.")
         if self.score is not None and not callable(self.score):

@@ -1,0 +1,69 @@
+"""The damped subproblems of many fits, solved exactly under their bounds."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..solvers.active_set import pressing
+from .stacks import Stack, orthogonalise, times, transposed_times, which
+
+
+@dataclass(frozen=True)
+class Boxed(Stack):
+    """Minimise ½‖Ru + c‖² + ½λ‖u‖² over lower ≤ u ≤ upper, a box that holds 0."""
+
+    triangle: Tensor
+    residual: Tensor
+    damping: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def gain(self, u: Tensor) -> Tensor:
+        image = times(self.triangle, u)
+        return -(image * (self.residual + 0.5 * image) + 0.5 * self.damping * u * u).sum(0)
+
+    def pressing(self, u: Tensor) -> Tensor:
+        misfit = times(self.triangle, u) + self.residual
+        gradient = transposed_times(self.triangle, misfit) + self.damping * u
+        return pressing(gradient, u, self.lower, self.upper)
+
+    def minimizer(self) -> Tensor:
+        """By a primal active-set method. Fits drop out as they find their active bounds."""
+        held = self.pressing(zeros := torch.zeros_like(self.lower))
+        result = self._newton_step(zeros, ~held)
+        if not len(fits := which((held | (result < self.lower) | (result > self.upper)).any(0))):
+            return result
+        problem, move, held = self[fits], result[:, fits], held[:, fits]
+        u, best = torch.zeros_like(move), torch.full_like(problem.damping, -1)
+        for _ in range(10 * len(u) + 10):
+            wall = torch.where(move < 0, problem.lower, problem.upper)
+            reach = torch.where(move == 0, math.inf, (wall - u) / move)
+            length = reach.amin(0).clamp(max=1)
+            hit, is_short = reach <= length, length < 1
+            u = torch.where(hit, wall, u.addcmul(length, move)).clamp(problem.lower, problem.upper)
+            result[:, fits], gain = u, problem.gain(u)
+            # A release that led to no gain last time came from rounding, and would recur.
+            released = held & ~problem.pressing(u) & ~is_short & (gain > best)
+            held, best = (held | hit) & ~released, best.where(is_short, gain)
+            if not len(left := which(is_short | released.any(0))):
+                break
+            problem, fits, best = problem[left], fits[left], best[left]
+            u, held = u[:, left], held[:, left]
+            move = problem._newton_step(u, ~held)
+        return result
+
+    def _newton_step(self, u: Tensor, free: Tensor) -> Tensor:
+        size, root = len(u), self.damping.sqrt()
+        system = u.new_zeros(size + 1, 2 * size, u.shape[1])
+        system[:size, :size] = self.triangle * free[:, None]
+        system[:size, size:].diagonal().copy_(root[:, None])
+        system[size, :size] = times(self.triangle, u) + self.residual
+        system[size, size:] = root * u * free
+        triangle = orthogonalise(system, 0.0)
+        move = -triangle[size]
+        for index in reversed(range(size)):
+            move[index] /= triangle[index, index]
+            move[:index].addcmul_(triangle[index, :index], move[index], value=-1)
+        return move
