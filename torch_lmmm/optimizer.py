@@ -35,7 +35,7 @@ Penalty = float | Mapping[str, float] | None
 
 
 class LMMM(Optimizer):
-    """Minimises ½‖F‖² over convex sets by majorization-minimization Levenberg–Marquardt.
+    """Minimises ½‖F‖² under constraints, by majorization-minimization Levenberg–Marquardt.
 
     Every iterate is feasible, and the loss never rises beyond rounding. There is no learning rate.
 

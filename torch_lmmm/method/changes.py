@@ -2,8 +2,8 @@
 
 from ..model.linearization import Linearization
 from .memory import Memory
+from .rounding import NORM_ULPS
 
-_ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
 _SAMPLE_MARGIN = 10  # Over the one difference between two calls that is measured.
 _DOUBTFUL = 30  # A change within so many times the known jitter is measured again.
 _PERIOD = 64  # In steps. A measurement costs a forward pass and two products.
@@ -13,7 +13,7 @@ def has_changed(linearization: Linearization, memory: Memory) -> tuple[bool, flo
     """Whether F is another than the last step left, and the jitter to remember."""
     jitter, norm = memory.jitter, linearization.norm
     change = 0.0 if memory.norm is None else abs(norm - memory.norm)
-    if change <= max(_ULPS * linearization.layout.eps * norm, jitter or 0.0):
+    if change <= max(NORM_ULPS * linearization.layout.eps * norm, jitter or 0.0):
         return False, jitter
     if jitter is None or change <= _DOUBTFUL * jitter or memory.steps % _PERIOD == 0:
         # At a good fit, F is far smaller than the terms whose rounding it holds.

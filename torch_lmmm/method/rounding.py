@@ -15,7 +15,7 @@ PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nea
 VISIBLE_SHARE = 0.003  # Of ‖F‖. A fall by so much is progress, whatever the noise of one step.
 _PATIENCE = 3  # Steps that may pass without such progress. Each costs time at every solution.
 _SETTLED = 1e-12  # Of each parameter.
-_ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
+NORM_ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
 _SUSPICIOUS_REJECTIONS = 4  # From here on the noise is measured, at two products, in any case.
 
 
@@ -70,4 +70,4 @@ class Rounding:
         model = self._solver.model
         residual = math.sqrt(2 * model.loss)
         reach = math.sqrt(self._solver.curvature) * model.norms[1]
-        return _ULPS * model.eps * residual * (residual + reach)
+        return NORM_ULPS * model.eps * residual * (residual + reach)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.blocks import Trial
+from ..model.dense import FEW_PARAMETERS
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel, Step
 from ..numerics import norm
@@ -20,12 +21,11 @@ from .scaling import column_norms, pooled
 
 Finding = Trial | bool  # A lower point, or else whether there is surely none.
 
-_SMALL = 256  # Parameters, for which a factorisation is the cheaper way.
 _PROBES = 12  # Noise in the columns' norms would itself make the problem ill-conditioned.
 _MAX_ITERATIONS = 2000
 _FAINT = 0.01  # Of J's rounding. A direction that is so weak can still be real, as a trial shows.
 _ALIKE = 16  # Columns within this factor of their set's scale count as being of that scale.
-_BEYOND_CHANCE = 20
+_BEYOND_CHANCE = 20  # Times the share of the loss that any direction at all would remove.
 _RUNG = 8  # Each solve has so many times the last one's curvature as its damping.
 _GRADIENT_ULPS = 4  # Of ‖F‖: the rounding of JᵀF itself, with columns of length 1.
 _LEAST_GRADIENT = 1e-12  # Of ‖F‖. Less would cost iterations, for condition numbers beyond 10¹⁰.
@@ -43,8 +43,8 @@ def examine(linearization: Linearization, is_dense: bool, allowance: float) -> F
     if not feasible.is_box:
         ways.append(partial(_by_iteration, ThoroughAccelerated))
     is_flat = feasible.is_box or feasible.is_linear
-    if linearization.fits_dense and (is_flat or size <= _SMALL):
-        is_first = is_dense or size <= _SMALL
+    if linearization.fits_dense and (is_flat or size <= FEW_PARAMETERS):
+        is_first = is_dense or size <= FEW_PARAMETERS
         ways.insert(0 if is_first else len(ways), _by_factorisation)
     return next(filter(None, (way(linearization, allowance) for way in ways)), False)
 

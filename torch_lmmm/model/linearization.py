@@ -15,13 +15,12 @@ from ..autodiff.ranks import Ranks
 from ..autodiff.residual import ClosureError, NotFinite
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
-from .dense import Counts, DenseJacobian, fits_dense
+from .dense import FEW_PARAMETERS, Counts, DenseJacobian, fits_dense
 from .penalty import Penalty
 
-_SMALL = 256  # Parameters, whose columns are cheap to measure exactly.
 _CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
 _UNLIKE = 16  # A ratio of columns that one scale for a whole set can no longer serve.
-_FLOOR_DIGITS = 4, 100
+_FLOOR_DIGITS = 4, 100  # Last digits of the parameters, for `floor` and for `loose_floor`.
 NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
 
 
@@ -199,7 +198,10 @@ class Linearization:
     def has_unlike_scales(self) -> bool:
         """Whether a small problem has a set other than a box over columns of unlike lengths."""
         spans = [constraint.span for constraint in self.feasible.constraints]
-        if not (spans and self.layout.size <= _SMALL and self.fits_dense) or self.is_network:
+        if (
+            not (spans and self.layout.size <= FEW_PARAMETERS and self.fits_dense)
+            or self.is_network
+        ):
             return False
         live = (
             columns[columns > 0] for columns in (self.dense.column_norms[span] for span in spans)

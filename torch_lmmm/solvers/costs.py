@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..model import Costs, QuadraticModel
+from ..model import FEW_PARAMETERS, Costs, QuadraticModel
 
-_SMALL = 256  # So many parameters are cheap to factorise, whatever the closure does.
 _SMALL_NETWORK = 1_500
 _FEW_COLUMNS = 64  # So many columns of a network's J may cost a product each.
 _AFFORDABLE = 2**32  # About 0.1 s on one core: a step that costs less is worth its exactness.
@@ -50,12 +49,12 @@ def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
 
 def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
     columns = min(costs.columns, model.rows)
-    most_columns = max(_FEW_COLUMNS, model.size // 4) if model.is_network else _SMALL
+    most_columns = max(_FEW_COLUMNS, model.size // 4) if model.is_network else FEW_PARAMETERS
     if columns > most_columns and (model.is_network or costs.is_network):
         return False
     product = costs.product_flops + _PRODUCT_OVERHEAD
     flops = _factor_flops(model) + (columns + costs.passes) * costs.product_flops
-    rescue = _RESCUE_STEPS * flops * (_RELUCTANCE if columns > _SMALL else 1)
+    rescue = _RESCUE_STEPS * flops * (_RELUCTANCE if columns > FEW_PARAMETERS else 1)
     if situation.wasted_products * product >= rescue:
         return True
     if model.set.has_slow_rows and flops <= situation.leeway * _SLOW_ROWS:
@@ -65,7 +64,11 @@ def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
             return flops <= situation.leeway * max(_AFFORDABLE, _BLIND_PRODUCTS * product)
         least = _AFFORDABLE if model.size <= _SMALL_NETWORK else 0
         return flops <= situation.leeway * max(least, _PRECONDITIONED_PRODUCTS * product)
-    is_cheap = model.size <= _SMALL or (model.layers and columns <= _SMALL) or situation.is_previous
+    is_cheap = (
+        model.size <= FEW_PARAMETERS
+        or (model.layers and columns <= FEW_PARAMETERS)
+        or situation.is_previous
+    )
     return bool(is_cheap) and flops <= situation.leeway * _AFFORDABLE
 
 
@@ -81,8 +84,11 @@ def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
         return situation.is_previous
     if model.size <= _FEW_COLUMNS:
         return situation.wasted_products >= _RESCUE_STEPS * _FEW_COLUMNS
-    return situation.wasted_products >= _RESCUE_STEPS * _SMALL and model.has_unlike_scales
+    return situation.wasted_products >= _RESCUE_STEPS * FEW_PARAMETERS and model.has_unlike_scales
 
 
 def faces_pay(model: QuadraticModel, situation: Situation) -> bool:
-    return model.size <= _SMALL and model.rows * model.size <= situation.leeway * _FACES_ENTRIES
+    return (
+        model.size <= FEW_PARAMETERS
+        and model.rows * model.size <= situation.leeway * _FACES_ENTRIES
+    )
