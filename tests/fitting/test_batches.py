@@ -228,6 +228,20 @@ def test_an_ill_conditioned_fit_finds_what_its_weakest_direction_gains(seed, cas
     assert fits.success.all() and fits.loss.max() < (30 * torch.finfo(dtype).eps) ** 2
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e3, 1e9])
+@pytest.mark.parametrize(
+    "curve",
+    [decay, lambda p: p[0] * T / (p[1] + T) + p[2], lambda p: p[0] * (p[1] * T).tanh() + p[2]],
+)
+def test_a_start_of_ones_serves_for_data_of_any_size(curve, unit):
+    truth = double(2 * unit, 1.3, unit)
+    data = curve(truth) + 0.01 * unit * torch.randn(30, len(T), dtype=torch.float64)
+    fits = fit(data, lambda p, y: curve(p) - y, double(1, 1, 1))
+    alone = least_squares(lambda p: curve(p) - data[0], double(1, 1, 1))
+    assert fits.success.all() and torch.allclose(fits.x, truth, rtol=0.1, atol=0)
+    assert alone.success and torch.allclose(alone.x, fits.x[0], rtol=1e-7, atol=0)
+
+
 def test_a_redundant_parameter_does_not_fly_off(dtype):
     data = decays(200).to(dtype)
     fits = fit(data, lambda p, y: decay(p, y) + 3 * p[3], double(1, 1, 0.5, 0.1))

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from ..method.damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
 from ..method.rounding import PROGRESS
 from ..method.scaling import by_sizes
+from ..method.starts import first_sizes, is_far
 from ..solvers.direct import Direct
 from . import standstill
 from .answers import CONVERGED, GOING, MAX_STEPS, NOT_FINITE, STALLED, Answers
@@ -35,7 +36,7 @@ class _Pool(Points):
     rejections: Tensor  # Since the last step.
     damping: Tensor
     sizes: Tensor
-    largest_norm: Tensor
+    largest_norm: Tensor  # 0 before a fit's first round.
     hidden_gain: Tensor  # That of the last step, if rounding hid it.
     by_columns: Tensor  # Whether they are the scale, as they are after a standstill.
     is_probing: Tensor  # Whether it is trying ever more damping, from none, after a standstill.
@@ -89,6 +90,7 @@ class Batch:
     def _round(self, pool: _Pool) -> _Pool:
         """Damp, solve, evaluate, and accept or raise. Returns the fits that go on."""
         models, basis = linearize(self._family, pool, self.eps)
+        self._size_new_fits(pool, models)
         largest_norm = pool.largest_norm.maximum(models.norm)
         scale, sizes = by_sizes(models.columns, pool.x, largest_norm, pool.sizes)
         steps = Steps.of(models, models.lengths.where(pool.by_columns, scale), pool.damping)
@@ -123,6 +125,19 @@ class Batch:
             replace(models, x=pool.x, norm=shrinkage * models.norm), status, pool.steps
         )
         return pool[which(status == GOING)]
+
+    def _size_new_fits(self, pool: _Pool, models: Models) -> None:
+        if not (is_new := pool.largest_norm == 0).any():
+            return
+        if len(fits := which(is_new & is_far(models.x, models.norm / models.columns).any(0))):
+            at, residuals = models[fits], self._family.residuals(pool.fits[fits])
+            pool.sizes[:, fits] = first_sizes(
+                at.x,
+                at.norm / at.columns,
+                at.gradient,
+                lambda x: x.clamp(at.lower, at.upper),
+                lambda x: at.compare(residuals, x)[0],
+            )
 
     def _owed(self, pool: _Pool, models: Models, steps: Steps, x: Tensor) -> Tensor:
         """By how much the loss must fall at x."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..model.linearization import Linearization
 from ..numerics import norm, norms
+from .starts import first_sizes
 
 _PROBES = 3  # Each costs a product, and sharpens the estimate of the columns' norms.
 # As powers of two: columns this far from the typical one are in other units, and are brought
@@ -43,7 +44,8 @@ def rescale(
         columns = column_norms(linearization, is_dense)
         if rule is ScalingRule.CAUTIOUS:
             largest_norm = max(last.largest_norm, linearization.norm)
-            found = by_sizes(columns, linearization.point, largest_norm, last.sizes)
+            sizes = _first_sizes(columns, linearization) if last.sizes is None else last.sizes
+            found = by_sizes(columns, linearization.point, largest_norm, sizes)
             return Scaling(*found, largest_norm), False
         return replace(last, scale=pooled(columns, linearization, [], wary=False)), False
     is_new = is_first or not (is_dense or is_uniform_on_sets(last.scale, linearization))
@@ -146,6 +148,22 @@ def by_sizes(
     strongest = (columns * yardsticks).amax(0)
     scale = torch.where(strongest > 0, strongest / yardsticks, 1.0).clamp(limits.tiny, limits.max)
     return scale, sizes
+
+
+def _first_sizes(columns: Tensor, linearization: Linearization) -> Tensor | None:
+    if not (linearization.is_curve_fit and linearization.feasible.is_box and linearization.norm):
+        return None
+
+    def project(point: Tensor) -> Tensor:
+        return linearization.layout.representable(linearization.feasible.project(point))
+
+    return first_sizes(
+        linearization.point,
+        linearization.norm / columns,
+        linearization.gradient / columns * (linearization.unit / linearization.norm),
+        project,
+        lambda point: linearization.try_point(point).change / (2 * linearization.loss),
+    )
 
 
 def _typical(columns: Tensor) -> float:
