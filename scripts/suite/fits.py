@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -21,7 +21,7 @@ SAME_LOSS = 1e-5  # Relative. Float32 cannot tell losses apart that are much clo
 Solver = Callable[[np.ndarray], np.ndarray]  # From rows of data to rows of parameters.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     """`curve` takes the library (torch, NumPy or JAX), the parameters and the inputs."""
 
@@ -180,73 +180,64 @@ def _optimistix_settings(model: Model) -> Iterator[tuple[str, Solver]]:
         yield f"{name}, tolerance {tolerance:g}, chunks of {chunk}", partial(solve, compiled, chunk)
 
 
-def _timed(solve: Solver, data: np.ndarray, plan: Plan) -> tuple[float, np.ndarray]:
-    """Fits per second, after a first call that pays for imports and compilation."""
-    solve(data[:2])
-    started, found = plan.clock(), solve(data)
-    return len(data) / (plan.clock() - started), found
+def _timed(
+    runs: list[tuple[Solver, np.ndarray]], rounds: int, plan: Plan
+) -> list[tuple[float, np.ndarray]]:
+    """Each solver's best fits per second, and its answers. They take turns, as the speed drifts."""
+    results = [(0.0, solve(data[:2])) for solve, data in runs]  # For imports and compilation.
+    for _, (index, (solve, data)) in itertools.product(range(rounds), enumerate(runs)):
+        started, found = plan.clock(), solve(data)
+        results[index] = max(results[index][0], len(data) / (plan.clock() - started)), found
+    return results
 
 
-def _fastest(
-    model: Model, settings: Iterator[tuple[str, Solver]], count: int, plan: Plan
-) -> tuple[str, Solver]:
+@cache
+def _fastest(model: Model, settings: Callable, count: int, plan: Plan) -> tuple[str, Solver]:
     """Among the settings that get within `SAME_LOSS` of the peer's best loss in most fits."""
-    data = model.data(TUNING_SEED, count)
-    runs = [(*_timed(solve, data, plan), setting, solve) for setting, solve in settings]
-    losses = np.stack([model.losses(found, data) for _, found, *_ in runs])
+    data, named = model.data(TUNING_SEED, count), list(settings(model))
+    runs = _timed([(solve, data) for _, solve in named], 1 if plan.is_smoke else 2, plan)
+    losses = np.stack([model.losses(found, data) for _, found in runs])
     shares = (losses <= (1 + SAME_LOSS) * losses.min(0)).mean(1)
-    able = [run for run, share in zip(runs, shares, strict=True) if share >= 0.99 * shares.max()]
-    return max(able, key=lambda run: run[0])[2:]
+    rates = np.array([rate for rate, _ in runs]) * (shares >= 0.99 * shares.max())
+    return named[rates.argmax()]
 
 
-def _beside(
-    model: Model,
-    data: np.ndarray,
-    ours: np.ndarray,
-    name: str,
-    setting: str,
-    solve: Solver,
-    plan: Plan,
-) -> Entry:
-    rate, found = _timed(solve, data, plan)
-    mine, theirs = model.losses(ours[: len(data)], data), model.losses(found, data)
-    notes = (
-        f"LMMM is as low in {np.mean(mine <= (1 + SAME_LOSS) * theirs):.2%} of {len(data):,} fits",
-        f"its mean is {mine.mean() / theirs.mean():.6f} times the peer's",
-    )
-    return Entry(name, rate, setting, notes)
+def _comparison(model: Model, data: np.ndarray, ours: np.ndarray, theirs: np.ndarray) -> str:
+    """A peer without bounds can get lower outside them, which is no answer."""
+    inside = ((theirs >= model.bounds[0]) & (theirs <= model.bounds[1])).all(1)
+    mine, other = (model.losses(x[: len(theirs)], data[: len(theirs)]) for x in (ours, theirs))
+    share = np.mean((mine <= (1 + SAME_LOSS) * other)[inside])
+    return f"LMMM is as low in {share:.2%} of its {inside.sum():,} feasible fits"
 
 
 def in_one_batch(model: Model, seed: int, plan: Plan) -> Outcome:
-    share = {"full": 1, "quick": 0.25, "smoke": 0}[plan.mode]
-    count, looped = (max(2, int(share * size)) for size in (model.count, 1000))
-    data, peers = model.data(seed, count), []
-    rate, ours = _timed(partial(batched, model), data, plan)
+    share, rounds = {"full": (1, 3), "quick": (0.25, 1), "smoke": (0, 1)}[plan.mode]
+    count, looped = (max(2, int(share * size)) for size in (model.count, 600))
+    data = model.data(seed, count)
+    table = [("LMMM", "", partial(batched, model), count)]
     if plan.with_peers:
-        best = _fastest(model, _trf_settings(model), max(2, looped // 10), plan)
-        peers.append(_beside(model, data[:looped], ours, "SciPy's trf, tuned", *best, plan))
-        peers.append(
-            _beside(model, data[:looped], ours, "SciPy's trf", "", partial(_trf, model), plan)
-        )
+        tuned = _fastest(model, _trf_settings, max(2, looped // 6), plan)
+        table.append(("SciPy's trf", "", partial(_trf, model), looped))
+        table.append(("SciPy's trf, tuned", *tuned, looped))
         if model.dtype == torch.float32 and find_spec("optimistix") and not plan.is_smoke:
-            best = _fastest(model, _optimistix_settings(model), 3000, plan)
-            peers.append(_beside(model, data, ours, "Optimistix", *best, plan))
-    notes = (f"{count:,} fits", f"{np.isnan(ours[:, 0]).sum()} failed")
+            table.append(("Optimistix", *_fastest(model, _optimistix_settings, 3000, plan), count))
+    (rate, ours), *others = _timed([(solve, data[:n]) for *_, solve, n in table], rounds, plan)
+    peers = [
+        Entry(name, speed, setting, (_comparison(model, data, ours, found),))
+        for (name, setting, *_), (speed, found) in zip(table[1:], others, strict=True)
+    ]
+    notes = (f"{np.isnan(ours[:, 0]).sum()} of {count:,} failed",)
     peers.sort(key=lambda peer: -peer.value)
     return Outcome("fits per second", Entry("LMMM", rate, notes=notes), peers, True)
 
 
 def one_at_a_time(seed: int, plan: Plan) -> Outcome:
-    """Both take turns, and each has its best of several rounds. SciPy has its defaults."""
+    """SciPy has its defaults."""
     data = DECAY.data(seed, 2 if plan.is_smoke else 20)
     solvers = [partial(_minimized, DECAY), partial(_trf, DECAY)][: 1 + plan.with_peers]
-    rounds = [
-        [_timed(solve, data, plan) for solve in solvers] for _ in range(1 if plan.is_smoke else 5)
-    ]
-    entries = []
-    for name, runs in zip(["LMMM", "SciPy's trf"], zip(*rounds, strict=True), strict=False):
-        loss = DECAY.losses(runs[0][1], data).mean()
-        entries.append(
-            Entry(name, 1000 / max(rate for rate, _ in runs), notes=(f"mean loss {loss:.10f}",))
-        )
-    return Outcome("ms per fit", entries[0], entries[1:])
+    runs = _timed([(solve, data) for solve in solvers], 1 if plan.is_smoke else 5, plan)
+    ours, *peers = (
+        Entry(name, 1000 / rate, notes=(f"mean loss {DECAY.losses(found, data).mean():.10f}",))
+        for name, (rate, found) in zip(["LMMM", "SciPy's trf"], runs, strict=False)
+    )
+    return Outcome("ms per fit", ours, peers)
