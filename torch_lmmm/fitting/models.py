@@ -1,6 +1,5 @@
 """The Gauss-Newton models of many fits. Changes of the loss are over ‖F‖², and steps over ‖F‖."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +9,7 @@ from ..model.linearization import NOISE_MARGIN
 from ..numerics import norms, nudges
 from .boxed import Boxed
 from .family import Family, Residuals, differentiated
-from .stacks import Stack, orthogonalise, transposed_times, which
+from .stacks import Stack, column_lengths, orthogonalise, reciprocals, transposed_times, which
 
 _DEPENDENT_ULPS = 4  # A column with no more of its own is rounding noise.
 
@@ -80,31 +79,29 @@ class Models(Points):
 
 
 def linearize(family: Family, points: Points, eps: float) -> tuple[Models, Tensor]:
-    """The models, and Q."""
+    """The models, and Q·diag(R)."""
     matrix = differentiated(family.residuals(points.fits), points.x)
-    is_finite = matrix.sum(1).isfinite()
-    if len(singular := which(is_finite[-1] & ~is_finite.all(0))):
+    lengths = column_lengths(matrix)
+    if len(singular := which(lengths[-1].isfinite() & ~lengths.amax(0).isfinite())):
         part = points[singular]
-        close_by = differentiated(family.residuals(part.fits, cuts=True), _nudged(part, eps))
-        matrix[:-1, :, singular] = close_by[:-1]
-    return _factorised(points, matrix, eps), matrix[:-1]
+        close_by = differentiated(family.residuals(part.fits, cuts=True), _nudged(part, eps))[:-1]
+        matrix[:-1, :, singular], lengths[:-1, singular] = close_by, column_lengths(close_by)
+    return _factorised(points, matrix, lengths, eps), matrix[:-1]
 
 
-def _factorised(points: Points, matrix: Tensor, eps: float) -> Models:
-    """From [J, F], in which it turns J into Q."""
-    x, sizes, tiny = points.x, matrix.abs(), torch.finfo(matrix.dtype).tiny
-    # How far the last digits of x move each entry of F. That shows the size of the terms behind it.
-    moved = torch.zeros_like(sizes[0])
-    for column, digit in zip(sizes, eps * x.abs(), strict=False):
-        moved.addcmul_(column, digit)
-    peaks = sizes.amax(1, keepdim=True).clamp_(min=tiny)
-    lengths = sizes.mul_(1 / peaks).square_().sum(1).sqrt_().mul_(peaks[:, 0])
-    inverses = torch.threshold_(lengths, tiny, 0).reciprocal().nan_to_num_(math.nan, posinf=0)
+def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> Models:
+    """From [J, F], which it overwrites."""
+    inverses = reciprocals(lengths)
     matrix *= inverses[:, None]
-    residual, moved, size = matrix[-1].clone(), moved.mul_(inverses[-1]), matrix[-1].abs()
+    # How far the last digits of x move each entry of F. That shows the size of the terms behind it.
+    moved, size = torch.zeros_like(matrix[0]), torch.empty_like(matrix[0])
+    digits = eps * points.x.abs() * lengths[:-1] * inverses[-1]
+    for column, digit in zip(matrix, digits, strict=False):
+        moved.addcmul_(torch.abs(column, out=size), digit)
+    residual, size = matrix[-1].clone(), torch.abs(matrix[-1], out=size)
     triangle = orthogonalise(matrix, _DEPENDENT_ULPS * eps)
     return Models(
-        *(points.fits, x, points.lower, points.upper),
+        *(points.fits, points.x, points.lower, points.upper),
         residual=residual,
         norm=lengths[-1],
         columns=lengths[:-1],

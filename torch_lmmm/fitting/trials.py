@@ -8,7 +8,7 @@ from torch import Tensor
 from ..solvers.direct import MOST_BEND
 from .family import Family
 from .models import Models
-from .stacks import Stack, picked, times, transposed_times, which
+from .stacks import Stack, picked, reciprocals, times, transposed_times, which
 
 # Of the model's gain, which a step must deliver. The optimizer asks for all of it, but here each
 # rejection costs a Jacobian. With a half, long steps already leap into other valleys.
@@ -44,9 +44,9 @@ def tried(
             break
         models, steps, latest, places = models[left], steps[left], latest[left], places[left]
         basis, problem = picked(basis, left), models.damped(steps.scale, steps.damping)
-        error = transposed_times(basis, picked(difference, left)) - times(
-            problem.triangle, latest.u
-        )
+        pulled = transposed_times(basis, picked(difference, left))
+        pulled *= reciprocals(models.triangle.diagonal().T)
+        error = pulled - times(problem.triangle, latest.u)
         latest = Steps.of(replace(models, pulled=models.pulled + error), steps.scale, steps.damping)
         new, difference = models.compare(family.residuals(models.fits), latest.x)
         is_near = (latest.u - steps.u).square().sum(0) <= MOST_BEND**2 * steps.u.square().sum(0)
