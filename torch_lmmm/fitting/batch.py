@@ -22,7 +22,7 @@ from .models import Models, Points, linearize
 from .stacks import which
 from .trials import KEPT_SHARE, Steps, tried
 
-_POOL_BYTES = 2**24  # Of J. With fewer, Python's overhead shows, and with more, the cache's size.
+_POOL_BYTES = 28 * 2**20  # Of J. With fewer, Python's overhead shows; with more, paging does.
 _FIRST_DAMPING = 1e-3  # Of the strongest column's square. A bold start saves one round in ten.
 _GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
 # Once rounding hides its gain, a step that leaves this share of the digits of x alone is the last.
