@@ -54,6 +54,11 @@ class Boxed(Stack):
             move = problem._newton_step(u, ~held)
         return result
 
+    def minimizer_beside(self, u: Tensor) -> Tensor:
+        """That on the face of u, clamped. It costs one solve."""
+        move = self._newton_step(u, (self.lower < u) & (u < self.upper))
+        return (u + move).clamp(self.lower, self.upper)
+
     def _newton_step(self, u: Tensor, free: Tensor) -> Tensor:
         size, root = len(u), self.damping.sqrt()
         system = u.new_zeros(size + 1, 2 * size, u.shape[1])

@@ -38,18 +38,18 @@ def tried(
 ) -> tuple[Tensor, Tensor]:
     """Each fit's lowest of its trial and the corrections, and the change of the loss there."""
     change, difference = models.compare(family.residuals(models.fits), steps.x)
-    x, latest, places = steps.x.clone(), steps, torch.arange(len(change), device=change.device)
+    x, u, places = steps.x.clone(), steps.u, torch.arange(len(change), device=change.device)
     for _ in range(_MAX_CORRECTIONS):
         if not len(left := which(may_bend & (change[places] > -KEPT_SHARE * steps.gain))):
             break
-        models, steps, latest, places = models[left], steps[left], latest[left], places[left]
+        models, steps, u, places = models[left], steps[left], picked(u, left), places[left]
         basis, problem = picked(basis, left), models.damped(steps.scale, steps.damping)
         pulled = transposed_times(basis, picked(difference, left))
-        pulled *= reciprocals(models.triangle.diagonal().T)
-        error = pulled - times(problem.triangle, latest.u)
-        latest = Steps.of(replace(models, pulled=models.pulled + error), steps.scale, steps.damping)
-        new, difference = models.compare(family.residuals(models.fits), latest.x)
-        is_near = (latest.u - steps.u).square().sum(0) <= MOST_BEND**2 * steps.u.square().sum(0)
-        may_bend = is_near & (new < change[places])
-        x[:, places[may_bend]], change[places[may_bend]] = latest.x[:, may_bend], new[may_bend]
+        error = pulled * reciprocals(models.triangle.diagonal().T) - times(problem.triangle, u)
+        u = replace(problem, residual=problem.residual + error).minimizer_beside(steps.u)
+        bent = models.point_at(u, steps.scale, problem)
+        new, difference = models.compare(family.residuals(models.fits), bent)
+        is_near = (u - steps.u).square().sum(0) <= MOST_BEND**2 * steps.u.square().sum(0)
+        better = which(may_bend := is_near & (new < change[places]))
+        x[:, places[better]], change[places[better]] = bent[:, better], new[better]
     return x, change
