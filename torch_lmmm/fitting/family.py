@@ -62,10 +62,11 @@ class Family:
         one = partial(self._residual, cuts)
 
         def many(x: Iterable[Tensor]) -> Tensor:
+            whole = torch.stack(entries := tuple(x))
             if not self.is_batched:
-                return one(tuple(entry[0] for entry in x), *leaves)[None]
+                return one(whole[:, 0], tuple(entry[0] for entry in entries), *leaves)[None]
             try:
-                return torch.vmap(one, (0, *self._dims[1:]))(tuple(x), *leaves)
+                return torch.vmap(one, (1, 0, *self._dims[1:]))(whole, entries, *leaves)
             except torch.OutOfMemoryError:
                 raise
             except RuntimeError as error:
@@ -73,8 +74,8 @@ class Family:
 
         return many
 
-    def _residual(self, cuts: bool, entries: tuple[Tensor, ...], *leaves: Any) -> Tensor:
-        x = torch.stack(entries).view(self.shape)
+    def _residual(self, cuts: bool, x: Tensor, entries: tuple[Tensor, ...], *leaves: Any) -> Tensor:
+        x = x.reshape(self.shape)
         arguments = pytree.tree_unflatten([x, *leaves], self._tree)
         with _Shortcuts(x, entries, cuts):
             output = self._fn(*arguments)
