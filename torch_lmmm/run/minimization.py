@@ -13,6 +13,7 @@ from ..autodiff.blocks import Trial
 from ..deadline import Deadline, OutOfTime
 from ..method.step import Goal
 from ..records import Result, Status, StepRecord
+from ..settings import FOR_A_STEP
 from .agreement import Problem
 from .stepper import Report, Stepper
 from .validation import Validation
@@ -85,6 +86,8 @@ class Minimization:
         self, step: Callable[[], object], reread: Callable[[Problem], Problem], progress: bool
     ) -> Result:
         """`step` runs the user's hooks around `advance`. `reread` follows changes of the groups."""
+        if self.chained:  # None of the user's code runs between steps, so they share the settings.
+            return FOR_A_STEP.run(lambda: self._run(step, reread, progress))
         if (validation := self._validation) is None:
             return self._run(step, reread, progress)
         try:

@@ -129,11 +129,15 @@ class NormalEquations(System):
         factor = _cholesky(
             matrix if len(kept) == len(u) else matrix[kept][:, kept], shift[kept], self.is_blurred
         )
-        walls = None
+        walls, is_whole = None, len(kept) == len(u) and normals is None
         if normals is not None:  # In the factor's coordinates, a projection keeps to the face.
             walls = decomposed(torch.linalg.qr, _solve(factor, normals[kept], upper=False))[0]
 
         def inverse(vector: Tensor) -> Tensor:
+            if is_whole:
+                return _solve(factor.T, _solve(factor, vector[:, None], upper=False), upper=True)[
+                    :, 0
+                ]
             half = _solve(factor, along(vector, free, normals)[kept, None], upper=False)
             half = half if walls is None else half - walls @ (walls.T @ half)
             move = torch.zeros_like(vector).index_copy_(
