@@ -109,7 +109,7 @@ def _single(
     family: Family, projection: Projection | None, limit: Any, tol: float | None, progress: bool
 ) -> _Found:
     x = family.start.reshape(family.shape).clone().requires_grad_()
-    optimizer, closure = LMMM([("x", x)], projection=projection), family.closure(0, x)
+    optimizer, closure = LMMM([("x", x)], projection=projection), family.closure(x)
     result = optimizer.minimize(closure, max_steps=limit, tol=tol, progress=progress)
     problem = optimizer._describe(closure)
     feasible, point = problem.feasible, x.detach().reshape(-1)

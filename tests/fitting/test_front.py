@@ -123,3 +123,13 @@ def test_forward_mode_and_torch_func_are_refused():
         torch.func.grad(answer)(DATA)
     with forward_ad.dual_level(), pytest.raises(RuntimeError, match="nor in forward mode"):
         answer(forward_ad.make_dual(DATA, DATA))
+
+
+def test_looking_for_gradients_leaves_buffers_and_the_random_stream_alone():
+    def run():
+        torch.manual_seed(0)
+        norm = torch.nn.BatchNorm1d(3, affine=False)
+        least_squares(lambda x: x - norm(DATA) + 0 * torch.randn(3), START, max_steps=2)
+        return int(norm.num_batches_tracked), torch.rand(1)
+
+    assert run() == torch.no_grad()(run)()

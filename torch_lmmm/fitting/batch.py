@@ -52,8 +52,8 @@ class Batch:
         (size, count), self._answers = start.shape, Answers.empty(start)
         self._capacity = 1
         if count:
-            fit = family.sound_fit()
-            graph = family.audited(fit, self._entering(fit, fit + 1).x[:, 0])
+            fit = family.sound_fit
+            graph = family.audited(self._entering(fit, fit + 1).x[:, 0])
             self.rows, self.eps = len(graph.residual), graph.trace.eps
             by_matrix = _POOL_BYTES // (start.itemsize * (size + 1) * max(self.rows, 2 * size))
             by_graph = _GRAPH_ENTRIES // (size * max(1, graph.trace.entries))

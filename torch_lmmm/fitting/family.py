@@ -1,7 +1,7 @@
 """One residual function over many slices of its arguments."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -58,7 +58,6 @@ class Family:
             v if dim is None else v.index_select(dim, fits.to(v.device))
             for v, dim in self._arguments
         ]
-
         one = partial(self._residual, cuts)
 
         def many(x: Iterable[Tensor]) -> Tensor:
@@ -81,6 +80,7 @@ class Family:
             output = self._fn(*arguments)
         return joined(flat_terms(output, x.device), x.dtype, x.device).to(x.dtype)
 
+    @cached_property
     def sound_fit(self) -> int:
         """The first whose start and data are finite, or else the first of all."""
         is_sound = self.start.sum(0).isfinite()
@@ -90,20 +90,22 @@ class Family:
                 is_sound &= value.movedim(dim, 0)[..., None].sum(others).isfinite().to(is_sound)
         return int(is_sound.byte().argmax())
 
-    def closure(self, fit: int, x: Tensor) -> Closure:
-        """One fit, as a closure of x. It runs without `vmap`."""
-        leaves = [
-            value if dim is None else value.select(dim, fit) for value, dim in self._arguments
-        ]
-        leaves = [value.detach() if isinstance(value, Tensor) else value for value in leaves]
+    def closure(self, x: Tensor, detach: bool = True) -> Closure:
+        """The sound fit, as a closure of x. It runs without `vmap`."""
+        leaves = [v if dim is None else v.select(dim, self.sound_fit) for v, dim in self._arguments]
+        leaves = [v.detach() if detach and isinstance(v, Tensor) else v for v in leaves]
         arguments = pytree.tree_unflatten([x, *leaves], self._tree)
         return lambda: self._fn(*arguments)
 
-    def audited(self, fit: int, point: Tensor) -> AutogradGraph:
-        """One fit's graph. A fault in fn shows here as itself, and not as one of `vmap`."""
-        x = point.reshape(self.shape).clone().requires_grad_()
-        graph = AutogradGraph(self.closure(fit, x), Layout([x], ["x"]), Care())
+    def probed(self, x: Tensor, detach: bool) -> AutogradGraph:
+        """The graph of that closure. It leaves buffers and random generators as they were."""
+        graph = AutogradGraph(self.closure(x, detach), Layout([x], ["x"]), Care())
         graph.trace.effects.undo()
+        return graph
+
+    def audited(self, point: Tensor) -> AutogradGraph:
+        """A fault in fn shows here as itself, and not as one of `vmap`."""
+        graph = self.probed(point.reshape(self.shape).clone().requires_grad_(), detach=True)
         if not len(graph.residual):
             raise ClosureError("The residual has no entries. Check the data's shape and in_dims.")
         audit.warn_of_broadcast(graph)

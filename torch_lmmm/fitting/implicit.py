@@ -49,8 +49,7 @@ def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
     """x and the loss, as functions of whatever requires a gradient in the residual."""
     x, fits = solutions.x, which(solutions.success)
     with torch.enable_grad():
-        first = fits[:1] if len(fits) else fits.new_zeros(1)
-        probe = family.residuals(first)(x[:, first])
+        probe = family.probed(x[:, family.sound_fit].reshape(family.shape), detach=False).output
         if not probe.requires_grad:
             return x, solutions.loss
         if not len(fits):  # There is nothing to differentiate, but `backward` must say so.
