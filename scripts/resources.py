@@ -52,9 +52,9 @@ def _growth(method: str, samples: int, seconds: float) -> tuple[float, float]:
         list(run_batches(step, samples, ADAM["none"][1], seconds, time.perf_counter))
     else:
         parts = images.split(1000 if method == "LMMM, blocks of 1000" else samples)
-        result = optimizer.minimize(
-            [lambda x=x: task.model(x) - x for x in parts], max_time=seconds
-        )
+        blocks, end = [lambda x=x: task.model(x) - x for x in parts], time.perf_counter() + seconds
+        # `max_time` would give up a first step that outlasts it.
+        result = optimizer.minimize(blocks, callback=lambda _: time.perf_counter() > end)
         spent = sum(record.seconds for record in result.history)
         cost = 1000 * spent / sum(record.jvps + record.vjps for record in result.history)
     return _megabytes("VmHWM") - before, cost
