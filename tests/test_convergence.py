@@ -175,3 +175,16 @@ def test_a_curve_fit_ends_once_twelve_digits_stand_unless_a_tol_asks_for_more():
         runs.append((result.steps, p.detach()))
     assert runs[0][0] < runs[1][0]
     assert torch.allclose(runs[0][1], runs[1][1], rtol=2e-12, atol=0)
+
+
+def test_a_closure_may_refuse_the_far_points_that_only_probe_a_start():
+    x, refused = leaf(500, 1), []
+
+    def residual():
+        if x[1] > 100:
+            refused.append(x[1].item())
+            raise ValueError("out of range")
+        return torch.stack([x[0] - 1000, x[1] - 2])
+
+    assert LMMM([x]).minimize(residual).success
+    assert len(refused) == 1 and x.tolist() == pytest.approx([1000, 2])

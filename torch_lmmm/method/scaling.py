@@ -157,12 +157,15 @@ def _first_sizes(columns: Tensor, linearization: Linearization) -> Tensor | None
     def project(point: Tensor) -> Tensor:
         return linearization.layout.representable(linearization.feasible.project(point))
 
+    def change_at(point: Tensor) -> float:
+        return linearization.try_point(point, is_probe=True).change / (2 * linearization.loss)
+
     return first_sizes(
         linearization.point,
         linearization.norm / columns,
         linearization.gradient / columns * (linearization.unit / linearization.norm),
         project,
-        lambda point: linearization.try_point(point).change / (2 * linearization.loss),
+        change_at,
     )
 
 

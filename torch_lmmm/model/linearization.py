@@ -21,6 +21,7 @@ from .penalty import Penalty
 _CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
 _UNLIKE = 16  # A ratio of columns that one scale for a whole set can no longer serve.
 _FLOOR_DIGITS = 4, 100  # Last digits of the parameters, for `floor` and for `loose_floor`.
+_DOMAIN_ERRORS = ValueError, ArithmeticError, AssertionError, torch.linalg.LinAlgError
 NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
 
 
@@ -330,12 +331,22 @@ class Linearization:
             return RoundingLevels(self.eps * self.loss, 0.0)
         return RoundingLevels(NOISE_MARGIN * spread, wobble, *(0.5 * x * x for x in floors))
 
-    def try_point(self, point: Tensor, keep_residual: bool = False) -> Trial:
-        """Evaluate the residual elsewhere, with this step's random draw and buffers."""
+    def try_point(
+        self, point: Tensor, keep_residual: bool = False, is_probe: bool = False
+    ) -> Trial:
+        """Evaluate the residual elsewhere, with this step's random draw and buffers.
+
+        A probe may leave the model's domain, so an error about that only makes it NaN.
+        """
         own: list[Trial] = []
 
         def compare() -> list[float]:
-            own.append(self.blocks.compare(point, self.unit, keep_residual))
+            try:
+                own.append(self.blocks.compare(point, self.unit, keep_residual))
+            except _DOMAIN_ERRORS:
+                if not is_probe:
+                    raise
+                own.append(Trial(point, math.nan, math.nan))
             return [own[0].norm, own[0].change]
 
         self.counts.evaluations += 1
