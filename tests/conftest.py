@@ -13,6 +13,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collectstart():
+    """Some modules draw their data as they are imported, before any fixture runs."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
