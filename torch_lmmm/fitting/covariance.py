@@ -8,8 +8,9 @@ from torch import Tensor
 from ..model.dense import MAX_DENSE_SIDE, check_dense_size
 from ..model.linearization import Linearization
 from ..numerics import decomposed, noise, norms, widest_dtype
-from ..projections.polytope import Face, tangents
+from ..projections.polytope import tangents
 from .answers import Answers
+from .faces import active_sides, linear_face
 from .stacks import listed, which
 
 _CHUNK_ENTRIES = 2**20
@@ -33,8 +34,9 @@ def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tens
     triangle = linearization.dense.triangle[:-1, :-1]
     sizes = norms(triangle, 0)[0]
     sizes = torch.where(sizes > 0, sizes, 1.0)
-    polytope = linearization.feasible.polytope.in_units(1 / sizes)[0]
-    face = Face(polytope, polytope.independent(_active_sides(linearization, caveats)))
+    sides = active_sides(linearization.feasible, linearization.point)
+    caveats += _caveats_of_constraints(linearization, sides)
+    face = linear_face(linearization.feasible, sides, sizes)
     free, sizes = face.free, sizes[face.free]
     basis = None if face.normals is None else tangents(free, face.normals)
     columns = triangle[:, free] / sizes
@@ -126,11 +128,9 @@ def _check_rows(rows: int, rank: int, absolute_sigma: bool) -> None:
         )
 
 
-def _active_sides(linearization: Linearization, caveats: list[str]) -> Tensor:
-    """The bounds and linear rows to treat as equations."""
+def _caveats_of_constraints(linearization: Linearization, sides: Tensor) -> list[str]:
     feasible, size = linearization.feasible, linearization.layout.size
-    polytope = feasible.polytope
-    sides = polytope.touched(linearization.point.to(polytope.rows), 2 * feasible.layout.eps)
+    polytope, caveats = feasible.polytope, []
     pressed = (sides != 0) & ~polytope.equalities
     for constraint in feasible.constraints:
         if constraint.rows is None and _touches(linearization, constraint.span):
@@ -149,7 +149,7 @@ def _active_sides(linearization: Linearization, caveats: list[str]) -> Tensor:
             f"The fit has {_entries(tied)} ({feasible.layout.name(tied)}) on an active linear "
             "inequality. It counts as an equation, and the covariance is conditional on that."
         )
-    return torch.where(polytope.equalities, -1, sides)
+    return caveats
 
 
 def _touches(linearization: Linearization, span: slice) -> bool:

@@ -14,6 +14,19 @@ _KINK = 1e-3  # One-sided derivatives of a smooth projection differ by far less.
 _NORMAL = 1e-4  # A direction that the projection shrinks so much is one that it removes.
 
 
+def active_sides(feasible: FeasibleSet, x: Tensor) -> Tensor:
+    """The bounds and linear rows to treat as equations."""
+    polytope = feasible.polytope
+    sides = polytope.touched(x.to(polytope.rows), 2 * feasible.layout.eps)
+    return sides.masked_fill(polytope.equalities, -1)
+
+
+def linear_face(feasible: FeasibleSet, sides: Tensor, sizes: Tensor) -> Face:
+    """The face of those equations, in the variables sizes·x."""
+    polytope = feasible.polytope.in_units(1 / sizes)[0]
+    return Face(polytope, polytope.independent(sides))
+
+
 def active_face(
     feasible: FeasibleSet, x: Tensor, gradient: Tensor, sizes: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -22,9 +35,7 @@ def active_face(
         directions, curvatures = _curved_face(feasible, x, gradient, sizes)
         bend = (directions * curvatures) @ directions.T / sizes / sizes[:, None]
         return decomposed(torch.linalg.qr, directions * sizes[:, None])[0], bend
-    sides = feasible.polytope.touched(x, 2 * feasible.layout.eps)
-    polytope = feasible.polytope.in_units(1 / sizes)[0]
-    face = Face(polytope, polytope.independent(sides.masked_fill(polytope.equalities, -1)))
+    face = linear_face(feasible, active_sides(feasible, x), sizes)
     basis = torch.ones_like(x).diag()[:, face.free]
     basis = basis if face.normals is None else basis @ tangents(face.free, face.normals)
     return basis, x.new_zeros(len(x), len(x))

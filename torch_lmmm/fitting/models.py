@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..model.linearization import NOISE_MARGIN
 from ..numerics import norms, nudges
+from ..solvers.active_set import pressing
 from .boxed import Boxed
 from .family import Family, Residuals, differentiated
 from .stacks import Stack, column_lengths, orthogonalise, reciprocals, transposed_times, which
@@ -74,7 +75,7 @@ class Models(Points):
     def stationarity(self) -> Tensor:
         """The norm of the gradient mapping, in the user's units."""
         slopes = self.gradient * self.columns
-        is_held = torch.where(slopes > 0, self.x <= self.lower, self.x >= self.upper)
+        is_held = pressing(slopes, self.x, self.lower, self.upper)
         return norms(slopes.masked_fill(is_held, 0), 0)[0] * self.norm
 
 
