@@ -115,9 +115,8 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
     values, directions = decomposed(torch.linalg.eigh, hessian)
     asked, unsolved = (directions.mT @ vectors).unbind(2)
     # The slope also shows rounding that `eps` misses, as of float32 within a float64 residual.
-    blur = _SINGULAR_ULPS * solutions.eps + _SLOPE_MARGIN * (norms(unsolved, 1) / terms).nan_to_num(
-        0
-    )
+    shortfall = (norms(unsolved, 1) / terms).nan_to_num(0)
+    blur = _SINGULAR_ULPS * solutions.eps + _SLOPE_MARGIN * shortfall
     is_flat = values <= blur
     is_open = (is_flat & (asked.abs() > blur.sqrt() * whole)) | ((values < -blur) & (whole > 0))
     _refuse(solutions, is_open.any(1), _SINGULAR)
@@ -137,9 +136,8 @@ def _hessians(slope: Tensor, point: Tensor, free: Tensor) -> Tensor:
         )
 
     def product(unit: Tensor) -> Tensor:  # Fits do not interact, so one product serves them all.
-        return torch.autograd.grad(slope, point, unit[:, None].expand_as(slope), retain_graph=True)[
-            0
-        ]
+        cotangent = unit[:, None].expand_as(slope)
+        return torch.autograd.grad(slope, point, cotangent, retain_graph=True)[0]
 
     rows = one_by_one(product, point.new_ones(len(point)).diag(), Deadline())
     hessian = rows.permute(2, 0, 1).to(widest_dtype(point.device))

@@ -38,9 +38,8 @@ def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
     faster, this is a minimum by curvature that Gauss-Newton omits, as for r = x² + 1 at 0.
     """
     few, many = (factor * models.noise for factor in NOISE_ALLOWANCES)
-    allowance = (few + models.wobble).maximum(
-        many.clamp(max=SLIGHT * eps**0.5 / 2)
-    )  # The loss is ½.
+    slight = many.clamp(max=SLIGHT * eps**0.5 / 2)  # The loss is ½.
+    allowance = (few + models.wobble).maximum(slight)
     problem = models.damped(models.lengths, torch.ones_like(models.norm))
     u, residuals = problem.minimizer(), family.residuals(models.fits)
     short = u * allowance / -(models.gradient * u).sum(0)

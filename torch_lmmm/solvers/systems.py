@@ -135,9 +135,8 @@ class NormalEquations(System):
 
         def inverse(vector: Tensor) -> Tensor:
             if is_whole:
-                return _solve(factor.T, _solve(factor, vector[:, None], upper=False), upper=True)[
-                    :, 0
-                ]
+                half = _solve(factor, vector[:, None], upper=False)
+                return _solve(factor.T, half, upper=True)[:, 0]
             half = _solve(factor, along(vector, free, normals)[kept, None], upper=False)
             half = half if walls is None else half - walls @ (walls.T @ half)
             move = torch.zeros_like(vector).index_copy_(
