@@ -92,8 +92,22 @@ def stored_sets():
         lmmm.Intersection(Box(-0.5, 1), lmmm.Monotone(), lmmm.Halfspace(rows[1], 0)),
         lmmm.Polyhedron(rows, -1, 1),
         lmmm.Joint(lmmm.Simplex()),
+        lmmm.Sphere(2, dim=0),
+        lmmm.Orthogonal(),
     ]
     return {"point": point, "sets": sets, "projections": [project(point) for project in sets]}
+
+
+def patterned(weight):
+    return LMMM([("weight", weight)], projection={"w*": lmmm.Sphere(2)}, l2_penalty={"w*": 0.5})
+
+
+def stored_since_format_2():
+    weight = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    optimizer = patterned(weight)
+    optimizer.step(lambda: weight - torch.tensor([3, 4]))
+    fits = lmmm.least_squares(torch.sub, torch.zeros(1), (torch.eye(2),), in_dims=(None, 0))
+    return {"patterned": optimizer, "state_dict": optimizer.state_dict(), "fits": fits}
 
 
 def write(folder):
@@ -105,6 +119,7 @@ def write(folder):
     hooked.register_projection_hook(0, Box(upper=1))
     pickles = {"optimizers": {name: optimizer for name, (_, optimizer) in runs.items()}}
     pickles |= {"result": hooked.minimize(lambda: x - 5), "hooked": hooked, **stored_sets()}
+    pickles |= stored_since_format_2()
     torch.save({name: plain for name, (plain, _) in runs.items()}, folder / "state_dicts.pt")
     torch.save(pickles, folder / "pickles.pt")
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_lmmm
-from stored import RUNS, assert_migrated_whole, residual
+from stored import RUNS, assert_migrated_whole, patterned, residual
 from support import ROOT
 from torch_lmmm import Result
 
@@ -75,6 +75,18 @@ def test_format_1_loses_nothing(name):
         assert_migrated_whole(saved["optimizer"], optimizer.state_dict())
 
 
+def test_patterns_a_penalty_and_fits_of_format_2():
+    saved = pickles(ROOT / "tests/fixtures/de006d7")
+    loaded = patterned(torch.ones(2, dtype=torch.float64, requires_grad=True))
+    loaded.load_state_dict(saved["state_dict"])
+    for optimizer in loaded, saved["patterned"]:
+        (weight,) = optimizer.param_groups[0]["params"]
+        result = optimizer.minimize(lambda weight=weight: weight - torch.tensor([3, 4]))
+        assert weight.tolist() == pytest.approx([1.2, 1.6])
+        assert result.loss == pytest.approx(0.5 * 3**2 + 0.25 * 2**2)
+    assert saved["fits"].x.flatten().tolist() == pytest.approx([0.5, 0.5])
+
+
 @releases
 def test_new_pickles_name_no_internal_class(release):
     names = set()
@@ -86,6 +98,6 @@ def test_new_pickles_name_no_internal_class(release):
 
     saved = pickles(release)
     again = Recorder(io.BytesIO(pickle.dumps(saved))).load()
-    assert {"LMMM", "Result", "Affine"} <= names <= set(torch_lmmm.__all__)
+    assert {"LMMM", "Result", "Affine"} <= names <= {*torch_lmmm.__all__, "Fit"}
     assert again["result"] == saved["result"]
     assert type(again["result"].status) is type(saved["result"].status)
