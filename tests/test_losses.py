@@ -203,3 +203,58 @@ def test_a_quantile_regression_equals_statsmodels(q):
 def test_a_bad_argument_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(torch.ones(1, 2))
+
+
+@pytest.mark.parametrize("is_soft", [False, True])
+@pytest.mark.parametrize("given", [["weight"], ["pos_weight"], ["weight", "pos_weight"]])
+def test_weighted_binary_cross_entropy_equals_torchs(is_soft, given, dtype):
+    logits, target = (5 * torch.randn(6, 3, dtype=dtype)).requires_grad_(), torch.rand(6, 3)
+    target = (target if is_soft else target.round()).to(dtype)
+    weights = {"weight": torch.arange(6.0)[:, None], "pos_weight": torch.tensor([3, 0.5, 0])}
+    weights = {name: weights[name].to(dtype) for name in given}
+    found = 0.5 * losses.binary_cross_entropy(logits, target, **weights).square().sum()
+    wanted = F.binary_cross_entropy_with_logits(logits, target, reduction="sum", **weights)
+    torch.testing.assert_close(found, wanted)
+    torch.testing.assert_close(*(torch.autograd.grad(value, logits) for value in (found, wanted)))
+
+
+@pytest.mark.parametrize("name", ["weight", "pos_weight"])
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [(torch.ones(4), r"has shape \(4,\)"), (-torch.ones(3), "holds -1"), (2.0, "must be a tensor")],
+)
+def test_bad_weights_of_binary_cross_entropy(name, value, message):
+    with pytest.raises((TypeError, ValueError), match=f"{name} {message}"):
+        losses.binary_cross_entropy(torch.zeros(2, 3), torch.ones(2, 3), **{name: value})
+
+
+def test_from_loss_has_the_value_and_the_gradient_of_the_loss(dtype):
+    values = torch.tensor([0, 1e-9, 0.3, 1e9], dtype=dtype, requires_grad=True)
+    residual = losses.from_loss(values)
+    torch.testing.assert_close(0.5 * residual.square(), values, rtol=1e-6, atol=1e-18)
+    assert torch.autograd.grad(residual.sum(), values, retain_graph=True)[0].isfinite().all()
+    (gradient,) = torch.autograd.grad(0.5 * residual.square().sum(), values)
+    torch.testing.assert_close(gradient, torch.ones_like(values))
+
+
+def test_from_loss_keeps_small_losses_in_half_precision():
+    assert losses.from_loss(torch.zeros(1, dtype=torch.float16)).item() < 1e-8
+
+
+def test_from_loss_finds_the_median():
+    data, center = torch.randn(51, dtype=torch.float64).exp(), leaf(5)
+    LMMM([center]).minimize(lambda: losses.from_loss((center - data).abs()))
+    assert center.item() == pytest.approx(data.median().item(), abs=1e-6)
+
+
+def test_from_loss_refuses_what_has_no_root():
+    with pytest.raises(ValueError, match="negative loss -0.25.*Add a constant"):
+        losses.from_loss(leaf(1, -0.25, -0.1))
+    with pytest.raises(TypeError, match="floating-point.*int64"):
+        losses.from_loss(torch.arange(3))
+
+
+def test_the_error_for_a_scalar_loss_names_the_functions_to_use():
+    x = leaf(1, 2)
+    with pytest.raises(ValueError, match=r"losses\.cross_entropy.*losses\.from_loss"):
+        LMMM([x]).step(lambda: x.square().sum())

@@ -16,6 +16,7 @@ __all__ = [
     "binary_cross_entropy",
     "cauchy",
     "cross_entropy",
+    "from_loss",
     "huber",
     "poisson",
     "quantile",
@@ -23,6 +24,23 @@ __all__ = [
 ]
 
 _SERIES_TERMS = 8
+
+
+def from_loss(values: Tensor) -> Tensor:
+    """√(2·values), for any loss that is given for each sample and is never negative."""
+    if not (isinstance(values, Tensor) and values.is_floating_point()):
+        raise TypeError(
+            "from_loss needs a floating-point tensor with a loss for each sample, got "
+            f"{getattr(values, 'dtype', type(values))}."
+        )
+    if _has(wrong := values < 0):
+        raise ValueError(
+            f"from_loss got the negative loss {float(values.detach()[wrong].min()):g}, which has "
+            "no root. Add a constant that keeps every value at 0 or above: it does not move the "
+            "minimum."
+        )
+    values = values.to(torch.promote_types(values.dtype, torch.float32))
+    return (2 * values + torch.finfo(values.dtype).tiny ** 0.5).sqrt()
 
 
 def huber(r: Tensor, delta: float = 1.0) -> Tensor:
@@ -81,16 +99,24 @@ def poisson(rate: Tensor, counts: Tensor) -> Tensor:
     )
 
 
-def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
+def binary_cross_entropy(
+    logits: Tensor, target: Tensor, weight: Tensor | None = None, pos_weight: Tensor | None = None
+) -> Tensor:
     """As torch's `binary_cross_entropy_with_logits`, summed.
 
     The result has the shape of `logits`, with a last dimension of 2 if some target is soft.
     """
     _check_shape("target", target, "logits", logits)
     _check_range("target", target := target.to(logits.dtype), 1)
+    positive, negative = target, 1 - target
+    if pos_weight is not None:
+        positive = positive * _spread("pos_weight", pos_weight, logits)
+    if weight is not None:
+        weight = _spread("weight", weight, logits)
+        positive, negative = weight * positive, weight * negative
     if not (is_batchedtensor(target) or ((target > 0) & (target < 1)).any()):
-        return _root(_log_softplus(logits * (1 - 2 * target)))
-    shares = torch.stack([target, 1 - target], -1)
+        return (positive + negative).sqrt() * _root(_log_softplus(logits * (1 - 2 * target)))
+    shares = torch.stack([positive, negative], -1)
     return shares.sqrt() * _root(_log_softplus(torch.stack([-logits, logits], -1)))
 
 
@@ -171,6 +197,20 @@ def _check_shape(name: str, tensor: Tensor, other_name: str, other: Tensor) -> N
             f"{name} has shape {tuple(tensor.shape)} and {other_name} {tuple(other.shape)}. "
             "Give both one shape."
         )
+
+
+def _spread(name: str, weights: Tensor, logits: Tensor) -> Tensor:
+    """Checked weights, in the shape and dtype of the logits."""
+    if not isinstance(weights, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {weights!r}. Wrap it in torch.tensor.")
+    _check_range(name, weights, math.inf)
+    try:
+        return weights.to(logits.dtype).expand(logits.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has shape {tuple(weights.shape)}, which does not broadcast to the logits' "
+            f"shape {tuple(logits.shape)}. Reshape it."
+        ) from None
 
 
 def _check_range(name: str, values: Tensor, most: float) -> None:

@@ -14,6 +14,8 @@ WHAT_A_CLOSURE_IS = (
 )
 NOT_A_LOSS = (
     "Return the residual, such as model(x) - y: LMMM squares, sums and differentiates it. For a "
+    "classifier, return torch_lmmm.losses.cross_entropy(logits, target). For any other loss, "
+    'compute it with reduction="none" and return torch_lmmm.losses.from_loss(values). For a '
     "single residual use shape (1,). In Lightning, set self.automatic_optimization = False and "
     "call self.optimizers().step(closure=lambda: self(x) - y) in training_step."
 )
