@@ -50,6 +50,18 @@ class Held:
                 del self._undos[0]
 
 
+class Together:
+    """Several `Held`, each of which also serves alone."""
+
+    def __init__(self, *parts: Held) -> None:
+        self._parts = parts
+
+    def run(self, work: Callable[[], T]) -> T:
+        for part in self._parts:
+            work = partial(part.run, work)
+        return work()
+
+
 @dataclass(frozen=True)
 class _Flag:
     read: Callable[[], Any]
@@ -120,5 +132,7 @@ _PLAIN_ATTENTION = [
         "cudnn": False,
     }.items()
 ]
-FOR_A_STEP = Held(partial(_set, _FULL_FLOAT32 + _PLAIN_ATTENTION), _run_eagerly, _hush_batching)
+EAGER = Held(_run_eagerly)
+FULL_FLOAT32 = Held(partial(_set, _FULL_FLOAT32))
+FOR_A_STEP = Together(EAGER, FULL_FLOAT32, Held(partial(_set, _PLAIN_ATTENTION), _hush_batching))
 WITHOUT_CUDNN = Held(partial(_set, [_Flag.of(_cudnn, "enabled", False)]))

@@ -12,28 +12,15 @@ from ..deadline import Deadline
 from ..numerics import ScaledSum, norm, precise_norm
 from ..projections.feasible import FeasibleSet
 from . import nodes
+from .calls import Block, Calls
 from .layers import LayerTable
 from .residual import Closure
 from .router import Router
 from .routes import AutogradGraph, Graph
 from .rows import GraphReader, Rows, Survey, by_products
-from .side_effects import SideEffects, UndoLog
 from .uses import Uses
 
 _FEW_PRODUCTS = 32  # Up to so many, batched products cost less than reading the graph.
-
-
-@dataclass
-class _Block:
-    closure: Closure
-    effects: SideEffects
-    rows: int
-    norm: float
-    signature: int
-
-    @property
-    def key(self) -> tuple[int, int]:
-        return self.signature, self.rows
 
 
 @dataclass(frozen=True)
@@ -47,7 +34,7 @@ class Trial:
     residual: Tensor | None = None  # This rank's, if it was asked for.
 
 
-class RowBlocks:
+class RowBlocks(Calls):
     """The closures at the point that the parameters hold.
 
     A single closure's graph is kept. Several are run again for each product, so that only one graph
@@ -65,15 +52,13 @@ class RowBlocks:
         deadline: Deadline,
     ) -> None:
         """`start` is a trial at `point`. `chained` says that the next step may start from one."""
-        self.feasible, self._layout, self.point = feasible, feasible.layout, point
-        self._closures, self._router, self._chained = closures, router, chained
+        super().__init__(closures, feasible, router, point)
+        self._chained = chained
         self.deadline = router.deadline = deadline
         self._resumed = router.resume(*start.graphs) if start and start.graphs else None
         self.is_resumed = self._resumed is not None
-        self._blocks: list[_Block] = []
         self._anchor: Tensor | None = None
         self.graph: Graph | None = None
-        self.first_row = 0  # Among the rows of all ranks.
         self.gradient = ScaledSum(point)
         self.layers = LayerTable(feasible.layout)
         self.eps = feasible.layout.eps
@@ -85,19 +70,13 @@ class RowBlocks:
         """Run each closure for the first time."""
         single, given, self._resumed = len(self._closures) == 1, self._resumed, None
         for index, closure in enumerate(self._closures):
-            try:
+            with self._naming(index):
                 graph = self._router.linearize(
                     closure, self.feasible, self.point, given, single and self._chained
                 )
-            except Exception as error:
-                if not single:
-                    error.add_note(f"This concerns the closure at index {index} of the list.")
-                raise
             graph.trace.effects.redo()  # A checkpointed backward pass runs the forward again.
             size = graph.norm if single else precise_norm(graph.residual)
-            self._blocks.append(
-                _Block(closure, graph.trace.effects, len(graph.residual), size, graph.signature)
-            )
+            self._record(closure, graph, size)
             self.gradient.add(graph.gradient, graph.unit)
             self.eps = max(self.eps, graph.trace.eps)
             self.varies = self.varies or not graph.is_constant
@@ -111,10 +90,6 @@ class RowBlocks:
     @property
     def norm(self) -> float:
         return math.hypot(*(block.norm for block in self._blocks))
-
-    @property
-    def rows(self) -> list[int]:
-        return [block.rows for block in self._blocks]
 
     def differentiate_at(self, anchor: Tensor) -> None:
         """From now on, take J at another point than F."""
@@ -156,7 +131,7 @@ class RowBlocks:
                 del graph
             yield self._router.surveys[block.key]
 
-    def _read(self, block: _Block, graph: Graph, with_rows: bool) -> Rows | None:
+    def _read(self, block: Block, graph: Graph, with_rows: bool) -> Rows | None:
         assert isinstance(graph, AutogradGraph)
         uses, survey = (
             Uses(graph.terms, self._layout.parameters),
@@ -213,7 +188,7 @@ class RowBlocks:
         size, change = math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts)
         return Trial(point, size, change, residual=torch.cat(residuals) if residuals else None)
 
-    def _compare(self, block: _Block, point: Tensor, unit: float, keep_residual: bool) -> Trial:
+    def _compare(self, block: Block, point: Tensor, unit: float, keep_residual: bool) -> Trial:
         origin = self.graph
         with self._replay(block) as graph:
             residual = graph.residual if keep_residual else None
@@ -232,14 +207,14 @@ class RowBlocks:
             return Trial(point, graph.norm, change, (graph, origin) if is_pure else None, residual)
 
     def _replay(
-        self, block: _Block, plain: bool = False
+        self, block: Block, plain: bool = False
     ) -> contextlib.AbstractContextManager[Graph]:
         self.deadline.check()
         plain = plain or (self.graph is not None and self.graph.can_move)
         return self._router.replay(block.closure, self._layout, block.effects, plain)
 
     @contextlib.contextmanager
-    def _opened(self, block: _Block, plain: bool = False) -> Iterator[Graph]:
+    def _opened(self, block: Block, plain: bool = False) -> Iterator[Graph]:
         if self.graph is not None and (not plain or isinstance(self.graph, AutogradGraph)):
             yield self.graph
             return
@@ -250,25 +225,3 @@ class RowBlocks:
         with self._layout.holding(self._anchor, self.point), self._replay(block, plain) as nearby:
             nearby.residual = graph.residual
             yield nearby
-
-    @contextlib.contextmanager
-    def rewound(self) -> Iterator[None]:
-        """Within this context, the buffers are as they were before the first calls."""
-        with contextlib.ExitStack() as stack:
-            for block in reversed(self._blocks):
-                stack.enter_context(block.effects.rewound())
-            yield
-
-    @property
-    def undo_log(self) -> UndoLog:
-        return UndoLog(*(block.effects for block in self._blocks))
-
-    def undo(self) -> None:
-        """Put buffers and random generators back as they were before the first calls."""
-        for block in reversed(self._blocks):
-            block.effects.undo()
-
-    def settle(self) -> None:
-        """Leave buffers as one call of each closure would, whatever backward passes reran."""
-        for block in self._blocks:
-            block.effects.redo()

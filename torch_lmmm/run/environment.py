@@ -8,7 +8,7 @@ import torch
 
 from ..autodiff.residual import Closure
 from ..numerics import REPEATABLE
-from ..settings import FOR_A_STEP
+from ..settings import FOR_A_STEP, Held, Together
 
 T = TypeVar("T")
 
@@ -18,6 +18,7 @@ def isolated(
     closures: Sequence[Closure],
     device: torch.device,
     is_shared: bool,
+    settings: Held | Together = FOR_A_STEP,
 ) -> T:
     """`is_shared` says that other ranks take the same step."""
     kind, had_gradients = device.type, torch.is_grad_enabled()
@@ -31,6 +32,6 @@ def isolated(
                 dtype = torch.get_autocast_dtype(kind)
                 closures = [torch.autocast(kind, dtype)(closure) for closure in closures]
                 stack.enter_context(torch.autocast(kind, enabled=False))
-            return FOR_A_STEP.run(lambda: work(closures))
+            return settings.run(lambda: work(closures))
     finally:
         torch.set_grad_enabled(had_gradients)  # An interrupt can cut the stack's exit short.

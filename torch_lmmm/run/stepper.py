@@ -3,10 +3,9 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from ..autodiff.blocks import RowBlocks, Trial
@@ -15,18 +14,15 @@ from ..autodiff.residual import Closure, NotFinite
 from ..autodiff.router import Router
 from ..autodiff.side_effects import UndoLog
 from ..deadline import Deadline
-from ..layout import Layout
 from ..method.memory import Memory
 from ..method.step import Goal, Iteration
 from ..model.linearization import Linearization
 from ..options import Options
-from ..projections.feasible import FeasibleSet
 from ..records import StepRecord
 from ..solvers.table import check_size
 from .agreement import Agreement, Problem
-from .environment import isolated
 from .feedback import warn_of_feedback
-from .signals import Signals
+from .transaction import Transaction, check_finite
 
 T = TypeVar("T")
 _ONE_STEP = Goal()
@@ -129,43 +125,20 @@ class Stepper:
         chained: bool = False,
     ) -> T:
         """Project the parameters, and work on the linearization there. An error undoes it all."""
-        feasible, layout, ranks = problem.feasible, problem.feasible.layout, self.ranks
-        signals, visited = Signals(), list[RowBlocks]()
-        original, had_gradients = start.point if start else layout.read(), torch.is_grad_enabled()
-
-        def pause() -> None:
-            if signals.pending:
-                with (
-                    layout.holding(original, layout.read()),
-                    visited[0].rewound(),
-                    torch.set_grad_enabled(had_gradients),
-                ):
-                    signals.deliver()
+        transaction = Transaction(problem, self.ranks, start.point if start else None)
 
         def attempt(closures: Sequence[Closure]) -> T:
-            try:
-                point = original
-                if start is None:
-                    point = ranks.from_first(lambda: _enter(feasible, original, ranks), original)
-                    layout.write(point)
-                pausing = replace(deadline, pause=pause)
-                visited.append(
-                    RowBlocks(closures, feasible, self._router, point, start, chained, pausing)
-                )
-                return work(_linearize(visited[0], ranks, problem.penalty))
-            except BaseException:
-                layout.write(original)
-                for blocks in visited:
-                    blocks.undo()
-                raise
-            finally:
-                visited.clear()  # The blocks hold `pause`, and a cycle would keep their graphs.
+            point, pausing = (
+                start.point if start else transaction.enter(),
+                transaction.pausing(deadline),
+            )
+            blocks = RowBlocks(
+                closures, problem.feasible, self._router, point, start, chained, pausing
+            )
+            return work(_linearize(transaction.watching(blocks), self.ranks, problem.penalty))
 
         try:
-            with ranks.reporting_errors():
-                return signals.hold_during(
-                    lambda: isolated(attempt, problem.closures, layout.device, ranks.count > 1)
-                )
+            return transaction.run(attempt)
         except NotFinite:
             if not self._router.cut_singular_entries():
                 raise
@@ -183,30 +156,16 @@ class Stepper:
         linearization.blocks.undo()
 
 
-def _enter(feasible: FeasibleSet, point: Tensor, ranks: Ranks) -> Tensor:
-    if ranks.count > 1 or not feasible.is_box:
-        _check_finite(feasible.layout, point)
-    return feasible.enter(point)
-
-
 def _linearize(blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None) -> Linearization:
     """Parameters that are not finite show here anyway, so looking first would waste a wait."""
     try:
         linearization = Linearization(blocks, ranks, penalty)
     except Exception:
-        _check_finite(blocks.feasible.layout, blocks.point)
+        check_finite(blocks.feasible.layout, blocks.point)
         raise
     if not math.isfinite(linearization.point_norm):
-        _check_finite(linearization.layout, blocks.point)
+        check_finite(linearization.layout, blocks.point)
     return linearization
-
-
-def _check_finite(layout: Layout, point: Tensor) -> None:
-    if not point.isfinite().all():
-        raise ValueError(
-            f"{layout.name(~point.isfinite())} holds NaN or infinity. "
-            "Initialise it with finite values."
-        ) from None
 
 
 def _loss(norm: float) -> float:
