@@ -142,7 +142,7 @@ def test_an_exception_at_any_call_propagates_and_changes_nothing(error, stateful
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"lr": 0.1}, "lr=0.1.*no learning rate"),
+        ({"lr": -0.1}, "lr.*-0.1"),
         ({"weight_decay": 0.1}, "weight_decay=0.1.*L2Ball"),
         ({"projecton": None}, "projecton=None.*'projection'"),
         ({"solver": "newton"}, "solver.*'newton'"),
@@ -170,7 +170,7 @@ def test_a_bad_option(make, arguments, message):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ({"lr": 0.1}, "group 1: lr=0.1"),
+        ({"lr": -0.1}, "lr of group 1.*-0.1"),
         ({"projektion": None}, "projektion.*'projection'"),
         ({"projection": 3}, "group 1.*got 3"),
     ],

@@ -10,26 +10,29 @@ from torch import Tensor
 from .arguments import number
 from .autodiff.residual import Closure
 from .layout import Layout
+from .method.minibatches import Rate
 from .options import unknown_key
 from .patterns import check_all_match, matches
 from .projections.base import ConvexSet, Projection, as_set, is_projection
 from .projections.feasible import TRAINED, FeasibleSet, check_applies
 from .run.agreement import Problem
 
-_KEYS = ["params", "projection", "l2_penalty", "name", "param_names"]
+_KEYS = ["params", "projection", "l2_penalty", "lr", "name", "param_names"]
+SCHEDULER_KEYS = ["initial_lr", "max_lr", "min_lr"]
 
 
 def check_keys(group: Mapping[str, Any], index: int) -> None:
     for key, value in group.items():
-        if key not in _KEYS:
+        if key not in _KEYS + SCHEDULER_KEYS:
             raise ValueError(unknown_key(f"key in group {index}:", key, value, _KEYS))
     if "params" not in group:
         raise ValueError(f"Group {index} has no 'params'. List its tensors under that key.")
 
 
 def check_group(group: Mapping[str, Any], projection: object, index: int) -> None:
-    """Raise unless a projection and the group's penalty fit the group's tensors."""
+    """Raise unless a projection fits the group's tensors, and its penalty and rate are sound."""
     _penalties(group, index)
+    _rate(group, index)
     for position, (_, entry) in enumerate(_projections(group, projection, index)):
         parameter = group["params"][position]
         if entry is not None and as_set(entry)._joined is None and parameter.requires_grad:
@@ -68,6 +71,10 @@ def _penalties(group: Mapping[str, Any], index: int) -> list[float]:
         0.0 if value is None else number(f"l2_penalty of group {index}", value, at_least=0)
         for _, value in _per_tensor(group, "l2_penalty", group.get("l2_penalty"))
     ]
+
+
+def _rate(group: Mapping[str, Any], index: int) -> Rate:
+    return Rate(number(f"lr of group {index}", group["lr"], at_least=0), "initial_lr" in group)
 
 
 def _label(group: Mapping[str, Any], index: int, position: int) -> str:
@@ -130,7 +137,9 @@ def describe(
     ]
     weights = [member.penalty for member in members]
     penalty = layout.filled(weights) if any(weights) else None
-    return Problem(closures, FeasibleSet(layout, sets), [m.place for m in members], frozen, penalty)
+    by_group = [_rate(group, index) for index, group in enumerate(groups)]
+    rates, places = [by_group[r.group] for r in runs for _ in r.members], [m.place for m in members]
+    return Problem(closures, FeasibleSet(layout, sets), places, frozen, penalty, rates)
 
 
 def _runs(

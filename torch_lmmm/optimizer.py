@@ -21,7 +21,7 @@ from .arguments import flag
 from .autodiff.ranks import Ranks
 from .autodiff.residual import Closure, as_closures
 from .fitting.covariance import covariance
-from .groups import check_group, check_keys, check_patterns, describe
+from .groups import SCHEDULER_KEYS, check_group, check_keys, check_patterns, describe
 from .options import make_options
 from .projections.base import Projection
 from .records import Result, StepRecord
@@ -32,20 +32,23 @@ from .run.stepper import Stepper
 Closures = Closure | Sequence[Closure]
 Projections = Projection | Mapping[str, Projection | None] | None
 Penalty = float | Mapping[str, float] | None
+_ADAMS_RATES = 0.05  # Below it, a rate was more likely left over than meant.
 
 
 class LMMM(Optimizer):
     """Minimises ½‖F‖² under constraints, by majorization-minimization Levenberg–Marquardt.
 
-    Every iterate is feasible, and the loss never rises beyond rounding. There is no learning rate.
+    Every iterate is feasible, and the loss never rises beyond rounding. There is nothing to tune.
 
     Args:
-        params: tensors, named tensors or parameter groups. A group may hold its own "projection"
-            and "l2_penalty".
+        params: tensors, named tensors or parameter groups. A group may hold its own "projection",
+            "l2_penalty" and "lr".
         projection: a set or a projection function, or a dict of them by patterns of names.
         l2_penalty: c, which adds ½c‖w‖² to the objective, or a dict of such by patterns of names.
         solver: "auto", "cg", "direct", "apg", "pg", or an object with `solve(subproblem)`.
         process_group: the ranks that each contribute rows of the residual.
+        lr: multiplies the length of a minibatch step, for torch's schedulers. It is not Adam's
+            rate: 1 is right. Steps on a fixed objective ignore it.
         **options: minibatches, which says whether each step sees new samples; and
             initial_damping_factor, damping_increase, damping_decrease, min_damping_factor,
             max_inner_iterations and inner_tolerance. By default LMMM works them out.
@@ -59,6 +62,7 @@ class LMMM(Optimizer):
         l2_penalty: Penalty = None,
         solver: Any = "auto",
         process_group: "torch.distributed.ProcessGroup | None" = None,
+        lr: float = 1.0,
         **options: float | None,
     ) -> None:
         if process_group is not None and not isinstance(
@@ -73,7 +77,7 @@ class LMMM(Optimizer):
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
         penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
-        super().__init__(params, {"projection": projection, **penalty})
+        super().__init__(params, {"projection": projection, "lr": lr, **penalty})
         check_patterns(self.defaults, self.param_groups)
 
     @classmethod
@@ -105,6 +109,7 @@ class LMMM(Optimizer):
         """Make one accepted iteration, if there is one to make. Return the loss before it."""
         problem = self._describe(closure)
         layout = problem.feasible.layout
+        self._warn_of_adams_rate("max_lr", self.param_groups)  # `OneCycleLR` sets it.
         try:
             advance = self._runs[-1].advance if self._runs else self._stepper.step
             report = advance(problem)
@@ -216,7 +221,8 @@ class LMMM(Optimizer):
                 if value is not self.defaults.get(key)
             }
             check_patterns(own, [param_group])
-        except (TypeError, ValueError):
+            self._warn_of_adams_rate("lr", [param_group])
+        except (TypeError, ValueError, UserWarning):
             self.param_groups.pop()
             raise
         self._declare_state()
@@ -250,8 +256,8 @@ class LMMM(Optimizer):
                 group["projection"] = own.get("projection")
                 if isinstance(group["projection"], Mapping):  # Its patterns are for these names.
                     group["param_names"] = own.get("param_names")
-                if "l2_penalty" in own:
-                    group.setdefault("l2_penalty", own["l2_penalty"])
+                for key in own.keys() & {"l2_penalty", *SCHEDULER_KEYS}:
+                    group.setdefault(key, own[key])
 
         with (
             self.register_load_state_dict_pre_hook(check),
@@ -274,7 +280,21 @@ class LMMM(Optimizer):
             self._stepper.memory, self._stepper.last_step = memory, last_step
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here.
+        for settings in self.defaults, *self.param_groups:
+            settings.setdefault("lr", 1.0)
         self._declare_state()
+
+    def _warn_of_adams_rate(self, key: str, groups: Sequence[Mapping[str, Any]]) -> None:
+        rates = [group[key] for group in groups if 0 < group.get(key, 1) < _ADAMS_RATES]
+        if rates and not self._stepper.has_warned_of_rate:
+            self._stepper.has_warned_of_rate = True
+            warnings.warn(
+                f"{key}={rates[0]:g} looks like a rate for Adam. In LMMM it multiplies minibatch "
+                f"steps that have the right length already, so they will be {1 / rates[0]:,.0f} "
+                f"times too short. Use {key}=1.",
+                UserWarning,
+                stacklevel=3,
+            )
 
     def _declare_state(self) -> None:
         """`torch.distributed.checkpoint` wants a tensor for each, or it calls `step(None)`."""

@@ -88,7 +88,7 @@ def make_options(solver: Any, published: bool, given: Mapping[str, Any]) -> Opti
 
 def unknown_key(kind: str, name: object, value: object, known: list[str]) -> str:
     if name == "lr":
-        remedy = "LMMM has no learning rate; remove it."
+        remedy = "The published method has no learning rate; remove it."
     elif name == "weight_decay":
         remedy = (
             "Use l2_penalty=c, which adds ½c‖w‖² to ½‖F‖², or an L2Ball. If your loss was the mean "

@@ -6,7 +6,10 @@ of its loss along the previous step tells whether that step went too far.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
+from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from .memory import Memory
 
@@ -21,6 +24,27 @@ _RATE = 0.1  # Per batch. A higher one follows sooner, and follows each batch's 
 _HARMLESS_GAIN = 0.015
 _RELIEF = 2.0
 _REACH = 0.1  # Further below the damping in use, the least would take long to come back.
+_MAX_HALVINGS = 4
+
+
+class Rate(NamedTuple):
+    """A group's `lr`, and whether one of torch's schedulers sets it."""
+
+    value: float = 1.0
+    is_scheduled: bool = False
+
+
+def at_rates(linearization: Linearization, trial: Trial, rates: Sequence[Rate]) -> Trial | None:
+    """The accepted step times each tensor's rate, or less of that if it would raise the loss."""
+    if all(rate.value == 1 for rate in rates):
+        return trial
+    start = linearization.point
+    move = (trial.point - start) * linearization.layout.filled([rate.value for rate in rates])
+    for halvings in range(_MAX_HALVINGS + 1):
+        point = linearization.feasible.settle(start.add(move, alpha=0.5**halvings))
+        if (scaled := linearization.try_point(point)).change <= 0:
+            return scaled
+    return None
 
 
 def carry_damping(linearization: Linearization, memory: Memory) -> tuple[float | None, float]:

@@ -1,6 +1,7 @@
 """One step from a linearization: choose the policy and the solver, search, and perhaps retry."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..deadline import Deadline
@@ -39,7 +40,12 @@ class Iteration:
     """The method at one point. It changes neither the parameters nor the memory that it gets."""
 
     def __init__(
-        self, linearization: Linearization, options: Options, memory: Memory, goal: Goal
+        self,
+        linearization: Linearization,
+        options: Options,
+        memory: Memory,
+        goal: Goal,
+        rates: Sequence[minibatches.Rate],
     ) -> None:
         self._linearization, self._options, self._goal = linearization, options, goal
         policy = Policy.of(options)
@@ -48,10 +54,12 @@ class Iteration:
         memory = replace(memory, jitter=jitter)
         if is_changed:  # What stood still may move again.
             memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
+        is_minibatch = is_changed if policy.minibatches is None else policy.minibatches
+        self._rates = rates if is_minibatch else ()
         self._kind = self._choose(policy, memory)
         if self._kind.name != memory.solver:
             memory = memory.fresh(self._kind.name)
-        elif is_changed if policy.minibatches is None else policy.minibatches:
+        elif is_minibatch:
             factor, least = minibatches.carry_damping(linearization, memory)
             memory = replace(memory, damping_factor=factor, least_damping=least)
             policy = policy.for_minibatch(least, goal.needs_verdict)
@@ -133,6 +141,9 @@ class Iteration:
         memory = replace(memory, curvature=solver.curvature, solver_memory=solver.memory)
         if not (outcome.trial and (attempt := outcome.attempt)):
             return outcome, memory
+        outcome.trial = minibatches.at_rates(linearization, outcome.trial, self._rates)
+        if not outcome.trial:
+            return outcome.failed("at the groups' lr, it raises the loss"), memory
         move, gain_share = outcome.trial.point - model.point, -outcome.trial.change / model.loss
         return outcome, replace(
             memory,

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure
+from ..method.minibatches import Rate
 from ..projections.feasible import FeasibleSet
 
 _SAME_ON_ALL_RANKS = [
     ("which tensors are trainable", "Freeze the same ones on each."),
     ("the parameters' shapes or dtypes", "Build the same model and groups on each."),
-    ("LMMM's options or l2_penalty", "Pass the same ones on each."),
+    ("LMMM's options, lr or l2_penalty", "Pass the same ones on each."),
     ("the number of steps taken", "Load the optimizer's checkpoint on each."),
 ]
 
@@ -27,6 +28,7 @@ class Problem:
     trainable: list[int]
     frozen: list[Tensor]
     penalty: Tensor | None  # Each entry's c in ½c·x².
+    rates: list[Rate]  # Each trainable tensor's.
 
 
 class Agreement:
@@ -47,7 +49,8 @@ class Agreement:
             tensors = problem.feasible.layout.parameters + problem.frozen
             penalty = None if problem.penalty is None else float(problem.penalty.sum())
             kinds = [(tuple(t.shape), t.dtype) for t in tensors]
-            return [problem.trainable, kinds, (options, penalty), steps]
+            set_rates = list(dict.fromkeys(problem.rates))
+            return [problem.trainable, kinds, (options, penalty, set_rates), steps]
 
         ranks.device = device
         ranks.require_equal(essentials, _SAME_ON_ALL_RANKS)

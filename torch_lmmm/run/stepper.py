@@ -50,6 +50,7 @@ class Stepper:
         self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
         self.memory = Memory(trainable=[], steps=0)
         self.last_step: StepRecord | None = None
+        self.has_warned_of_rate = False
         self._router, self._has_warned = Router(), False
 
     def step(
@@ -148,7 +149,7 @@ class Stepper:
         memory = self.memory.to(linearization.point)
         if memory.trainable != problem.trainable:
             memory = Memory(problem.trainable, memory.steps)
-        return Iteration(linearization, self.options, memory, goal)
+        return Iteration(linearization, self.options, memory, goal, problem.rates)
 
     def _leave(self, linearization: Linearization) -> None:
         """End a visit to a point from which no step is tried."""
