@@ -135,29 +135,27 @@ def cross_entropy(
     dim = min(1, logits.ndim - 1)
     is_soft = _check_target(logits, target, dim, ignore_index)
     classes, shares = logits.shape[dim], target
-    if not is_soft:
-        counts = (target != ignore_index).unsqueeze(dim)
-        index = target.long().unsqueeze(dim) * counts
-        shares = torch.zeros_like(logits).scatter(dim, index, counts.to(logits.dtype))
-        shares = (
-            shares
-            if not smoothing
-            else (1 - smoothing) * shares + counts.to(shares) * smoothing / classes
-        )
-    elif smoothing:
-        shares = (1 - smoothing) * shares + smoothing / classes
     if weight is not None:
         if weight.shape != (classes,):
             raise ValueError(f"weight must have shape ({classes},), got {tuple(weight.shape)}.")
         _check_range("weight", weight, math.inf)
+    if not is_soft:
+        counts = (target != ignore_index).unsqueeze(dim)
+        index = target.long().unsqueeze(dim) * counts
+        if not smoothing:
+            factor = counts if weight is None else (weight[index] * counts).to(logits.dtype).sqrt()
+            # Each sample's loss is shared among the wrong classes, in proportion to their
+            # probabilities. That shows J more of the curvature than one residual would.
+            margins, odds = _margins(logits, index, dim)
+            offsets = 0.5 * (_log_softplus(odds) - odds + math.log(2))
+            return factor * offsets.add(margins, alpha=0.5).exp()
+        shares = torch.zeros_like(logits).scatter(dim, index, counts.to(logits.dtype))
+        shares = (1 - smoothing) * shares + counts.to(shares) * smoothing / classes
+    elif smoothing:
+        shares = (1 - smoothing) * shares + smoothing / classes
+    if weight is not None:
         shares = shares * weight.view(classes, *[1] * (logits.ndim - dim - 1))
-    if is_soft or smoothing:
-        return shares.to(logits.dtype).sqrt() * _root(_log_losses(logits, dim))
-    # Each sample's loss is shared among the wrong classes, in proportion to their probabilities.
-    # That shows J more of the curvature than one residual would.
-    margins, odds = _margins(logits, index, dim)
-    factor = shares.sum(dim, keepdim=True).to(logits.dtype).sqrt()
-    return factor * _root(margins + (_log_softplus(odds) - odds))
+    return shares.to(logits.dtype).sqrt() * _root(_log_losses(logits, dim))
 
 
 def _margins(logits: Tensor, index: Tensor, dim: int) -> tuple[Tensor, Tensor]:

@@ -27,7 +27,9 @@ class L2Ball(_Ball):
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         lengths = norms(slices, -1)
-        return torch.where(lengths > self.radius, slices / lengths * self.radius, slices)
+        outside = lengths > self.radius
+        radii = torch.ones_like(lengths).masked_fill(outside, self.radius)
+        return slices / lengths.where(outside, 1) * radii
 
 
 class _Faceted(SliceSet):
