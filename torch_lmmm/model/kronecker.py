@@ -1,4 +1,4 @@
-"""Kronecker factors of the layers: JᵀJ ≈ G ⊗ A for each, kept as eigendecompositions."""
+"""K-FAC (Martens and Grosse, 2015): JᵀJ ≈ G ⊗ A for each layer, kept as eigendecompositions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -57,13 +57,13 @@ def renewed(
     for request, moment in zip(requests, moments, strict=True):
         key = request.layer.weight
         if request.inputs:
-            values, vectors = _decompose_inputs(moment, request.sketch)
+            values, vectors = decompose_inputs(moment, request.sketch)
             factors[f"{key}.input_values"], factors[f"{key}.input_vectors"] = values, vectors
         if request.diagonal:
             factors[f"{key}.output_values"] = moment.outputs.nan_to_num(0, 0, 0)
             factors.pop(f"{key}.output_vectors", None)
         else:
-            values, vectors = _eigh(moment.outputs)
+            values, vectors = psd_eigh(moment.outputs)
             factors[f"{key}.output_values"], factors[f"{key}.output_vectors"] = values, vectors
     return factors
 
@@ -99,9 +99,7 @@ def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -
         sketch = (
             factors[f"{layer.weight}.input_vectors"]
             if has_factors
-            else decomposed(
-                torch.linalg.qr, noise(like.new_empty(layer.columns, _MAX_INPUT_RANK), seed=6)
-            )[0]
+            else first_sketch(like, layer.columns, _MAX_INPUT_RANK)
         )
     return Request(
         layer,
@@ -111,23 +109,27 @@ def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -
     )
 
 
-def _decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, Tensor]:
+def first_sketch(like: Tensor, size: int, rank: int) -> Tensor:
+    return decomposed(torch.linalg.qr, noise(like.new_empty(size, rank), seed=6))[0]
+
+
+def decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, Tensor]:
     if sketch is None:
-        values, vectors = _eigh(moments.inputs)
+        values, vectors = psd_eigh(moments.inputs)
         return torch.cat([values, values.new_zeros(1)]), vectors
     # Nyström: A ≈ Y (ΩᵀY)⁺ Yᵀ with Y = AΩ.
     image = moments.inputs.nan_to_num(0, 0, 0)
-    core_values, core_vectors = _eigh(sketch.T @ image)
+    core_values, core_vectors = psd_eigh(sketch.T @ image)
     jitter = 10 * torch.finfo(image.dtype).eps * core_values[-1] + torch.finfo(image.dtype).tiny
     basis, triangle = decomposed(torch.linalg.qr, image)
     root = triangle @ core_vectors * (core_values + jitter).rsqrt()
-    values, rotation = _eigh(root @ root.T)
+    values, rotation = psd_eigh(root @ root.T)
     rest = (moments.input_trace - values.sum()).nan_to_num(0, 0, 0).clamp(min=0)
     tail = rest / (len(image) - len(values))
     return torch.cat([values.clamp(min=tail), tail.view(1)]), basis @ rotation
 
 
-def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def psd_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Of a positive semidefinite matrix. Dead units give exact zeros, on which LAPACK can fail."""
     matrix = matrix.nan_to_num(0, 0, 0)
     limits = torch.finfo(matrix.dtype)

@@ -65,18 +65,20 @@ def take_moments(
     ]
     for index, request in enumerate(requests):
         if request.layer.form is Form.PROBED:
-            moments[index] = _of_probe(
-                joined[linearization.layout.spans[request.layer.weight]], request
-            )
+            entries = joined[linearization.layout.spans[request.layer.weight]]
+            moments[index] = of_probe(entries.view(request.layer.rows, -1), request.sketch, True)
     return joined[: linearization.layout.size], moments
 
 
-def _of_probe(entries: Tensor, request: Request) -> Moments:
-    """The weight's stretch of Jᵀv has the covariance G ⊗ A, so its rows are samples of A."""
-    matrix = entries.view(request.layer.rows, -1)
+def of_probe(matrix: Tensor, sketch: Tensor | None, diagonal: bool) -> Moments:
+    """A weight's stretch of Jᵀv has the covariance G ⊗ A, so its rows are samples of A.
+
+    A's mean eigenvalue is 1.
+    """
     outputs = matrix.square().mean(1)
     rows = matrix / outputs.sum().sqrt().clamp(min=torch.finfo(matrix.dtype).tiny)
-    inputs = rows.T @ (rows if request.sketch is None else rows @ request.sketch)
+    inputs = rows.T @ (rows if sketch is None else rows @ sketch)
+    outputs = outputs if diagonal else matrix @ matrix.T / matrix.shape[1]
     return Moments(inputs, rows.square().sum(), outputs)
 
 
