@@ -10,7 +10,7 @@ from ..numerics import noise, norm
 from ..projections.feasible import FeasibleSet
 from . import nodes
 from .residual import ClosureError, NotTwiceDifferentiable
-from .routes import AutogradGraph, Graph, RowsGraph
+from .routes import AutogradGraph, FirstOrderGraph, Graph, RowsGraph
 
 # A view that was taken outside the closure still follows its parameter.
 _VIEWS = (
@@ -20,6 +20,16 @@ _VIEWS = (
 _NUDGE = 1e-2  # Relative move that shows whether the residual depends on a parameter.
 _JITTER_ULPS = 100  # Of the terms behind the residual. A sum of 10⁴ of them can vary so much.
 _ROWS_TOLERANCE = 0.02  # A backward that integrates adaptively is only roughly linear.
+
+
+def check_unchanged(graph: Graph, point: Tensor) -> None:
+    layout = graph.layout
+    if not torch.equal(layout.read(), point):
+        raise ClosureError(
+            "The closure changes the parameters in place: "
+            f"{layout.name(layout.read() != point)}. Remove that (a clamp_, or an Embedding's "
+            "max_norm), and give their group a projection instead."
+        )
 
 
 def check_graph(graph: AutogradGraph, again: AutogradGraph) -> bool:
@@ -136,6 +146,8 @@ def agree(residual: Tensor, graph: Graph, point: Tensor) -> bool:
         return False
     if are_close(residual, graph.residual, graph) and residual.isfinite().all():
         return True
+    if isinstance(graph, FirstOrderGraph):  # It has no Ju, and no minibatch is fitted to rounding.
+        return False
     # At a good fit, F is far smaller than the terms whose rounding it holds.
     wobble = _JITTER_ULPS * graph.trace.eps * point * noise(point, seed=4)
     return norm(residual - graph.residual) <= norm(graph.jvp(wobble))

@@ -12,11 +12,20 @@ from torch.utils._python_dispatch import TorchDispatchMode
 # Parts of the names of the torch functions that may draw. The audit notices any other.
 _WORDS = """rand drop normal bernoulli uniform exponential multinomial poisson binomial gumbel rrelu
 cauchy geometric gamma dirichlet fractional attention lstm gru rnn""".split()  # noqa: SIM905
+_WITH_DROPOUT = {"lstm", "gru", "rnn_tanh", "rnn_relu", "scaled_dot_product_attention"}
+_WITH_DROPOUT |= {"multi_head_attention_forward"}
 
 
 @functools.cache
 def may_draw(name: str) -> bool:
     return any(word in name for word in _WORDS)
+
+
+def drops_nothing(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    """Whether a layer has no dropout. Watching its many operations would slow it down."""
+    if name not in _WITH_DROPOUT:
+        return False
+    return not any(isinstance(value, float) and value for value in (*args, *kwargs.values()))
 
 
 @dataclass(frozen=True)

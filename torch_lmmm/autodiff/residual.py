@@ -80,6 +80,16 @@ def tensors_in(output: object) -> Iterator[Tensor]:
         raise ClosureError(f"The closure returned {got}. {WHAT_A_CLOSURE_IS}")
 
 
+def check_trainable(rows: float, varies: bool) -> None:
+    if not rows:
+        raise ClosureError("The residual has no entries. Check the batch and any mask.")
+    if not varies:
+        raise ClosureError(
+            "The residual depends on none of the optimizer's parameters. Compute it from them "
+            "inside the closure, without detach() or torch.no_grad()."
+        )
+
+
 def not_finite_error(residual: Tensor) -> ClosureError:
     count = int((~residual.isfinite()).sum())
     if not count:

@@ -147,17 +147,7 @@ class Router:
         movable: bool,
     ) -> Graph:
         layout, effects = graph.layout, graph.trace.effects
-        if not torch.equal(layout.read(), point):
-            raise ClosureError(
-                "The closure changes the parameters in place: "
-                f"{layout.name(layout.read() != point)}. Remove that (a clamp_, or an Embedding's "
-                "max_norm), and give their group a projection instead."
-            )
-
-        def residual_at(other: Tensor) -> Tensor:
-            with layout.holding(other, point), self.replay(closure, layout, effects, True) as again:
-                return again.residual
-
+        audit.check_unchanged(graph, point)
         try:
             audit.check_adjoint(graph, point)
         except NotTwiceDifferentiable:
@@ -171,19 +161,34 @@ class Router:
         if not repeats:
             effects.undo()
             return self._with_generators_rewound(closure, feasible, point)
-        audit.warn_of_broadcast(graph)
-        audit.warn_of_kernels(graph, feasible)
         _ = graph.gradient
-        audit.check_unused(graph, point, feasible, residual_at)
+        self._audit_uses(graph, closure, feasible, point)
         if is_custom or effects.changes_buffers or graph.is_constant or self._first_order:
             self._use_func = False
         result = (self._twin(graph, closure, point, movable) if self._use_func else None) or graph
         # A custom backward can look right at one point and be wrong at the next.
         if not is_custom:
-            if len(self._audited) >= _MAX_REMEMBERED:
-                self._audited.clear()
-            self._audited.add(result.signature)
+            self._trust(result)
         return result
+
+    def _audit_uses(
+        self, graph: AutogradGraph, closure: Closure, feasible: FeasibleSet, point: Tensor
+    ) -> None:
+        """Check how a closure, whose gradient has been taken, uses its tensors."""
+        layout, effects = graph.layout, graph.trace.effects
+
+        def residual_at(other: Tensor) -> Tensor:
+            with layout.holding(other, point), self.replay(closure, layout, effects, True) as again:
+                return again.residual
+
+        audit.warn_of_broadcast(graph)
+        audit.warn_of_kernels(graph, feasible)
+        audit.check_unused(graph, point, feasible, residual_at)
+
+    def _trust(self, graph: Graph) -> None:
+        if len(self._audited) >= _MAX_REMEMBERED:
+            self._audited.clear()
+        self._audited.add(graph.signature)
 
     def _with_generators_rewound(
         self, closure: Closure, feasible: FeasibleSet, point: Tensor

@@ -211,6 +211,7 @@ class AutogradGraph(Graph):
     """`torch.autograd.grad` on the parameters themselves. It leaves `.grad` alone."""
 
     route = "autograd"
+    keeps_graph = True
 
     def _evaluate(self, closure: Closure) -> None:
         output = Tracer(self.trace, self.layout.parameters).run(closure)
@@ -223,7 +224,7 @@ class AutogradGraph(Graph):
         parameters = self.layout.parameters
         parts: Sequence[Tensor | None] = [None] * len(parameters)
         if self.output.requires_grad:
-            parts = _differentiate([self.output], parameters, [v], create_graph)
+            parts = _differentiate([self.output], parameters, [v], create_graph, self.keeps_graph)
         self.unused = [index for index, part in enumerate(parts) if part is None]
         self.is_constant = len(self.unused) == len(parameters)
         return [
@@ -244,6 +245,17 @@ class AutogradGraph(Graph):
             return torch.zeros_like(v) if product is None else product
 
         return parts, push
+
+
+class FirstOrderGraph(AutogradGraph):
+    """For one backward pass, which frees the graph as it goes."""
+
+    keeps_graph = False
+
+    @cached_property
+    def loss_gradient(self) -> Tensor:
+        """JᵀF."""
+        return self.vjp(self.residual)
 
 
 class RowsGraph(AutogradGraph):
@@ -268,7 +280,8 @@ class RowsGraph(AutogradGraph):
                 f"residuals and {MAX_ENTRIES:,} entries in a closure, and this one has {rows:,} × "
                 f"{size:,}. Use smaller batches or a list of closures, or write that operation "
                 "with torch functions (nn.Embedding and a sum for EmbeddingBag, odeint for "
-                "odeint_adjoint), without NumPy, detach or once_differentiable."
+                "odeint_adjoint), without NumPy, detach or once_differentiable. To train a network "
+                "on minibatches, pass minibatches=True, which needs first derivatives alone."
             )
         return one_by_one(self.vjp, torch.ones_like(self.residual).diag(), self.deadline)
 
@@ -296,10 +309,11 @@ def _differentiate(
     inputs: Sequence[Tensor],
     cotangents: Sequence[Tensor],
     create_graph: bool,
+    keeps_graph: bool = True,
 ) -> Sequence[Tensor | None]:
     try:
         return torch.autograd.grad(
-            outputs, inputs, cotangents, True, create_graph, allow_unused=True
+            outputs, inputs, cotangents, keeps_graph, create_graph, allow_unused=True
         )
     except torch.OutOfMemoryError:
         raise

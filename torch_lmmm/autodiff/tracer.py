@@ -1,5 +1,6 @@
 """A torch function mode that sees everything a closure does with tensors."""
 
+import functools
 import os
 import threading
 import traceback
@@ -18,7 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from ..settings import WITHOUT_CUDNN, Held, Undo
-from .draws import Stream, may_draw
+from .draws import Stream, drops_nothing, may_draw
 from .layers import LAYER_FUNCTIONS, LayerCall, LayerFinder
 from .residual import NOT_A_LOSS, ClosureError, tensors_in
 from .rewrites import (
@@ -36,10 +37,12 @@ LIBRARIES = tuple(
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
 _RECURRENT = {"lstm", "gru", "rnn_tanh", "rnn_relu"}
+_DERIVATIVES = {"grad", "_make_dual"}
 _NORMALISATIONS = {"batch_norm", "instance_norm", "native_batch_norm"}
 # Models that write out their own normalisation call `rsqrt`.
 _SCALE_FREE = _NORMALISATIONS | {"layer_norm", "group_norm", "rms_norm", "normalize", "rsqrt"}
 _ASSIGNMENTS = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ifloordiv__", "__imod__"}
+_WRITING_KEYWORDS = {"out", "inplace", "generator"}
 _LEAVE_VALUES = {"requires_grad_", "detach_", "share_memory_", "unsqueeze_", "squeeze_", "t_"}
 _EPS = {
     dtype: torch.finfo(dtype).eps
@@ -57,6 +60,8 @@ class Care:
 
     cuts_singular_entries: bool = False
     rewinds_generators: bool = False  # For draws that the tracer does not see.
+    is_first_order: bool = False  # Whether to leave torch's kernels as they are, for their speed.
+    finds_layers: bool = True
 
 
 @dataclass
@@ -77,6 +82,15 @@ class Trace:
     def normalises(self) -> bool:
         return not _SCALE_FREE.isdisjoint(self.operations)
 
+    @property
+    def differentiates(self) -> bool:
+        """Whether the closure takes derivatives of its own, in reverse or in forward mode."""
+        return not _DERIVATIVES.isdisjoint(self.operations)
+
+    @property
+    def is_recurrent(self) -> bool:
+        return not _RECURRENT.isdisjoint(self.operations)
+
 
 class Tracer(TorchFunctionMode):
     """Fills a trace. Given stand-ins, it also puts them wherever the closure uses a parameter."""
@@ -95,6 +109,10 @@ class Tracer(TorchFunctionMode):
         self._temporaries: set[int] = set()
         self._outer_differences: list[Tensor] = []
         self._level = maybe_current_level()
+        care = trace.care
+        self._is_brief = care.is_first_order and not (
+            care.finds_layers or care.cuts_singular_entries
+        )
 
     def run(self, closure: Callable[[], Any]) -> Any:
         output = Held(self._watch_buffers).run(lambda: self._enclose(closure))
@@ -119,14 +137,20 @@ class Tracer(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         self._trace.operations.append(name)
         self._forbid(func)
-        if func is functional.multi_head_attention_forward:
+        if self._is_brief and _only_computes(name) and _WRITING_KEYWORDS.isdisjoint(kwargs):
+            if isinstance(output := func(*args, **kwargs), Tensor):
+                self._note(output, args)
+            return output
+        care = self._trace.care
+        if func is functional.multi_head_attention_forward and not care.is_first_order:
             with self:
                 return ATTENTION(*args, **kwargs)
         if self._stand_ins:
             args = self._swap(args)
             kwargs = {key: self._swap(value) for key, value in kwargs.items()}
         self._record_writes(name, args, kwargs)
-        output = self._call(TWICE_DIFFERENTIABLE.get(func, func), name, args, kwargs)
+        form = func if care.is_first_order else TWICE_DIFFERENTIABLE.get(func, func)
+        output = self._call(form, name, args, kwargs)
         if isinstance(output, Tensor):
             self._note(output, args)
             if name == "sub" and not self._stand_ins and _is_column_less_row(args):
@@ -142,7 +166,7 @@ class Tracer(TorchFunctionMode):
         if name in _SCALE_FREE:
             self._finder.see_normalisation()
         # Tensors within the closure's own torch.func calls do not outlive those calls.
-        if name in LAYER_FUNCTIONS and maybe_current_level() == self._level:
+        if care.finds_layers and name in LAYER_FUNCTIONS and maybe_current_level() == self._level:
             self._finder.see(name, args, kwargs, output)
         return output
 
@@ -151,9 +175,10 @@ class Tracer(TorchFunctionMode):
         # On this route alone, no checkpoint can recompute the call in its usual form.
         if name == "__getitem__" and self._stand_ins and is_large_selection(*args):
             return selected(*args)
-        if name in _RECURRENT:
+        if name in _RECURRENT and not trace.care.is_first_order:
             func = partial(_without_cudnn, func)
-        if trace.effects.draws.is_needed and may_draw(name) and not trace.care.rewinds_generators:
+        is_watched = trace.effects.draws.is_needed and not trace.care.rewinds_generators
+        if is_watched and may_draw(name) and not drops_nothing(name, args, kwargs):
             with trace.effects.draws:
                 return func(*args, **kwargs)
         if trace.care.cuts_singular_entries and (
@@ -217,7 +242,7 @@ class Tracer(TorchFunctionMode):
         if output.requires_grad:
             trace.eps = max(trace.eps, _EPS.get(output.dtype, 0.0))
             trace.entries += output.numel()
-        if not self._stand_ins:
+        if not (self._stand_ins or (self._is_brief and output.requires_grad)):
             address = storage_address(output)
             if not (args and isinstance(args[0], Tensor) and storage_address(args[0]) == address):
                 self._temporaries.add(address)
@@ -250,6 +275,14 @@ def is_in_closure(frame: FrameType | None) -> bool:
     codes = (caller.f_code for caller, _ in traceback.walk_stack(frame))
     nearest = next((code for code in codes if code.co_filename.startswith(LIBRARIES[1])), None)
     return nearest is _call_closure.__code__
+
+
+@functools.cache
+def _only_computes(name: str) -> bool:
+    """Whether a first-order step need know nothing of a function but its result."""
+    is_audited = name == "sub" or name.startswith("conv")
+    has_effects = name in _NORMALISATIONS or name == "__set__" or _writes_in_place(name)
+    return not (is_audited or has_effects or may_draw(name))
 
 
 def _writes_in_place(name: str) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.layers import Layer, merge_layers
 from ..autodiff.ranks import Ranks
-from ..autodiff.residual import ClosureError, NotFinite
+from ..autodiff.residual import ClosureError, NotFinite, check_trainable
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from .dense import FEW_PARAMETERS, Counts, DenseJacobian, fits_dense
@@ -85,13 +85,7 @@ class Linearization:
         summaries = ranks.gather(summary, 9 + len(blocks.layers))
         columns = zip(*(row[:9] for row in summaries), strict=True)
         norms, rows, tallest, eps, cuts, varies, kept, reads_back, normalises = columns
-        if not sum(rows):
-            raise ClosureError("The residual has no entries. Check the batch and any mask.")
-        if not any(varies):
-            raise ClosureError(
-                "The residual depends on none of the optimizer's parameters. Compute it from them "
-                "inside the closure, without detach() or torch.no_grad()."
-            )
+        check_trainable(sum(rows), any(varies))
         self.data_norm = math.hypot(*norms)
         self.norm = math.hypot(self.data_norm, self.penalty.norm if self.penalty else 0.0)
         self.unit = power_of_two(self.norm, layout.dtype)
