@@ -1,0 +1,54 @@
+"""A K-FAC step under constraints, by the alternating direction method of multipliers (ADMM).
+
+The step is −rate·u, where u minimises ½uᵀKu − dᵀu over the feasible steps. Clamping K⁻¹d instead
+would undo much of what K did. The problem changes little from batch to batch, so one iteration in
+each step, from the last step's u and multipliers, keeps up with it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..projections.feasible import FeasibleSet
+
+PENALTY = 0.5  # ρ, which is best near K's typical eigenvalue. K's mean one is about 1.
+_RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
+
+
+@dataclass(frozen=True)
+class Region:
+    """The tensors under one set."""
+
+    members: range
+    span: slice
+    project: Callable[[Tensor], Tensor]
+
+
+def regions(feasible: FeasibleSet) -> list[Region]:
+    def bounded(index: int) -> Region:
+        span = feasible.layout.spans[index]
+        lower, upper = (bound[span] for bound in feasible.bounds or ())
+        return Region(range(index, index + 1), span, lambda entries: entries.clamp_(lower, upper))
+
+    others = [Region(c.members, c.span, c.project) for c in feasible.constraints]
+    return [*map(bounded, sorted(feasible.bounded)), *others]
+
+
+def iterate(
+    last: dict[str, Tensor] | None,
+    pull: Tensor,
+    solve: Callable[[Tensor], Tensor],
+    region: Region,
+    point: Tensor,
+    rate: Tensor,
+) -> dict[str, Tensor]:
+    """The next "direction" u and "multipliers", for d = `pull`. `solve` is (K + ρ)⁻¹."""
+    if last is None or last["direction"].shape != pull.shape:
+        last = dict.fromkeys(("direction", "multipliers"), torch.zeros_like(pull))
+    direction, multipliers = last["direction"], last["multipliers"]
+    compromise = solve(pull.add(direction - multipliers, alpha=PENALTY))
+    shifted = direction.lerp(compromise, _RELAXATION).add_(multipliers)
+    direction = (point - region.project(point.addcmul(shifted, -rate))).div_(rate)
+    return {"direction": direction, "multipliers": shifted.sub_(direction)}
