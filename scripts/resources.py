@@ -40,6 +40,14 @@ def _megabytes(field: str) -> float:
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def peak_megabytes(work: Callable[[], object]) -> float:
+    """The peak resident memory above that before the work. Linux."""
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = _megabytes("VmRSS")
+    work()
+    return _megabytes("VmHWM") - before
+
+
 def _growth(method: str, samples: int, seconds: float) -> tuple[float, float]:
     """The peak resident memory above that before the run, and milliseconds per product. Linux."""
     task = build("unconstrained", 0, 1)
@@ -75,10 +83,9 @@ def _batch_cost(count: int) -> tuple[float, float]:
     """The seconds, and the peak resident memory above the data. Linux."""
     data = fits.GAUSSIAN.data(FIRST_SEED, count).astype("float32")
     fits.batched(fits.GAUSSIAN, data[:2])
-    Path("/proc/self/clear_refs").write_text("5")
-    before, started = _megabytes("VmRSS"), time.perf_counter()
-    fits.batched(fits.GAUSSIAN, data)
-    return time.perf_counter() - started, _megabytes("VmHWM") - before
+    started = time.perf_counter()
+    peak = peak_megabytes(lambda: fits.batched(fits.GAUSSIAN, data))
+    return time.perf_counter() - started, peak
 
 
 def growth_of_batches(plan: Plan) -> str:
@@ -113,7 +120,7 @@ def _shares(run: Callable[[], object]) -> list[str]:
         + spent("autodiff/tracer.py", "_forbid", "_record_writes", "_note", "_watch_buffers")
         + spent("autodiff/side_effects.py", "__init__", "close", "undo", "redo")
         + spent("settings.py", "_enter", "_leave")
-        + spent("run/stepper.py", "_enter")
+        + spent("run/transaction.py", "enter")
     )
     return [f"{part / stats.total_tt:.1%}" for part in (products, guards)]
 

@@ -11,6 +11,7 @@ import types
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -53,7 +54,33 @@ def train(rank, ranks):
     found["blocks"] = optimizer.minimize(blocks, max_steps=5).loss, flat(model.parameters())
     for name, width, projection in ("gram", 6, None), ("kernel", 20, Box(-0.6, 0.6)):
         found[name] = train_a_pinn(rank, ranks, width, projection)
+    for solver in ("stochastic", "auto"):
+        found[solver] = train_on_batches(rank, ranks, solver)
     return found
+
+
+def train_on_batches(rank, ranks, solver):
+    torch.manual_seed(0)
+    model, x, y = regression(20, 60, 60, 20, samples=480)
+    model[0].bias.data += rank
+    optimizer = LMMM(
+        model.named_parameters(),
+        projection={"2.weight": NonNegative(), "4.weight": L2Ball(1, dim=1)},
+        l2_penalty=0.01,
+        solver=solver,
+        process_group=dist.group.WORLD if ranks > 1 else None,
+    )
+    for batch in zip(x.split(40), y.split(40), strict=True):
+        a, b = (part.split(SHARDS[ranks])[rank] for part in batch)
+        loss = optimizer.step(lambda a=a, b=b: model(a) - b)
+    assert optimizer.last_step.solver == "stochastic"
+    before = flat(model.parameters())
+    spoil = torch.nan if rank == 0 else 0.0
+    with pytest.raises((ValueError, RuntimeError), match="rank 0" if rank else "NaN or infinite"):
+        optimizer.step(lambda: model(a) - b + spoil)
+    assert torch.equal(flat(model.parameters()), before)
+    optimizer.step(lambda: model(a) + b)
+    return flat(model.parameters()), loss
 
 
 def train_a_pinn(rank, ranks, width, projection):

@@ -1,6 +1,7 @@
 """Small problems and helpers that the tests share."""
 
 import contextlib
+import itertools
 import subprocess
 import sys
 import warnings
@@ -45,6 +46,41 @@ def regression(*sizes, samples=40, dtype=torch.float64):
     x = torch.randn(samples, sizes[0], dtype=dtype)
     y = (x @ torch.randn(sizes[0], sizes[-1], dtype=dtype) / sizes[0] ** 0.5).sin()
     return network(*sizes, dtype=dtype), x, y
+
+
+def batches(x, y, size, count):
+    """So many batches, from one shuffled epoch after another."""
+    epochs = (torch.randperm(len(x)).split(size) for _ in itertools.count())
+    return [(x[i], y[i]) for i in itertools.islice(itertools.chain.from_iterable(epochs), count)]
+
+
+def train(model, optimizer, data):
+    """A step on each batch. Returns their records."""
+    records = []
+    for x, y in data:
+        optimizer.step(lambda x=x, y=y: model(x) - y)
+        records.append(optimizer.last_step)
+    return records
+
+
+def at_line(number, act, work, folder=str(ROOT / "torch_lmmm")):
+    """Act when so many lines in a folder have run, and say whether there were that many."""
+    lines = itertools.count()
+
+    def trace(frame, event, _):
+        if event == "line" and next(lines) == number:
+            act()
+        return trace if frame.f_code.co_filename.startswith(folder) else None
+
+    previous = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        work()
+    except KeyboardInterrupt:
+        pass
+    finally:
+        sys.settrace(previous)
+    return next(lines) > number
 
 
 def dense_jacobian(closure, parameters):

@@ -5,7 +5,6 @@ import functools
 import io
 import itertools
 import signal
-import sys
 import threading
 import warnings
 
@@ -13,7 +12,7 @@ import pytest
 import torch
 from torch import nn
 
-from support import ROOT, flat, regression
+from support import ROOT, at_line, flat, regression
 from torch_lmmm import LMMM
 
 needs_signals = pytest.mark.skipif(not hasattr(signal, "SIGUSR1"), reason="needs POSIX signals")
@@ -79,26 +78,6 @@ def test_two_fits_that_overlap_leave_the_settings_alone(high_precision):
     other.join()
     assert settings() == before
     assert set(seen) == {"highest"}  # Also for the second fit, after the first has left.
-
-
-def at_line(number, act, work, folder=str(ROOT / "torch_lmmm")):
-    """Act when so many lines in a folder have run, and say whether there were that many."""
-    lines = itertools.count()
-
-    def trace(frame, event, _):
-        if event == "line" and next(lines) == number:
-            act()
-        return trace if frame.f_code.co_filename.startswith(folder) else None
-
-    previous = sys.gettrace()
-    sys.settrace(trace)
-    try:
-        work()
-    except KeyboardInterrupt:
-        pass
-    finally:
-        sys.settrace(previous)
-    return next(lines) > number
 
 
 def test_an_exception_at_any_line_that_changes_a_setting_leaves_it_as_it_was(high_precision):

@@ -10,7 +10,7 @@ from stored import RUNS
 from support import ROOT, flat, leaf, regression
 from torch_lmmm import LMMM, Box
 
-STEPS = ["direct", "cg"]
+STEPS = ["direct", "cg", "stochastic"]
 
 
 def first_move(solver, rates, **options):
@@ -41,6 +41,20 @@ def test_a_huge_rate_neither_raises_the_loss_nor_leaves_the_set(solver):
         before = optimizer.step(lambda a=a, b=b: model(a) - b)
         assert 0.5 * (model(a) - b).square().sum() <= before * (1 + 1e-12)
         assert flat(model.parameters()).abs().max() <= 0.5
+
+
+def test_stochastic_steps_shrink_by_themselves_unless_a_scheduler_is_attached():
+    def late_move(is_scheduled):
+        x = leaf(1000)
+        optimizer = LMMM([x], solver="stochastic", minibatches=True)
+        if is_scheduled:
+            lr_scheduler.ConstantLR(optimizer, 1)
+        for _ in range(201):
+            x.data.fill_(1000)
+            optimizer.step(lambda: x)
+        return 1000 - x.item()
+
+    assert late_move(False) == pytest.approx(late_move(True) / 2**0.5)
 
 
 def test_steps_on_a_fixed_objective_ignore_the_rate():

@@ -107,6 +107,7 @@ def _check_vectors(memory: Memory, parameters: list[Tensor]) -> None:
     sizes = [p.numel() * (1 + p.is_complex()) for p in {id(p): p for p in parameters}.values()]
     size = sum(size for index, size in enumerate(sizes) if index in memory.trainable)
     vectors = {"scale": memory.scaling.scale, "sizes": memory.scaling.sizes}
+    vectors["momentum"] = memory.averages.momentum if memory.averages else None
     for name, vector in (vectors | {"previous step": memory.previous.move}).items():
         if vector is not None and not (isinstance(vector, Tensor) and vector.shape == (size,)):
             raise ValueError(

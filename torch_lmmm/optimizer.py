@@ -26,8 +26,8 @@ from .options import make_options
 from .projections.base import Projection
 from .records import Result, StepRecord
 from .run.agreement import Problem
+from .run.looping import LoopStepper
 from .run.minimization import Minimization
-from .run.stepper import Stepper
 
 Closures = Closure | Sequence[Closure]
 Projections = Projection | Mapping[str, Projection | None] | None
@@ -45,7 +45,8 @@ class LMMM(Optimizer):
             "l2_penalty" and "lr".
         projection: a set or a projection function, or a dict of them by patterns of names.
         l2_penalty: c, which adds ½c‖w‖² to the objective, or a dict of such by patterns of names.
-        solver: "auto", "cg", "direct", "apg", "pg", or an object with `solve(subproblem)`.
+        solver: "auto", "stochastic", "cg", "direct", "apg", "pg", or an object with
+            `solve(subproblem)`.
         process_group: the ranks that each contribute rows of the residual.
         lr: multiplies the length of a minibatch step, for torch's schedulers. It is not Adam's
             rate: 1 is right. Steps on a fixed objective ignore it.
@@ -73,7 +74,7 @@ class LMMM(Optimizer):
                 f"torch.distributed.group.WORLD, or None; got {process_group!r}."
             )
         # Wrappers such as Lightning's forward reads but not writes, so none of these is rebound.
-        self._stepper = Stepper(make_options(solver, False, options), Ranks(process_group))
+        self._stepper = LoopStepper(make_options(solver, False, options), Ranks(process_group))
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
         penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
@@ -111,7 +112,7 @@ class LMMM(Optimizer):
         layout = problem.feasible.layout
         self._warn_of_adams_rate("max_lr", self.param_groups)  # `OneCycleLR` sets it.
         try:
-            advance = self._runs[-1].advance if self._runs else self._stepper.step
+            advance = self._runs[-1].advance if self._runs else self._stepper.step_in_loop
             report = advance(problem)
         finally:
             torch.autograd.graph.increment_version(layout.parameters)
@@ -276,7 +277,7 @@ class LMMM(Optimizer):
         if "lmmm" in state:  # `load_state_dict` comes here too, without it.
             entry, solver, last_step, ranks = state.pop("lmmm")
             memory, options = checkpoint.read(entry, solver)
-            self._stepper, self._runs = Stepper(options, ranks or Ranks(None)), []
+            self._stepper, self._runs = LoopStepper(options, ranks or Ranks(None)), []
             self._stepper.memory, self._stepper.last_step = memory, last_step
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here.

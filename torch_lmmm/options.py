@@ -9,6 +9,7 @@ from typing import Any
 from .arguments import number
 from .solvers.table import PAPER_SOLVERS, SOLVERS
 
+STOCHASTIC = "stochastic"
 # Section 7.2 of the paper.
 PUBLISHED = {
     "initial_damping_factor": 1.0,
@@ -51,13 +52,18 @@ class Options:
         if self.minibatches not in (None, False, not self.published):
             allowed = "False or None for LMMM.paper" if self.published else "True, False or None"
             raise ValueError(f"minibatches must be {allowed}, got {self.minibatches!r}.")
-        names, table = ([], PAPER_SOLVERS) if self.published else (["auto"], SOLVERS)
+        names, table = ([], PAPER_SOLVERS) if self.published else (["auto", STOCHASTIC], SOLVERS)
         names += [kind.name for kind in table if kind.by_name]
         is_custom = callable(getattr(self.solver, "solve", None))
         if isinstance(self.solver, type) or not (is_custom or self.solver in names):
             raise ValueError(
                 f"solver must be one of {', '.join(map(repr, names))} or an instance with a "
                 f"solve(subproblem) method, got {self.solver!r}."
+            )
+        if self.solver == STOCHASTIC and self.minibatches is False:
+            raise ValueError(
+                "solver='stochastic' is for new samples at each step, which minibatches=False "
+                "denies. Remove one of them."
             )
         if (self.min_damping_factor or 0) > (self.initial_damping_factor or math.inf):
             raise ValueError(

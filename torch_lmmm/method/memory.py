@@ -1,12 +1,13 @@
 """All that the method carries from one step to the next."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
 from ..solvers.base import PreviousStep
+from .averages import Averages
 from .rounding import Endgame
 from .scaling import Scaling
 
@@ -30,6 +31,16 @@ class Memory:
     scaling: Scaling = Scaling()
     endgame: Endgame = Endgame()
     solver_memory: dict[str, Any] = field(default_factory=dict)  # Tensors and numbers.
+    changes: int = 0  # So many steps in a row have seen new samples; if negative, the same ones.
+    rows: int = 0  # Of the last LM step's residual.
+    progress: float = 0.0  # The fall of the mean log loss, from the last window of batches to this.
+    level: float = 0.0  # This window's mean log loss so far.
+    averages: Averages | None = None  # The stochastic step's.
+
+    def after_batch(self, is_new: bool) -> "Memory":
+        return replace(
+            self, changes=max(self.changes, 0) + 1 if is_new else min(self.changes, 0) - 1
+        )
 
     def fresh(self, solver: str | None, retried: bool = False) -> "Memory":
         """Without anything that was learned about the problem."""
@@ -39,15 +50,24 @@ class Memory:
             solver,
             retried=retried,
             wasted_products=self.wasted_products,
+            changes=self.changes,
+            rows=self.rows,
+            progress=self.progress,
+            level=self.level,
         )
 
     def to(self, like: Tensor) -> "Memory":
+        momentum = self.averages.momentum if self.averages else None
+        if momentum is not None and (momentum.dtype, momentum.device) == (like.dtype, like.device):
+            return self  # Its many factors would take long to go through.
         return Memory.from_plain(plain(self, lambda tensor: tensor.to(like)))
 
     @staticmethod
     def from_plain(data: Mapping[str, Any]) -> "Memory":
         parts = {"previous": PreviousStep, "scaling": Scaling, "endgame": Endgame}
-        return Memory(**{**data, **{name: kind(**data[name]) for name, kind in parts.items()}})
+        made = {name: kind(**data[name]) for name, kind in parts.items()}
+        averages = data.get("averages") and Averages.from_plain(data["averages"])
+        return Memory(**{**data, **made, "averages": averages})
 
 
 def plain(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:

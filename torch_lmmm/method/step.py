@@ -10,7 +10,7 @@ from ..model.quadratic import QuadraticModel
 from ..options import Options
 from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
-from . import minibatches
+from . import choice, minibatches
 from .changes import has_changed
 from .loop import Outcome, search
 from .memory import Memory
@@ -56,6 +56,14 @@ class Iteration:
             memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
         is_minibatch = is_changed if policy.minibatches is None else policy.minibatches
         self._rates = rates if is_minibatch else ()
+        is_counted = memory.norm is not None and not goal.needs_verdict
+        memory = memory.after_batch(is_minibatch) if is_counted else replace(memory, changes=0)
+        if memory.changes > 0:
+            memory = choice.with_loss(
+                memory, linearization.norm * linearization.norm / linearization.rows
+            )
+        has_slowed = choice.has_slowed(memory, linearization.layout.size)
+        self.may_turn_stochastic = has_slowed or choice.has_become_minibatches(memory, options)
         self._kind = self._choose(policy, memory)
         if self._kind.name != memory.solver:
             memory = memory.fresh(self._kind.name)
@@ -103,7 +111,7 @@ class Iteration:
             memory = replace(memory, wasted_products=self._wasted(memory, outcome))
         norm = (outcome.trial or linearization).norm
         memory = replace(memory, steps=memory.steps + 1, age=memory.age + 1, norm=norm)
-        return slope, outcome, memory
+        return slope, outcome, replace(memory, rows=linearization.rows)
 
     def _stationarity(self, model: QuadraticModel, curvature: float | None) -> float:
         return stationarity(self._linearization, model, curvature or 1.0, self._goal.tol)

@@ -12,6 +12,7 @@ from ..arguments import number
 from ..autodiff.blocks import Trial
 from ..deadline import Deadline, OutOfTime
 from ..method.step import Goal
+from ..options import STOCHASTIC
 from ..records import Result, Status, StepRecord
 from ..settings import FOR_A_STEP
 from .agreement import Problem
@@ -61,6 +62,11 @@ class Minimization:
 
     def _check_arguments(self) -> list[object]:
         """Returns those that must be the same on all ranks."""
+        if self.stepper.options.solver == STOCHASTIC:
+            raise ValueError(
+                "minimize runs to convergence, which solver='stochastic' cannot tell. Call step in "
+                "a loop over your batches, or use solver='auto'."
+            )
         if self.max_steps is None and self.max_time is not None:
             self.max_steps = math.inf
         self._steps, self.tol = checked_limits(self.max_steps, self.tol)

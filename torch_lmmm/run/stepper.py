@@ -50,7 +50,6 @@ class Stepper:
         self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
         self.memory = Memory(trainable=[], steps=0)
         self.last_step: StepRecord | None = None
-        self.has_warned_of_rate = False
         self._router, self._has_warned = Router(), False
 
     def step(
@@ -60,16 +59,33 @@ class Stepper:
         start: Trial | None = None,
         chained: bool = False,
     ) -> Report:
-        started = time.perf_counter()
+        report = self._search(problem, time.perf_counter(), False, goal, start, chained)
+        assert report
+        return report
+
+    def _search(
+        self,
+        problem: Problem,
+        started: float,
+        may_decline: bool,
+        goal: Goal = _ONE_STEP,
+        start: Trial | None = None,
+        chained: bool = False,
+    ) -> Report | None:
+        """A step of the LM loop. It may decline, with None, when a run of minibatches begins."""
         check_size(self.options.solver_name, problem.feasible.layout.size)
 
-        def work(linearization: Linearization) -> Report:
-            stationarity, outcome, memory = self._iteration(linearization, problem, goal).run()
+        def work(linearization: Linearization) -> Report | None:
+            iteration = self._iteration(linearization, problem, goal)
+            if may_decline and iteration.may_turn_stochastic:
+                self._leave(linearization)
+                return None
+            stationarity, outcome, memory = iteration.run()
             if outcome is None:
                 self._leave(linearization)
-                return Report(_loss(linearization.norm), stationarity)
+                return Report(loss_of(linearization.norm), stationarity)
             record = StepRecord(
-                loss=_loss((outcome.trial or linearization).norm),
+                loss=loss_of((outcome.trial or linearization).norm),
                 accepted=outcome.trial is not None,
                 stationarity=stationarity,
                 damping=outcome.damping,
@@ -90,7 +106,7 @@ class Stepper:
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
             linearization.blocks.settle()
             self.memory, self.last_step = memory, record
-            loss, buffers = _loss(linearization.norm), linearization.blocks.undo_log
+            loss, buffers = loss_of(linearization.norm), linearization.blocks.undo_log
             return Report(loss, stationarity, record, outcome.trial, outcome.objection, buffers)
 
         return self._visit(problem, work, goal.deadline, start, chained)
@@ -101,7 +117,7 @@ class Stepper:
         def work(linearization: Linearization) -> Report:
             stationarity = self._iteration(linearization, problem, goal).measure()
             self._leave(linearization)
-            return Report(_loss(linearization.norm), stationarity)
+            return Report(loss_of(linearization.norm), stationarity)
 
         return self._visit(problem, work, Deadline(), start)
 
@@ -146,10 +162,13 @@ class Stepper:
         return self._visit(problem, work, deadline, None, chained)
 
     def _iteration(self, linearization: Linearization, problem: Problem, goal: Goal) -> Iteration:
-        memory = self.memory.to(linearization.point)
-        if memory.trainable != problem.trainable:
-            memory = Memory(problem.trainable, memory.steps)
+        memory = self._memory_for(problem, linearization.point)
         return Iteration(linearization, self.options, memory, goal, problem.rates)
+
+    def _memory_for(self, problem: Problem, like: Tensor) -> Memory:
+        if self.memory.trainable != problem.trainable:
+            return Memory(problem.trainable, self.memory.steps)
+        return self.memory.to(like)
 
     def _leave(self, linearization: Linearization) -> None:
         """End a visit to a point from which no step is tried."""
@@ -169,5 +188,5 @@ def _linearize(blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None) -> Linea
     return linearization
 
 
-def _loss(norm: float) -> float:
+def loss_of(norm: float) -> float:
     return 0.5 * norm * norm

@@ -25,7 +25,7 @@ class Transaction:
     def __init__(self, problem: Problem, ranks: Ranks, original: Tensor | None = None) -> None:
         """`original` is what the parameters hold, if that is known."""
         self._problem, self._ranks, self._layout = problem, ranks, problem.feasible.layout
-        self._original = self._layout.read() if original is None else original
+        self.original = self._layout.read() if original is None else original
         self._signals, self._had_gradients = Signals(), torch.is_grad_enabled()
         self._calls: list[Calls] = []
 
@@ -47,7 +47,7 @@ class Transaction:
 
     def enter(self, is_checked: bool = True) -> Tensor:
         """Give the parameters rank 0's values, projected. The checks wait for the device."""
-        feasible, original = self._problem.feasible, self._original
+        feasible, original = self._problem.feasible, self.original
 
         def projected() -> Tensor:
             if not is_checked:
@@ -70,14 +70,14 @@ class Transaction:
         return replace(deadline, pause=self._pause)
 
     def undo(self) -> None:
-        self._layout.write(self._original)
+        self._layout.write(self.original)
         for calls in self._calls:
             calls.undo()
 
     def _pause(self) -> None:
         if self._signals.pending:
             with (
-                self._layout.holding(self._original, self._layout.read()),
+                self._layout.holding(self.original, self._layout.read()),
                 self._calls[0].rewound(),
                 torch.set_grad_enabled(self._had_gradients),
             ):

@@ -1,11 +1,13 @@
 """When a factorisation pays. Costs are in floating-point operations, and never in measured time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
-from ..model import FEW_PARAMETERS, Costs, QuadraticModel
+from ..model import FEW_PARAMETERS, Costs, FeasibleSet, Layer, QuadraticModel
 
-_SMALL_NETWORK = 1_500
-_FEW_COLUMNS = 64  # So many columns of a network's J may cost a product each.
+SMALL_NETWORK = 1_500
+FEW_COLUMNS = 64  # So many columns of a network's J may cost a product each.
 _AFFORDABLE = 2**32  # About 0.1 s on one core: a step that costs less is worth its exactness.
 _SLOW_ROWS = 2**34  # The same, where each iteration would need a quadratic program of its own.
 _FACES_ENTRIES = 2**18  # Of J.
@@ -23,6 +25,21 @@ _RELUCTANCE = 20
 _LOYALTY = 4.0  # A short last batch must not switch the solver, which would discard the memory.
 
 
+class Sizes(Protocol):
+    """What the dense solver's cost depends on. A `QuadraticModel` has it all."""
+
+    set: FeasibleSet
+    size: int
+    rows: int
+    fits_dense: bool
+    is_network: bool
+
+    @property
+    def layers(self) -> Sequence[Layer]: ...
+
+    def costs(self, verified: bool) -> Costs: ...
+
+
 @dataclass(frozen=True)
 class Situation:
     """Where a solver stands when "auto" asks whether it pays."""
@@ -36,10 +53,10 @@ class Situation:
         return _LOYALTY if self.is_previous else 0.0 if self.has_previous else 1.0
 
 
-def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
+def dense_pays(model: Sizes, situation: Situation) -> bool:
     if not model.fits_dense:
         return False
-    if model.size <= _FEW_COLUMNS and _factor_flops(model) <= situation.leeway * _AFFORDABLE:
+    if model.size <= FEW_COLUMNS and _factor_flops(model) <= situation.leeway * _AFFORDABLE:
         return True
     if not (situation.leeway or situation.wasted_products):
         return False
@@ -47,9 +64,9 @@ def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
     return all(_pays_at(model, model.costs(verified), situation) for verified in (False, True))
 
 
-def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
+def _pays_at(model: Sizes, costs: Costs, situation: Situation) -> bool:
     columns = min(costs.columns, model.rows)
-    most_columns = max(_FEW_COLUMNS, model.size // 4) if model.is_network else FEW_PARAMETERS
+    most_columns = max(FEW_COLUMNS, model.size // 4) if model.is_network else FEW_PARAMETERS
     if columns > most_columns and (model.is_network or costs.is_network):
         return False
     product = costs.product_flops + _PRODUCT_OVERHEAD
@@ -62,7 +79,7 @@ def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
     if costs.is_network:
         if costs.has_untraced_uses:
             return flops <= situation.leeway * max(_AFFORDABLE, _BLIND_PRODUCTS * product)
-        least = _AFFORDABLE if model.size <= _SMALL_NETWORK else 0
+        least = _AFFORDABLE if model.size <= SMALL_NETWORK else 0
         return flops <= situation.leeway * max(least, _PRECONDITIONED_PRODUCTS * product)
     is_cheap = (
         model.size <= FEW_PARAMETERS
@@ -72,7 +89,7 @@ def _pays_at(model: QuadraticModel, costs: Costs, situation: Situation) -> bool:
     return bool(is_cheap) and flops <= situation.leeway * _AFFORDABLE
 
 
-def _factor_flops(model: QuadraticModel) -> float:
+def _factor_flops(model: Sizes) -> float:
     side, solves = min(model.rows, model.size), 1 if model.set.is_free else _CONSTRAINED_SOLVES
     factorisation = side**3 / 3 + model.set.rows**2 * model.size
     return model.rows * model.size * (side + _FLOPS_PER_ENTRY) + solves * factorisation
@@ -82,8 +99,8 @@ def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
     """Cuts are slow to close in on a curved set, so they serve only where iterating has failed."""
     if situation.is_previous or model.is_network or not model.fits_dense:
         return situation.is_previous
-    if model.size <= _FEW_COLUMNS:
-        return situation.wasted_products >= _RESCUE_STEPS * _FEW_COLUMNS
+    if model.size <= FEW_COLUMNS:
+        return situation.wasted_products >= _RESCUE_STEPS * FEW_COLUMNS
     return situation.wasted_products >= _RESCUE_STEPS * FEW_PARAMETERS and model.has_unlike_scales
 
 

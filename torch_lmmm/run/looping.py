@@ -1,0 +1,117 @@
+"""Steps of the user's own loop, in which each may see another batch."""
+
+import time
+from collections.abc import Callable, Sequence
+
+from ..autodiff.first_order import FirstOrderBlocks, FirstOrderRouter
+from ..autodiff.outline import Outliner
+from ..autodiff.ranks import Ranks
+from ..autodiff.residual import Closure, NotFinite
+from ..deadline import Deadline
+from ..method import choice
+from ..method.choice import Choice
+from ..method.stochastic import Move, StochasticStep, decomposes_at
+from ..model.running_factors import Inverses
+from ..options import STOCHASTIC, Options
+from ..records import StepRecord
+from ..settings import EAGER, FULL_FLOAT32, Together
+from .agreement import Problem
+from .stepper import Report, Stepper, loss_of
+from .transaction import Transaction, check_finite
+
+_RAISES_THE_LOSS = "No step was accepted: each trial raised the loss of this batch."
+_FOR_PROJECTIONS = Together(EAGER, FULL_FLOAT32)  # A bound alone needs no product.
+
+
+class LoopStepper(Stepper):
+    """Either kind of step may decline, having changed nothing. The other is then taken."""
+
+    def __init__(self, options: Options, ranks: Ranks) -> None:
+        super().__init__(options, ranks)
+        self.has_warned_of_rate = False
+        self._first_order, self._inverses = FirstOrderRouter(), Inverses()
+
+    def step_in_loop(self, problem: Problem) -> Report:
+        started, options, last = time.perf_counter(), self.options, self.memory
+        is_stochastic = options.solver == STOCHASTIC
+        if choice.is_open(options, problem.feasible.layout.size):
+            is_stochastic = last.solver == STOCHASTIC or (
+                last.solver is None
+                and self._choose(problem, lambda c: c.starts_stochastic(options, problem.rates))
+            )
+            if not is_stochastic:
+                if report := self._search(problem, started, may_decline=True):
+                    return report
+                is_stochastic = self._choose(problem, lambda c: c.turns_stochastic(last))
+        report = self._stochastic(problem, started) if is_stochastic else None
+        report = report or self._search(problem, started, may_decline=False)
+        assert report
+        return report
+
+    def _choose(self, problem: Problem, decide: Callable[[Choice], bool]) -> bool:
+        transaction = Transaction(problem, self.ranks)
+
+        def work(closures: Sequence[Closure]) -> bool:
+            outliner = Outliner(closures, problem.feasible, self._router, transaction.enter())
+            decision = decide(Choice(transaction.watching(outliner), self.ranks))
+            transaction.undo()
+            return decision
+
+        return transaction.run(work)
+
+    def _stochastic(self, problem: Problem, started: float) -> Report | None:
+        router, care = self._first_order, self._first_order.care
+        try:
+            return self._attempt(problem, started)
+        except NotFinite:
+            if not router.cut_singular_entries():
+                raise
+        try:
+            return self._attempt(problem, started)
+        except NotFinite:
+            router.care = care  # The batch was at fault, and cutting would slow all later ones.
+            raise
+
+    def _attempt(self, problem: Problem, started: float) -> Report | None:
+        feasible, transaction = problem.feasible, Transaction(problem, self.ranks)
+        may_decline = self.options.solver != STOCHASTIC
+
+        def work(closures: Sequence[Closure]) -> Report | None:
+            memory = self._memory_for(problem, transaction.original)
+            memory = memory if memory.solver == STOCHASTIC else memory.fresh(STOCHASTIC)
+            point = transaction.enter(is_checked=decomposes_at(memory.age + 1))
+            blocks = FirstOrderBlocks(closures, feasible, self._first_order, point)
+            deadline = transaction.pausing(Deadline())
+            step = StochasticStep(
+                transaction.watching(blocks), self.ranks, problem.penalty, deadline
+            )
+            try:
+                move = step.run(memory, self._inverses, problem.rates, may_decline)
+            except Exception:  # These causes were not looked for, as that would wait.
+                check_finite(feasible.layout, transaction.original)
+                feasible.check_finite()
+                raise
+            self.ranks.confirm()
+            may_be_fixed = may_decline and not self.options.minibatches
+            if move is None or (may_be_fixed and choice.has_become_fixed(move.memory)):
+                transaction.undo()
+                return None
+            self.memory, self.last_step = move.memory, self._record(move, started)
+            return Report(loss_of(move.norm_before), move.gradient_norm, self.last_step)
+
+        return transaction.run(work, EAGER if feasible.is_box else _FOR_PROJECTIONS)
+
+    def _record(self, move: Move, started: float) -> StepRecord:
+        return StepRecord(
+            loss=loss_of(move.memory.norm or 0.0),
+            accepted=move.is_accepted,
+            stationarity=move.gradient_norm,
+            damping=0.0,
+            rejections=move.rejections,
+            inner_iterations=1,
+            **vars(move.counts),
+            solver=STOCHASTIC,
+            differentiation=self._first_order.route,
+            seconds=time.perf_counter() - started,
+            message="" if move.is_accepted else _RAISES_THE_LOSS,
+        )
