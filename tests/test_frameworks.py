@@ -5,7 +5,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from support import flat, regression
-from torch_lmmm import LMMM
+from torch_lmmm import LMMM, NonNegative
 
 # Advice about loaders and deprecations within these libraries is not ours to act on.
 pytestmark = [
@@ -94,3 +94,66 @@ def test_accelerate_trains_checkpoints_and_resumes(tmp_path):
     fit_with_accelerate(5, save=tmp_path)
     resumed, _ = fit_with_accelerate(7, load=tmp_path)
     assert torch.equal(flat(resumed.parameters()), flat(whole.parameters()))
+
+
+def scheduled_loop():
+    """A network, its loader, and its optimizer and scheduler for two epochs."""
+    torch.manual_seed(0)
+    model, x, y = regression(20, 60, 60, 20, samples=640, dtype=torch.float32)
+    optimizer = LMMM(model.named_parameters(), projection={"4.weight": NonNegative()})
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 20)
+    return model, DataLoader(TensorDataset(x, y), batch_size=64), optimizer, scheduler
+
+
+def in_a_plain_loop():
+    model, loader, optimizer, scheduler = scheduled_loop()
+    for x, y in [*loader] * 2:
+        optimizer.step(lambda x=x, y=y: model(x) - y)
+        scheduler.step()
+    assert optimizer.last_step.solver == "stochastic"
+    return flat(model.parameters())
+
+
+def test_lightning_with_a_scheduler_and_its_monitor_resumes_into_the_plain_loops_steps(tmp_path):
+    import lightning
+    from lightning.pytorch.callbacks import LearningRateMonitor
+    from lightning.pytorch.loggers import CSVLogger
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.automatic_optimization = False
+            self.model, self.loader, *self.parts = scheduled_loop()
+
+        def configure_optimizers(self):
+            return dict(zip(("optimizer", "lr_scheduler"), self.parts, strict=True))
+
+        def training_step(self, batch):
+            self.optimizers().step(closure=lambda: self.model(batch[0]) - batch[1])
+            self.lr_schedulers().step()
+
+    for epochs in (1, 2):
+        module, monitor = Module(), LearningRateMonitor("step")
+        options = {"logger": CSVLogger(tmp_path), "callbacks": [monitor], "log_every_n_steps": 1}
+        trainer = lightning.Trainer(
+            max_epochs=epochs, accelerator="cpu", enable_checkpointing=False, **options
+        )
+        trainer.fit(module, module.loader, ckpt_path=tmp_path / "1.ckpt" if epochs > 1 else None)
+        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+    assert monitor.lrs["lr-LMMM"][0] == pytest.approx(0.5)
+    assert torch.equal(flat(module.parameters()), in_a_plain_loop())
+
+
+def test_accelerate_with_a_scheduler_resumes_into_the_plain_loops_steps(tmp_path):
+    from accelerate import Accelerator
+
+    for is_resumed in (False, True):
+        accelerator = Accelerator(cpu=True)
+        model, loader, optimizer, scheduler = accelerator.prepare(*scheduled_loop())
+        if is_resumed:
+            accelerator.load_state(tmp_path)
+        for x, y in loader:
+            optimizer.step(lambda x=x, y=y, model=model: model(x) - y)
+            scheduler.step()
+        accelerator.save_state(tmp_path)
+    assert torch.equal(flat(model.parameters()), in_a_plain_loop())
