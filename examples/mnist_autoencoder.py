@@ -3,8 +3,10 @@
 To share each batch among processes: torchrun --nproc-per-node 2 mnist_autoencoder.py
 """
 
+import argparse
 import copy
 import functools
+import math
 import os
 import pickle
 import time
@@ -14,12 +16,12 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from cli import make_parser, parse, positive_int, save, show_digits
-from mnist_data import load_images, split
+from cli import make_parser, parse, positive_float, positive_int
+from mnist_data import add_data_flag, load_images, split
+from mnist_pictures import draw
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative
 
 # Each constraint's set, and the names of the weights that it holds.
@@ -31,9 +33,10 @@ CONSTRAINTS = {
 }
 # Adam's best peak rate and batch size for each, from `scripts/benchmark.py --tune`.
 ADAM = {"none": (0.02, 100), "nonneg": (0.05, 100), "box": (0.01, 100), "maxnorm": (0.1, 250)}
-PENALTY = (
-    0.36  # On the weights, in full-batch runs, which would otherwise learn the images by heart.
-)
+# On the weights, in full-batch runs, which would otherwise learn the images by heart.
+PENALTY = 0.36
+CHECKPOINT = "mnist_checkpoint.pt"
+STEPS, FULL_BATCH_SECONDS = 1000, 15  # The default budgets, with minibatches and without.
 WARM_UP = 0.05  # The share of a run in which the learning rate climbs to its peak.
 
 # Takes a batch's rows (None for all samples), and the share of the run's time that has passed.
@@ -128,15 +131,20 @@ def save_checkpoint(state: dict, path: Path) -> None:
     partial.replace(path)
 
 
+def read_checkpoint(path: Path) -> dict:
+    try:
+        state = torch.load(path, map_location="cpu")
+        return state | {"settings": state["settings"]}
+    except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
+        raise SystemExit(f"Cannot resume from {path} ({error}). Start without --resume.") from None
+
+
 def load_checkpoint(
     path: Path, model: nn.Module, optimizer: LMMM, settings: dict
 ) -> tuple[LMMM, int]:
     """The optimizer, with the penalty that it had, and the number of steps taken so far."""
-    try:
-        state = torch.load(path, map_location="cpu")
-        saved_settings = state["settings"]
-    except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
-        raise SystemExit(f"Cannot resume from {path} ({error}). Start without --resume.") from None
+    state = read_checkpoint(path)
+    saved_settings = state["settings"]
     if saved_settings != settings:
         raise SystemExit(f"{path} is from a run with {saved_settings}, not {settings}. Pass those.")
     model.load_state_dict(state["model"])
@@ -154,18 +162,24 @@ def run_batches(
     seconds: float,
     clock: Callable[[], float],
     agree: Callable[[float], float] = float,
+    epochs: float = math.inf,
 ) -> Iterator[float]:
-    """Step for a time. Yields the seconds spent, up to 100 times, and stops the clock meanwhile."""
-    spent, pauses = 0.0, 0
-    while spent < seconds:
+    """Step until the seconds or the epochs are used up.
+
+    Yields the seconds spent, up to 100 times, and stops the clock meanwhile.
+    """
+    spent, progress, pauses, seen = 0.0, 0.0, 0, 0
+    while progress < 1:
         for rows in torch.randperm(samples).split(batch_size) if batch_size < samples else [None]:
             started = clock()
-            step(rows, spent / seconds)
+            step(rows, progress)
             spent += agree(clock() - started)
-            if spent >= seconds * min(1, pauses / 99):
+            seen += samples if rows is None else len(rows)
+            progress = max(spent / seconds, seen / (epochs * samples))
+            if progress >= min(1, pauses / 99):
                 pauses += 1
                 yield spent
-            if spent >= seconds:
+            if progress >= 1:
                 break
 
 
@@ -176,55 +190,60 @@ def train(
     data: tuple[Tensor, Tensor],
     batch_size: int,
     seconds: float,
+    epochs: float = math.inf,
 ) -> list[tuple[float, float, float]]:
-    """Step for a time. Return (seconds, training loss, held-out loss); measuring is not timed."""
+    """Return (seconds, training loss, held-out loss) along the run. Measuring is not timed."""
     images, held_out = data
     curve, agree = [], functools.partial(on_slowest_rank, like=images)
-    layout, is_quiet = "{l_bar}{bar}| {n:.0f} s{postfix}", dist.is_initialized() and dist.get_rank()
-    with tqdm(total=seconds, desc=name, bar_format=layout, disable=bool(is_quiet)) as bar:
-        for spent in run_batches(step, len(images), batch_size, seconds, time.perf_counter, agree):
+    layout, is_quiet = "{l_bar}{bar}| {elapsed}{postfix}", dist.is_initialized() and dist.get_rank()
+    with tqdm(total=1, desc=name, bar_format=layout, disable=bool(is_quiet)) as bar:
+
+        def shown(rows: Tensor | None, progress: float) -> None:
+            step(rows, progress)
+            bar.update(progress - bar.n)
+
+        clock = time.perf_counter
+        for spent in run_batches(shown, len(images), batch_size, seconds, clock, agree, epochs):
             losses = loss_per_1000(model, images[:5000]), loss_per_1000(model, held_out)
             curve.append((spent, *losses))
             bar.set_postfix_str(f"loss={losses[0]:.0f}", refresh=False)
-            bar.update(min(spent, seconds) - bar.n)
+        bar.update(1 - bar.n)
     return curve
 
 
-def draw(model: nn.Sequential, data: tuple[Tensor, Tensor], curves: dict, out: Path) -> None:
-    figure = Figure(figsize=(7, 4.5))
-    axes = figure.subplots()
-    for name, curve in curves.items():
-        seconds, training, held_out = zip(*curve, strict=True)
-        (line,) = axes.plot(seconds, training, label=name)
-        axes.plot(seconds, held_out, ":", color=line.get_color(), label=f"{name}, held out")
-    axes.set(xlabel="seconds", ylabel="½‖F‖² per 1000 images", yscale="log")
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    save(figure, out / "mnist_loss.png")
+def parse_flags() -> argparse.Namespace:
+    parser = make_parser(__doc__)
+    add_data_flag(parser)
+    parser.add_argument("--constraint", choices=CONSTRAINTS, default="none")
+    parser.add_argument("--compare", action="store_true", help="give Adam the same time")
+    parser.add_argument("--epochs", type=positive_int, help=f"default: {STEPS} minibatches' worth")
+    parser.add_argument("--max-time", type=positive_float, metavar="SECONDS")
+    parser.add_argument("--samples", type=positive_int, help="default: all but 1000")
+    parser.add_argument("--batch-size", type=positive_int, help="default: 250, or all of --samples")
+    parser.add_argument(
+        "--plain", action="store_true", help="one batch, no penalty, as in the paper"
+    )
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
+    return parse(parser)
 
-    figure = Figure(figsize=(11, 4.5), layout="constrained")
-    for axes, images, name in zip(figure.subplots(2), data, ("training", "held-out"), strict=True):
-        shown = torch.cat([images[:16], model(images[:16])])
-        show_digits(axes, shown, f"{name} images and their reconstructions", len(shown) // 2)
-    save(figure, out / "mnist_reconstructions.png")
 
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    encoder, decoder = figure.subplots(2)
-    show_digits(encoder, model[0].weight, "first layer: what each hidden unit reads")
-    show_digits(decoder, model[-2].weight.T, "last layer: what each hidden unit draws")
-    save(figure, out / "mnist_features.png")
+def choose_sizes(args: argparse.Namespace, images: int) -> None:
+    """Fill in what the flags leave open. A batch size of None stands for one full batch."""
+    if args.samples is None and args.resume:
+        saved = read_checkpoint(args.out / CHECKPOINT)["settings"]
+        args.samples, args.batch_size = saved["samples"], args.batch_size or saved["batch_size"]
+    elif args.samples is None and args.plain:
+        args.samples = 1000
+    elif args.samples is None:
+        args.samples, args.batch_size = max(images - 1000, images // 2), args.batch_size or 250
+    if args.batch_size and not (args.epochs or args.max_time):
+        args.epochs = math.ceil(STEPS / math.ceil(args.samples / args.batch_size))
+    args.max_time = args.max_time or (math.inf if args.epochs else FULL_BATCH_SECONDS)
+    args.epochs = args.epochs or math.inf
 
 
 def main() -> None:
-    parser = make_parser(__doc__, max_time=15)
-    parser.add_argument("--constraint", choices=CONSTRAINTS, default="none")
-    parser.add_argument("--compare", action="store_true", help="give Adam the same time")
-    parser.add_argument("--data", type=Path, default=Path("data"), metavar="DIR")
-    parser.add_argument("--samples", type=positive_int, default=1000)
-    parser.add_argument("--batch-size", type=positive_int, help="default: all samples")
-    parser.add_argument("--plain", action="store_true", help="no penalty, as in the paper")
-    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
-    args = parse(parser)
-
+    args = parse_flags()
     if dist.is_torchelastic_launched():
         dist.init_process_group("gloo" if args.device == "cpu" else None)
         if args.device == "cuda":
@@ -234,13 +253,14 @@ def main() -> None:
         if turn == rank:
             images = load_images(args.data)
         on_slowest_rank(0.0, torch.zeros(1, device=args.device))
+    choose_sizes(args, len(images))
     data = tuple(part.to(args.device) for part in split(images, args.samples))
     model = make_autoencoder().to(args.device)
     # A few images could not outweigh the whole penalty, and the weights would all go to 0.
     penalty = 0 if args.plain or args.batch_size else PENALTY * min(1, args.samples / 1000)
     optimizer = make_lmmm(model, args.constraint, dist.group.WORLD, penalty)
 
-    path, steps = args.out / "mnist_checkpoint.pt", 0
+    path, steps = args.out / CHECKPOINT, 0
     settings = {
         name: getattr(args, name) for name in ("constraint", "samples", "batch_size", "seed")
     }
@@ -261,11 +281,11 @@ def main() -> None:
         x = (data[0] if rows is None else data[0][rows]).tensor_split(ranks)[rank]
         optimizer.step(lambda: model(x) - x)
         steps += 1
-        if steps % 50 == 0:
+        if steps % (500 if args.batch_size else 50) == 0:
             checkpoint()
 
     batch_size = args.batch_size or args.samples
-    curves = {"LMMM": train("LMMM", model, step, data, batch_size, args.max_time)}
+    curves = {"LMMM": train("LMMM", model, step, data, batch_size, args.max_time, args.epochs)}
     checkpoint()
     if dist.is_initialized():
         dist.destroy_process_group()
@@ -273,11 +293,14 @@ def main() -> None:
         return
     if args.compare:
         adam = adam_step(rival, args.constraint, data[0], penalty)
-        curves["Adam"] = train("Adam", rival, adam, data, ADAM[args.constraint][1], args.max_time)
+        seconds = min(curves["LMMM"][-1][0], args.max_time)
+        curves["Adam"] = train("Adam", rival, adam, data, ADAM[args.constraint][1], seconds)
     for name, curve in curves.items():
         print(f"{name}: loss per 1000 images {curve[-1][1]:.0f}, held out {curve[-1][2]:.0f}")
     if not args.batch_size:
-        print("For a lower held-out loss, add --samples 4000 --batch-size 250.")
+        print("For a lower held-out loss, train in minibatches: leave out --samples and --plain.")
+    elif steps < STEPS / 5:
+        print(f"Only {steps} steps were taken: expect blurred digits. Allow more time or --epochs.")
     draw(model, data, curves, args.out)
 
 
