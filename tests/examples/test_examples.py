@@ -129,6 +129,43 @@ def test_the_autoencoder_resumes_from_a_checkpoint_of_format_1(autoencoder, tmp_
     assert figure("LMMM: loss per 1000 images", output) < 30_000
 
 
+def test_the_autoencoder_resumes_from_the_default_run_of_format_2(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(mnist_autoencoder, "load_images", lambda _: mnist_data.bundled_images())
+    path = shutil.copy(ROOT / "tests/fixtures/de006d7/mnist_checkpoint.pt", tmp_path)
+    output = run("mnist_autoencoder", "--constraint", "nonneg", "--epochs", 2, "--resume")
+    assert "resumed after 3 steps, with a penalty of 0.36\n" in output
+    assert torch.load(path)["steps"] == 5
+    assert figure("LMMM: loss per 1000 images", output) < 30_000
+
+
+def test_the_readmes_command_ends_on_stochastic_steps_and_draws_digits(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(mnist_autoencoder, "load_images", lambda _: mnist_data.bundled_images())
+    output = run("mnist_autoencoder", "--constraint", "nonneg", "--epochs", 20)
+    saved = torch.load(tmp_path / "mnist_checkpoint.pt")
+    assert (saved["settings"]["samples"], saved["steps"]) == (4000, 20 * 16)
+    assert saved["optimizer"]["lmmm"]["state"]["solver"] == "stochastic"
+    assert figure("held out", output) < 13_000  # The mean image gives 26,400.
+    assert "blurred" not in output
+
+
+def test_a_run_that_is_cut_short_says_so(autoencoder):
+    assert "Only 3 steps" in autoencoder("--batch-size", 30, "--max-time", 3, "--epochs", 9)
+
+
+def test_the_classifier_learns_within_its_constraints(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(mnist_data.MNIST, "mirrors", [(tmp_path / "nowhere").as_uri() + "/"])
+    output = run("constrained_classifier", "--data", tmp_path)
+    assert figure("epoch 2: held-out accuracy", output) > 92
+    assert figure("smallest vote", output) == 0
+    assert figure("a feature's weights", output) <= 2
+    assert (tmp_path / "classifier_votes.png").exists()
+
+
+def test_the_classifier_reads_torchvisions_files(run, idx_folder):
+    output = run("constrained_classifier", "--data", idx_folder, "--epochs", 4)
+    assert figure("epoch 4: held-out accuracy", output) == 100  # All their labels are 0.
+
+
 def test_the_autoencoders_penalty_lowers_its_held_out_loss(autoencoder):
     default, plain = (autoencoder("--max-time", 40, *flags) for flags in ([], ["--plain"]))
     assert figure("held out", default) < 0.9 * figure("held out", plain)
