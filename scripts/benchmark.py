@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import resources
 from report import hardware, table, table_row
-from suite import display, tuning
+from suite import display, loop_costs, tuning
 from suite.example import positive_float, positive_int
 from suite.outcome import number
 from suite.plan import FIRST_SEED, SETTINGS, Plan
@@ -28,6 +28,8 @@ SECTIONS = {
     "profile": resources.profile,
     "ranks": resources.ranks,
     "growth": resources.growth_of_batches,
+    "epochs": loop_costs.equal_epochs,
+    "loop-costs": loop_costs.first_steps_and_memory,
 }
 
 

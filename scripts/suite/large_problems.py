@@ -38,15 +38,17 @@ def penalised(network: str, seed: int) -> Problem:
 
 
 @functools.cache
-def _images_in(folder: Path) -> Tensor:
+def fashion_set(folder: Path, train: bool) -> tuple[Tensor, Tensor]:
+    """Images as rows, and labels."""
     try:
-        return MNIST(folder).data.flatten(1) / 255
+        data = MNIST(folder, train)
     except RuntimeError:
         raise SystemExit(f"{folder} has no IDX files in MNIST/raw. Unpack them there.") from None
+    return data.data.flatten(1) / 255, data.targets
 
 
 def fashion(seed: int, folder: Path) -> Problem:
-    images = _images_in(folder)
+    images, _ = fashion_set(folder, train=True)
     return autoencoder("unconstrained", seed, len(images) - 1000, images)
 
 
@@ -84,14 +86,14 @@ def transformer(seed: int) -> Problem:
     return classifier(model, tokens, (7 * tokens + 3) % vocabulary)
 
 
-def _normalised_convolution(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
+def normalised_convolution(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
     return [nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs)]
 
 
-class _ResidualBlock(nn.Module):
+class ResidualBlock(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
-        first, second = (_normalised_convolution(channels, channels) for _ in range(2))
+        first, second = (normalised_convolution(channels, channels) for _ in range(2))
         self.branch = nn.Sequential(*first, nn.ReLU(), *second)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -103,8 +105,8 @@ def resnet(seed: int) -> Problem:
     torch.manual_seed(seed)
     model = nn.Sequential(nn.Unflatten(1, (1, 28, 28)))
     for inputs, outputs in ((1, 16), (16, 32)):
-        model.extend([*_normalised_convolution(inputs, outputs, 2), nn.ReLU()])
-        model.append(_ResidualBlock(outputs))
+        model.extend([*normalised_convolution(inputs, outputs, 2), nn.ReLU()])
+        model.append(ResidualBlock(outputs))
     model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, 10)])
     chosen = torch.randperm(len(mnist()))[:128]
     return classifier(model, mnist()[chosen], chosen // 500)  # They are sorted, 500 to a digit.

@@ -7,8 +7,10 @@ import contextlib
 import functools
 import importlib.util
 import io
+import sys
+import timeit
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytorch_optimizer
 import torch
@@ -17,7 +19,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.optim import Optimizer
 
-from suite.example import Step, scheduled
+from suite.example import Step
 from suite.problem import Problem, Rows
 from torch_lmmm import Box
 
@@ -44,7 +46,7 @@ def _descend(problem: Problem, rate: float, *optimizers: Optimizer) -> Step:
     def step(rows: Rows, progress: float) -> None:
         problem.loss(rows).backward(inputs=parameters)
         for optimizer in optimizers:
-            optimizer.param_groups[0]["lr"] = scheduled(rate, progress)
+            optimizer.param_groups[0]["lr"] = rate * problem.schedule(progress)
             optimizer.step()
             optimizer.zero_grad()
         for parameter in held:
@@ -62,14 +64,53 @@ def _soap(problem: Problem, rate: float, **options) -> Step:
     return _descend(problem, rate, pytorch_optimizer.SOAP(parameters, weight_decay=0, **options))
 
 
+@functools.cache
+def _orthogonalise_in_the_faster_dtype() -> None:
+    """Muon's library takes bfloat16, which some processors only emulate, at 20 times the cost."""
+
+    def seconds(dtype: torch.dtype) -> float:
+        matrix = torch.ones(128, 128, dtype=dtype)
+        return min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5))
+
+    name, dtype = "zero_power_via_newton_schulz_5", min(torch.bfloat16, torch.float32, key=seconds)
+    for module in {sys.modules[kind.__module__] for kind in pytorch_optimizer.Muon.__mro__}:
+        if hasattr(module, name):
+            setattr(module, name, functools.partial(getattr(module, name), dtype=dtype))
+
+
 def _muon(problem: Problem, rate: float, matrices: str) -> Step:
     """Muon on `matrices`, "all" or the "hidden" ones, and Adam on the rest, at one rate."""
+    _orthogonalise_in_the_faster_dtype()
     weights = [p for p in problem.model.parameters() if p.ndim > 1]
     weights = weights[1:-1] if matrices == "hidden" else weights
     rest = [p for p in problem.model.parameters() if all(p is not w for w in weights)]
     # The adjustment gives Muon's steps the size of Adam's.
     muon = pytorch_optimizer.Muon([{"params": weights, "use_muon": True}], use_adjusted_lr=True)
     return _descend(problem, rate, muon, torch.optim.Adam(rest, fused=True))
+
+
+class _Softplus(nn.Module):
+    def __init__(self, sharpness: float) -> None:
+        super().__init__()
+        self.sharpness = sharpness
+
+    def forward(self, free: Tensor) -> Tensor:
+        return nn.functional.softplus(free, self.sharpness)
+
+    def right_inverse(self, weight: Tensor) -> Tensor:
+        """Entries on the bound start just above it."""
+        return (self.sharpness * weight.clamp(min=1e-3)).expm1().log() / self.sharpness
+
+
+def _reparametrise(problem: Problem, make: Callable[[], nn.Module]) -> None:
+    for name in problem.constrained:
+        owner, _, attribute = name.rpartition(".")
+        parametrize.register_parametrization(problem.model.get_submodule(owner), attribute, make())
+
+
+def _adam_on_softplus(problem: Problem, rate: float, sharpness: float) -> Step:
+    _reparametrise(problem, lambda: _Softplus(sharpness))
+    return _adam(replace(problem, constrained=()), rate)
 
 
 class _Between(nn.Module):
@@ -90,10 +131,7 @@ def _quasi_newton(
     problem: Problem, make: Callable[[list[Tensor]], Optimizer], unit: float
 ) -> Callable[[], object]:
     """One call runs a few iterations on the full batch, with the loss measured in `unit`."""
-    for name in problem.constrained:
-        owner, _, attribute = name.rpartition(".")
-        module = problem.model.get_submodule(owner)
-        parametrize.register_parametrization(module, attribute, _Between(problem.projection))
+    _reparametrise(problem, lambda: _Between(problem.projection))
     parameters = list(problem.model.parameters())
     optimizer, last_point, last_loss = make(parameters), None, None
 
@@ -226,5 +264,6 @@ def pinn_methods(points: int) -> tuple[Peer, ...]:
     )
 
 
+SOFTPLUS = Peer("Adam on a softplus", _adam_on_softplus, {"sharpness": (10, 1, 100)}, 0.01)
 TORCH_LM = Peer("torch-levenberg-marquardt", _torch_lm, {"solver": ("qr", "cholesky", "solve")})
 COORDINATE_DESCENT = Peer("scikit-learn's cd", _coordinate_descent, {})

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from suite.example import scheduled
 from torch_lmmm import LMMM
 
 Rows = Tensor | None  # The indices of a batch of samples, or None for all of them.
@@ -35,6 +37,7 @@ class Problem:
     penalty: float = 0.0  # Adds ½ · penalty · ‖w‖² over the weights, for every optimizer alike.
     direct_loss: Callable[[Rows], Tensor] | None = None  # ½‖F‖² by a route that is faster.
     data: tuple[Tensor, ...] = field(default=(), repr=False)  # For peers that take no closure.
+    schedule: Callable[[float], float] = partial(scheduled, 1.0)  # The rate's share, by progress.
 
     def closure(self, rows: Rows = None) -> Residual:
         return self.residual(rows)

@@ -9,6 +9,8 @@ from suite import architectures as others
 from suite import fits, peers, solves
 from suite import large_problems as large
 from suite import small_networks as small
+from suite import training_tasks as tasks
+from suite.loops import PEERS, loop
 from suite.races import Budget, Chase, Race, Sprint
 from suite.solves import Collection
 
@@ -62,6 +64,34 @@ def _language_model(name: str) -> Sprint:
     )
 
 
+def _non_negative(name: str, make, **details) -> Race:
+    rivals = (*PEERS, peers.SOFTPLUS)
+    return loop(f"{name}+nonneg", make, constraint=tasks.non_negative, peers=rivals, **details)
+
+
+LOOPS = [
+    loop("sigmoid", tasks.sigmoid),
+    loop("relu", tasks.relu),
+    loop("mlp", tasks.mlp, seconds=(8, 4)),
+    loop("cnn", tasks.cnn),
+    loop("gpt", tasks.gpt, 16, seconds=(8, 4), needs=None),
+    loop("vae", tasks.vae),
+    _non_negative("sigmoid", tasks.sigmoid),
+    _non_negative("relu", tasks.relu, seconds=(8, 4)),
+    _non_negative("mlp", tasks.mlp),
+    loop("relu+maxnorm", tasks.relu, constraint=tasks.max_norm),
+    loop("big-cnn", tasks.big_cnn, 64, seconds=(20, None), peers=PEERS[::2]),
+    # These check that gains carry over: never choose a default of LMMM by them.
+    loop("lstm", tasks.lstm, 32, seconds=(6, None), needs=None),
+    loop("tabular", tasks.tabular, 256, seconds=(4, None), needs=None),
+    loop("resnet", tasks.resnet, 32, seconds=(6, None)),
+    loop("tanh-16", tasks.tanh, 16, seconds=(4, None)),
+    loop("tanh-1024", tasks.tanh, 1024, seconds=(4, None)),
+    loop("tanh+box", tasks.tanh, 64, tasks.boxed, seconds=(4, None)),
+    loop(
+        "pretrained", tasks.pretrained, 64, seconds=(25, None), peers=PEERS[:1], modules=("timm",)
+    ),
+]
 _TABLE: list[Workload] = [
     _pinn("burgers", small.burgers, 3000, at_steps=150, times_gram=True),
     _pinn("helmholtz", small.helmholtz, 1500, at_steps=300),
@@ -92,6 +122,7 @@ _TABLE: list[Workload] = [
     _minibatch("minibatch", "unconstrained"),
     _minibatch("minibatch-nonneg", "decoder weights ≥ 0"),
     Race("fashion", large.fashion, ON_IMAGES, Budget(12, None, tuning=3), 250, needs="fashion"),
+    *LOOPS,
     _autoencoder("deep-tanh", "8 tanh layers", OTHER_NETWORK),
     _autoencoder("relu", "4 ReLU layers", OTHER_NETWORK),
     _autoencoder("convolutional", "convolutional", OTHER_NETWORK),

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import re
+import struct
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +13,12 @@ import torch
 
 import mnist_autoencoder
 import nist
-from suite import curves, display, fits, peers, small_networks, tuning
+from suite import curves, display, fits, loop_costs, peers, small_networks, tuning
 from suite.curves import Point
 from suite.outcome import Entry, Outcome
 from suite.plan import SETTINGS, TUNING_SEED, Plan
 from suite.races import Budget, Chase, Race, Sprint
-from suite.workloads import WORKLOADS
+from suite.workloads import LOOPS, WORKLOADS
 from support import ROOT, run_script
 
 SCRIPT = ROOT / "scripts/benchmark.py"
@@ -32,7 +33,7 @@ def rows_of(output):
 def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
     names = ["helmholtz", "tiny", "convex", "autoencoder-nonneg", "minibatch", "transformer"]
     names += ["nmf-complete", "nmf-small", "sensing", "mgh", "siren", "penalised"]
-    names += ["one-fit", "gaussians", "exponentials"]
+    names += ["one-fit", "gaussians", "exponentials", "loop-gpt", "loop-tabular"]
     output = run_script(SCRIPT, "--smoke", "--out", tmp_path, "--only", *names, "nist", "profile")
     rows = rows_of(output)
     assert all(re.fullmatch(r"\*\*[\d.,e∞-]+\*\*", rows[name]["ratio"]) for name in names)
@@ -139,6 +140,43 @@ def test_each_peer_descends_within_the_constraint(name, peer):
     held = [problem.model.diffusivity] if name == "inverse" else problem.held()
     assert all(torch.equal(problem.projection(p.detach()), p) for p in held)
     assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.fixture
+def fashion(tmp_path):
+    """A few random images, in Fashion-MNIST's files."""
+    (raw := tmp_path / "MNIST/raw").mkdir(parents=True)
+    for part in ("train", "t10k"):
+        pixels = torch.randint(256, (20, 784), dtype=torch.uint8).numpy().tobytes()
+        (raw / f"{part}-images-idx3-ubyte").write_bytes(
+            struct.pack(">4i", 2051, 20, 28, 28) + pixels
+        )
+        (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 20) + bytes(20))
+    return tmp_path
+
+
+@pytest.mark.parametrize("loop", [loop for loop in LOOPS if not loop.modules], ids=lambda w: w.name)
+def test_in_each_loop_lmmm_and_its_peers_have_one_objective(loop, fashion):
+    problem, rows = loop.problem(0, Plan(fashion=fashion)), torch.arange(8)
+    with torch.random.fork_rng():
+        theirs = problem.loss(rows)
+    torch.testing.assert_close(0.5 * problem.closure(rows).square().sum(), theirs)
+    assert 0 < problem.error() < math.inf
+
+
+def test_the_softplus_peer_starts_where_the_others_do_and_descends(fashion):
+    problem, rows = WORKLOADS["loop-mlp+nonneg"].problem(0, Plan(fashion=fashion)), torch.arange(8)
+    before, step = problem.loss(rows).item(), peers.SOFTPLUS.start(problem, rate=0.01, sharpness=10)
+    assert problem.loss(rows).item() == pytest.approx(before, rel=0.01)
+    for progress in range(10):
+        step(rows, progress / 10)
+    assert problem.loss(rows) < before / 2
+    assert problem.model[-1].weight.min() > 0
+
+
+def test_the_table_of_equal_epochs_has_a_figure_for_each_method(fashion):
+    output = loop_costs.equal_epochs(Plan("smoke", fashion=fashion))
+    assert len(re.findall(r"[\d.]+ in [\d.]+ s", output)) == 6 * 3
 
 
 def test_the_rate_warms_up_and_decays_to_zero():
