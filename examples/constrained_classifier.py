@@ -53,9 +53,10 @@ def main() -> None:
     votes, norms = model.votes.weight.detach().cpu(), model.features[1].weight.detach().norm(dim=1)
     print(f"smallest vote {votes.min():g}; {(votes == 0).float().mean():.0%} of the votes are 0")
     print(f"largest norm of a feature's weights {norms.max():.3f}")
+    by_digit = votes[:, votes.argmax(0).argsort()].numpy()
     figure = Figure(figsize=(9, 2.2), layout="constrained")
     axes = figure.subplots()
-    figure.colorbar(axes.imshow(votes[:, votes.argmax(0).argsort()], "Blues", aspect="auto"))
+    figure.colorbar(axes.imshow(by_digit, "Blues", aspect="auto"))
     axes.set(title="each feature's votes", xlabel="feature", ylabel="digit", yticks=range(10))
     save(figure, args.out / "classifier_votes.png")
 
