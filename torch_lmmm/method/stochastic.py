@@ -96,7 +96,7 @@ class StochasticStep:
 
         shares = [_share(rate, age) for rate in rates]
         proposal = Proposer(self._feasible, start, inverses).propose(gradient, last, shares, age)
-        is_probed = age < _PROBE_PERIOD or (age + 1) % _PROBE_PERIOD == 0
+        is_probed = decomposes_at(age + 1) or (age + 1) % _PROBE_PERIOD == 0
         seed = memory.steps + 1 if is_probed else None
         trial, rejections = self._search(proposal, gradient, square, seed)
 
