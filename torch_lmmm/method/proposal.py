@@ -21,7 +21,7 @@ from .averages import USUAL_OVERREACH, Averages
 _NESTEROV = 0.1  # The batch's own gradient gets this share beside the momentum.
 _NOISE_SHARE = 0.07  # What that mean keeps of the square of gradients that are all noise.
 _OUTPUT_RADIUS = 0.02  # Of ‖F‖, over all weight matrices, at the usual overreach.
-_WEIGHT_RADIUS = 0.02  # Of each tensor's norm.
+_WEIGHT_RADIUS = 0.028  # Of each tensor's norm.
 _LEAST_WEIGHT = 0.02  # Entries count as at least so large, as a tensor may start at 0.
 _LEAST_SHARE = 1e-3  # ADMM would lose the digits of a shorter step.
 _MAX_STRETCH = 4.0  # Of ADMM's rate, in one step.
