@@ -20,7 +20,7 @@ _AMPLE_BATCH = 200  # From here on it may do so at first, and gains far more in 
 _MANY_ROWS = 64  # Without second derivatives, an LM step costs a backward pass for each.
 # Parameters and intermediate results. An LM step holds them many times over, which is too much to
 # risk before it is known whether the objective is fixed.
-_MANY_ENTRIES = 2**22
+_MANY_ENTRIES = 2**20
 # LM steps that pay at first go on while each window of so many steps divides the loss by so much.
 _WINDOW, _SLOW_FALL = 50, 2
 _RUN = 2  # So many steps in a row must see new samples, or the same ones, to change the kind.
