@@ -231,14 +231,23 @@ def test_bad_weights_of_binary_cross_entropy(name, value, message):
 def test_from_loss_has_the_value_and_the_gradient_of_the_loss(dtype):
     values = torch.tensor([0, 1e-9, 0.3, 1e9], dtype=dtype, requires_grad=True)
     residual = losses.from_loss(values)
-    torch.testing.assert_close(0.5 * residual.square(), values, rtol=1e-6, atol=1e-18)
+    torch.testing.assert_close(0.5 * residual.square(), values, rtol=1e-6, atol=0)
     assert torch.autograd.grad(residual.sum(), values, retain_graph=True)[0].isfinite().all()
     (gradient,) = torch.autograd.grad(0.5 * residual.square().sum(), values)
-    torch.testing.assert_close(gradient, torch.ones_like(values))
+    torch.testing.assert_close(gradient, values.sign())
 
 
-def test_from_loss_keeps_small_losses_in_half_precision():
-    assert losses.from_loss(torch.zeros(1, dtype=torch.float16)).item() < 1e-8
+def test_a_loss_that_rounds_to_zero_gives_no_huge_derivative():
+    logits = torch.linspace(-30, -5, 200, requires_grad=True)
+    values = F.binary_cross_entropy_with_logits(logits, torch.zeros(200), reduction="none")
+    (slopes,) = torch.autograd.grad(losses.from_loss(values).sum(), logits)
+    assert (values == 0).any()
+    assert (slopes <= (logits / 2).exp()).all()  # The exact one is about 0.7 of that.
+
+
+def test_from_loss_passes_nan_on_and_does_not_overflow_in_half_precision():
+    found = losses.from_loss(torch.tensor([torch.nan, 2.0**15], dtype=torch.float16))
+    assert found[0].isnan() and found[1] == 256
 
 
 def test_from_loss_finds_the_median():

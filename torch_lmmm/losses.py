@@ -27,7 +27,10 @@ _SERIES_TERMS = 8
 
 
 def from_loss(values: Tensor) -> Tensor:
-    """√(2·values), for any loss that is given for each sample and is never negative."""
+    """√(2·values), for any loss that is given for each sample and is never negative.
+
+    Where a value is exactly 0, the derivative is 0.
+    """
     if not (isinstance(values, Tensor) and values.is_floating_point()):
         raise TypeError(
             "from_loss needs a floating-point tensor with a loss for each sample, got "
@@ -39,8 +42,11 @@ def from_loss(values: Tensor) -> Tensor:
             "no root. Add a constant that keeps every value at 0 or above: it does not move the "
             "minimum."
         )
-    values = values.to(torch.promote_types(values.dtype, torch.float32))
-    return (2 * values + torch.finfo(values.dtype).tiny ** 0.5).sqrt()
+    # A confident sample's loss rounds to 0 before its gradient does. Any floor under the root would
+    # turn that gradient into a huge row of J, so such samples get none.
+    is_zero = values == 0
+    values = values.to(torch.promote_types(values.dtype, torch.float32)).masked_fill(is_zero, 1)
+    return (2 * values).sqrt().masked_fill(is_zero, 0)
 
 
 def huber(r: Tensor, delta: float = 1.0) -> Tensor:
