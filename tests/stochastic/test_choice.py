@@ -103,6 +103,14 @@ def test_the_kind_of_step_follows_runs_and_not_single_changes():
     assert kinds(train(model, optimizer, [data[i] for i in order])) == "LLLLLLLLssssssLL"
 
 
+@pytest.mark.parametrize("penalty", [None, 0.1])
+def test_batches_without_any_loss_are_no_fixed_objective(penalty):
+    model, optimizer, x, y = wide(l2_penalty=penalty)
+    records = train(model, optimizer, batches(x, y, 64, 3))
+    records += train(lambda a: 0 * model(a), optimizer, batches(x, 0 * y, 64, 4))
+    assert kinds(records) == "Lssssss"
+
+
 def test_a_checkpoint_of_the_first_step_resumes_into_the_same_steps():
     model, optimizer, x, y = wide()
     data = batches(x, y, 64, 4)

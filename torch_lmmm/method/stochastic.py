@@ -104,7 +104,8 @@ class StochasticStep:
         if seed is not None:
             averages = self._with_probe(averages, trial.probe, seed, age + 1)
         before, after = (last.unit * math.sqrt(s) for s in (trial.before, trial.kept))
-        change = math.inf if memory.norm is None else abs(before - memory.norm)
+        # Many batches can have no loss at all, as under a hinge or a mask.
+        change = math.inf if memory.norm is None or not trial.data else abs(before - memory.norm)
         memory = memory.after_batch(is_new=change > _SAME_ULPS * self._layout.eps * before)
         memory = replace(memory, steps=memory.steps + 1, age=age + 1, norm=after, averages=averages)
         if age == 1 and not last.norm / _UNLIKE <= math.sqrt(trial.data) <= _UNLIKE * last.norm:
