@@ -16,8 +16,6 @@ from suite.plan import Plan
 from suite.problem import Problem, Rows
 from suite.races import Budget, Race
 
-_MEASUREMENTS = 10  # In a run.
-
 
 @contextlib.contextmanager
 def without_denormals() -> Iterator[None]:
@@ -46,15 +44,16 @@ def lmmm_step(problem: Problem, is_scheduled: bool, **options) -> Step:
 
 @dataclass(frozen=True)
 class Loop(Race):
-    """LMMM is judged at its last iterate, and a peer at the best of ten moments."""
+    """LMMM is judged at its last iterate, and a peer at the best moment that is measured."""
 
     is_scheduled: bool = False  # Whether LMMM gets the peers' schedule.
+    measurements: int = 10
     modules: tuple[str, ...] = ()
 
     def _curve(self, problem: Problem, step: Step, plan: Plan) -> tuple[Curve, object]:
         """The figures, with the steps taken so far, and what the last step returned."""
         seconds, results, curve = self.seconds(plan), [], list[Point]()
-        measurements = 1 if plan.mode in ("tune", "quick") else _MEASUREMENTS
+        measurements = 1 if plan.mode in ("tune", "quick") else self.measurements
 
         def counted(rows: Rows, progress: float) -> None:
             results.append(step(rows, progress))

@@ -80,7 +80,7 @@ LOOPS = [
     _non_negative("relu", tasks.relu, seconds=(8, 4)),
     _non_negative("mlp", tasks.mlp),
     loop("relu+maxnorm", tasks.relu, constraint=tasks.max_norm),
-    loop("big-cnn", tasks.big_cnn, 64, seconds=(20, None), peers=PEERS[::2]),
+    loop("big-cnn", tasks.big_cnn, 64, seconds=(20, None), peers=PEERS[::2], measurements=3),
     # These check that gains carry over: never choose a default of LMMM by them.
     loop("lstm", tasks.lstm, 32, seconds=(6, None), needs=None),
     loop("tabular", tasks.tabular, 256, seconds=(4, None), needs=None),
@@ -89,7 +89,13 @@ LOOPS = [
     loop("tanh-1024", tasks.tanh, 1024, seconds=(4, None)),
     loop("tanh+box", tasks.tanh, 64, tasks.boxed, seconds=(4, None)),
     loop(
-        "pretrained", tasks.pretrained, 64, seconds=(25, None), peers=PEERS[:1], modules=("timm",)
+        "pretrained",
+        tasks.pretrained,
+        64,
+        seconds=(25, None),
+        peers=PEERS[:1],
+        modules=("timm",),
+        measurements=3,
     ),
 ]
 _TABLE: list[Workload] = [
