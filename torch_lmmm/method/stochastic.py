@@ -152,7 +152,7 @@ class StochasticStep:
         norm, layers = math.hypot(*(row[0] for row in found)), [row[1:] for row in found]
         # It keeps the squares of gradients in range, even if this batch is unlike the later ones.
         unit = min(max(power_of_two(norm, layout.dtype), layout.eps), 1 / layout.eps)
-        unit = 1.0 if 1e-3 < unit < 1e3 else unit
+        unit = 1.0 if 1e-3 < unit < 1e3 else unit  # Which spares each step two divisions.
         transposed = {e.weight for e in merge_layers(layers, layout) if e.form is Form.TRANSPOSED}
         factors = [RunningFactors.of(p, i in transposed) for i, p in enumerate(layout.parameters)]
         averages = Averages.first(unit, norm / unit, factors, self._blocks.point)
@@ -177,15 +177,13 @@ class StochasticStep:
         unit = proposal.averages.unit
         self._deadline.check()
         self._layout.write(point)
-        new, probe = self._measure(unit, seed)
-        data, after = self._ranks.sum(lambda: torch.stack([square, new]), 2, point.dtype, point)
+        reached, probe = self._measure(unit, seed)
+        data, after = self._ranks.sum(lambda: torch.stack([square, reached]), 2, point.dtype, point)
         before, after = data, after + 0 * point.sum()  # An unused entry must be finite too.
         if self._penalty is not None:
             old, new = self._blocks.point / unit, point / unit
-            before, after = (
-                data + old.dot(self._penalty * old),
-                after + new.dot(self._penalty * new),
-            )
+            before = before + old.dot(self._penalty * old)
+            after = after + new.dot(self._penalty * new)
         numbers = torch.stack([data, before, after, proposal.gradient_square, proposal.reduction])
         return _Trial(probe, *numbers.tolist())
 

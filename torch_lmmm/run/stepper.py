@@ -145,10 +145,8 @@ class Stepper:
         transaction = Transaction(problem, self.ranks, start.point if start else None)
 
         def attempt(closures: Sequence[Closure]) -> T:
-            point, pausing = (
-                start.point if start else transaction.enter(),
-                transaction.pausing(deadline),
-            )
+            point = start.point if start else transaction.enter()
+            pausing = transaction.pausing(deadline)
             blocks = RowBlocks(
                 closures, problem.feasible, self._router, point, start, chained, pausing
             )
