@@ -56,7 +56,7 @@ def mean_row(name: str, outcomes: list[Outcome]) -> list[str]:
 
 def plot(name: str, outcomes: list[Outcome], path: Path) -> None:
     """The figure against time: a colour for each optimizer, and a line for each seed."""
-    figure = Figure(figsize=(5, 3.6), layout="constrained")
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
     axes, colors, lines = figure.subplots(), {}, {}
     for outcome in outcomes:
         for entry in (outcome.ours, *sorted(outcome.peers, key=lambda peer: peer.name)):
@@ -66,5 +66,5 @@ def plot(name: str, outcomes: list[Outcome], path: Path) -> None:
     start = outcomes[0].ours.curve[0]
     axes.set(title=name, xlabel="seconds", ylabel=next(iter(start.figures)))
     axes.set_ylim(top=min(axes.get_ylim()[1], 2 * start.value))
-    axes.legend(lines.values(), lines.keys())
+    figure.legend(lines.values(), lines.keys(), loc="outside right upper")
     figure.savefig(path, dpi=90)
