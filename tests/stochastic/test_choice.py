@@ -111,6 +111,16 @@ def test_batches_without_any_loss_are_no_fixed_objective(penalty):
     assert kinds(records) == "Lssssss"
 
 
+@pytest.mark.parametrize(
+    ("rate", "order", "expected"),
+    [(1, [0, 1, 1, 2, 3, 4], "Lsssss"), (0.5, [0, 0, 1, 2, 3, 4], "sLLsss")],
+)
+def test_two_losses_that_agree_by_chance_do_not_end_the_stochastic_steps(rate, order, expected):
+    model, optimizer, x, y = wide(lr=rate)
+    data = batches(x, y, 64, 5)
+    assert kinds(train(model, optimizer, [data[i] for i in order])) == expected
+
+
 def test_a_checkpoint_of_the_first_step_resumes_into_the_same_steps():
     model, optimizer, x, y = wide()
     data = batches(x, y, 64, 4)

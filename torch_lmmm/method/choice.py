@@ -57,8 +57,8 @@ def _was_dense(memory: Memory) -> bool:
 
 
 def has_become_fixed(memory: Memory) -> bool:
-    """After a stochastic step."""
-    return -memory.changes >= min(max(memory.age - 1, 1), _RUN)
+    """After a stochastic step. One repeat can be chance, but overturns a first step's guess."""
+    return -memory.changes >= (1 if memory.steps == 2 else _RUN)
 
 
 class Choice:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from ..deadline import Deadline
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel
-from ..options import Options
+from ..options import STOCHASTIC, Options
 from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
 from . import choice, minibatches
@@ -56,7 +56,8 @@ class Iteration:
             memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
         is_minibatch = is_changed if policy.minibatches is None else policy.minibatches
         self._rates = rates if is_minibatch else ()
-        is_counted = memory.norm is not None and not goal.needs_verdict
+        # The count starts anew after stochastic steps, so that new batches lead back to them.
+        is_counted = memory.solver not in (None, STOCHASTIC) and not goal.needs_verdict
         memory = memory.after_batch(is_minibatch) if is_counted else replace(memory, changes=0)
         if memory.changes > 0:
             memory = choice.with_loss(
