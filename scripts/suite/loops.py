@@ -56,7 +56,8 @@ class Loop(Race):
         measurements = 1 if plan.mode in ("tune", "quick") else self.measurements
 
         def counted(rows: Rows, progress: float) -> None:
-            results.append(step(rows, progress))
+            # In the smoke mode one batch is all, and None would give a peer the whole data set.
+            results.append(step(torch.arange(problem.samples) if rows is None else rows, progress))
 
         with without_denormals():
             for spent in run_batches(
