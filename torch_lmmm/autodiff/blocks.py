@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..deadline import Deadline
 from ..numerics import ScaledSum, norm, precise_norm
-from ..projections.feasible import FeasibleSet
+from ..projections.feasible import FeasiblePoint, FeasibleSet
 from . import nodes
 from .calls import Block, Calls
 from .layers import LayerTable
@@ -27,7 +27,7 @@ _FEW_PRODUCTS = 32  # Up to so many, batched products cost less than reading the
 class Trial:
     """The residual at another point. `change` is that of ½‖F‖², over unit²."""
 
-    point: Tensor
+    point: FeasiblePoint
     norm: float
     change: float
     graphs: tuple[Graph, Graph] | None = None  # Its own and its origin's, if a step can use them.
@@ -46,7 +46,7 @@ class RowBlocks(Calls):
         closures: Sequence[Closure],
         feasible: FeasibleSet,
         router: Router,
-        point: Tensor,
+        point: FeasiblePoint,
         start: Trial | None,
         chained: bool,
         deadline: Deadline,
@@ -179,7 +179,7 @@ class RowBlocks(Calls):
                     norms.append(graph.norm)
         return math.hypot(*norms)
 
-    def compare(self, point: Tensor, unit: float, keep_residual: bool) -> Trial:
+    def compare(self, point: FeasiblePoint, unit: float, keep_residual: bool) -> Trial:
         with self._layout.holding(point, self.point):
             parts = [self._compare(block, point, unit, keep_residual) for block in self._blocks]
         if len(parts) == 1:
@@ -188,7 +188,9 @@ class RowBlocks(Calls):
         size, change = math.hypot(*(p.norm for p in parts)), sum(p.change for p in parts)
         return Trial(point, size, change, residual=torch.cat(residuals) if residuals else None)
 
-    def _compare(self, block: Block, point: Tensor, unit: float, keep_residual: bool) -> Trial:
+    def _compare(
+        self, block: Block, point: FeasiblePoint, unit: float, keep_residual: bool
+    ) -> Trial:
         origin = self.graph
         with self._replay(block) as graph:
             residual = graph.residual if keep_residual else None

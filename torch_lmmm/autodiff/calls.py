@@ -5,9 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from torch import Tensor
-
-from ..projections.feasible import FeasibleSet
+from ..projections.feasible import FeasiblePoint, FeasibleSet
 from .residual import Closure
 from .router import Router
 from .routes import Graph
@@ -31,7 +29,11 @@ class Calls:
     """One rank's closures, at the point that the parameters hold."""
 
     def __init__(
-        self, closures: Sequence[Closure], feasible: FeasibleSet, router: Router, point: Tensor
+        self,
+        closures: Sequence[Closure],
+        feasible: FeasibleSet,
+        router: Router,
+        point: FeasiblePoint,
     ) -> None:
         self.feasible, self._layout, self.point = feasible, feasible.layout, point
         self._closures, self._router = closures, router

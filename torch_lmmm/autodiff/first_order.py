@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..layout import Layout
 from ..numerics import noise
-from ..projections.feasible import FeasibleSet
+from ..projections.feasible import FeasiblePoint, FeasibleSet
 from . import audit
 from .calls import Calls
 from .layers import LayerTable
@@ -79,7 +79,11 @@ class FirstOrderBlocks(Calls):
     """One rank's row blocks. Each graph is gone before the next is made."""
 
     def __init__(
-        self, closures: Sequence[Closure], feasible: FeasibleSet, router: Router, point: Tensor
+        self,
+        closures: Sequence[Closure],
+        feasible: FeasibleSet,
+        router: Router,
+        point: FeasiblePoint,
     ) -> None:
         super().__init__(closures, feasible, router, point)
         self.varies = self.differentiates = False
@@ -99,8 +103,11 @@ class FirstOrderBlocks(Calls):
             gradient = _added(gradient, graph.loss_gradient)
         return square, self.point.new_zeros(len(self.point)) if gradient is None else gradient
 
-    def measure(self, unit: float, seed: int | None) -> tuple[Tensor, Tensor | None]:
-        """‖F / unit‖² at the parameters as they are now, and Jᵀv for a seed's noise vector v."""
+    def measure(
+        self, point: FeasiblePoint, unit: float, seed: int | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Move to a point. ‖F / unit‖² there, and Jᵀv for a seed's noise vector v."""
+        self._layout.write(point)
         square, probe, row = self.point.new_zeros(()), None, self.first_row
         for block in self._blocks:
             with self._router.replay(block.closure, self._layout, block.effects) as graph:

@@ -10,6 +10,7 @@ import os
 import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -18,6 +19,7 @@ from torch import Tensor
 from ..deadline import OutOfTime
 from ..numerics import widest_dtype
 
+Vector = TypeVar("Vector", bound=Tensor)
 _FAILED = -1.0
 _LATE = -2.0
 _FRAME_NUMBERS = 4
@@ -143,11 +145,12 @@ class Ranks:
                     f"{_listed(others)}. {remedy}"
                 )
 
-    def from_first(self, compute: Callable[[], Tensor], like: Tensor) -> Tensor:
+    def from_first(self, compute: Callable[[], Vector], like: Tensor) -> Vector:
         """Rank 0's vector. Every rank computes its own, so that all meet the same errors."""
         if self._group is None:
             return compute()
-        return self.sum(lambda: compute() * float(self.rank == 0), len(like), like.dtype)
+        first = self.sum(lambda: compute() * float(self.rank == 0), len(like), like.dtype)
+        return cast(Vector, first)
 
     def overwrite_from_first(self, tensors: Sequence[Tensor]) -> None:
         """Give tensors of any dtype rank 0's values. Their shapes must be known to agree."""

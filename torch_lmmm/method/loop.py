@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from ..model.quadratic import Step
+from ..projections.feasible import FeasiblePoint, finite_or
 from ..solvers.base import Solver
 from .acceptance import ensure_condition_1, passes
 from .corrections import corrected
@@ -94,15 +94,15 @@ def _evaluate(
     solver: Solver,
     step: Step,
     damping: float,
-    point: Tensor,
+    point: FeasiblePoint,
     is_hidden: bool,
 ) -> Trial | None:
     """The trial of a step, corrected and without idle leaps. None if there is nothing to test."""
     matters = not is_hidden or step.gain > VISIBLE_SHARE * solver.model.loss
     corrects, start = matters and solver.max_corrections > 0, linearization.point
     # The closure never meets NaN. Looking only afterwards spares a wait for the device.
-    is_finite = point.isfinite().all()
-    trial = linearization.try_point(point.where(is_finite, start), corrects)
+    point, is_finite = finite_or(point, start)
+    trial = linearization.try_point(point, corrects)
     if not trial.change and not is_finite:
         return None
     if corrects:

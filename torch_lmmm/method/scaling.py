@@ -154,17 +154,17 @@ def _first_sizes(columns: Tensor, linearization: Linearization) -> Tensor | None
     if not (linearization.is_curve_fit and linearization.feasible.is_box and linearization.norm):
         return None
 
-    def project(point: Tensor) -> Tensor:
-        return linearization.layout.representable(linearization.feasible.project(point))
+    retract = linearization.feasible.retract
 
     def change_at(point: Tensor) -> float:
-        return linearization.try_point(point, is_probe=True).change / (2 * linearization.loss)
+        trial = linearization.try_point(retract(point), is_probe=True)
+        return trial.change / (2 * linearization.loss)
 
     return first_sizes(
         linearization.point,
         linearization.norm / columns,
         linearization.gradient / columns * (linearization.unit / linearization.norm),
-        project,
+        retract,
         change_at,
     )
 

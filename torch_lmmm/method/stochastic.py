@@ -19,6 +19,7 @@ from ..deadline import Deadline
 from ..model.dense import Counts
 from ..model.running_factors import Inverses, RunningFactors
 from ..numerics import noise, power_of_two
+from ..projections.feasible import FeasiblePoint
 from .averages import Averages
 from .memory import Memory
 from .minibatches import Rate
@@ -117,9 +118,9 @@ class StochasticStep:
         self, proposal: Proposal, gradient: Tensor, square: Tensor, seed: int | None
     ) -> tuple[_Trial, int]:
         """Shorten the step until the loss does not rise. The last trial, and the rejections."""
-        start, point = self._blocks.point, proposal.point
+        start, target = self._blocks.point, proposal.point
         for rejections in range(_MAX_TRIALS):
-            point = self._layout.representable(self._feasible.project(point))
+            point = self._feasible.retract(target)
             trial = self._try(point, square, proposal, seed)
             if not math.isfinite(trial.before + trial.gradient_square):
                 self._refuse()
@@ -128,7 +129,7 @@ class StochasticStep:
             self._feasible.check_finite()
             if not (slope := float(gradient.dot(point - start))) < 0:
                 break  # The momentum leads uphill on this batch.
-            point = start.lerp(point, _shortening(slope, 0.5 * (trial.after - trial.before)))
+            target = start.lerp(point, _shortening(slope, 0.5 * (trial.after - trial.before)))
         self._layout.write(start)
         return trial, rejections + 1
 
@@ -156,7 +157,7 @@ class StochasticStep:
         transposed = {e.weight for e in merge_layers(layers, layout) if e.form is Form.TRANSPOSED}
         factors = [RunningFactors.of(p, i in transposed) for i, p in enumerate(layout.parameters)]
         averages = Averages.first(unit, norm / unit, factors, self._blocks.point)
-        square, probe = self._measure(unit, 0)
+        square, probe = self._measure(self._blocks.point, unit, 0)
         return square, self._with_probe(averages, probe, 0, 0)
 
     def _inspect(self) -> list[Sequence[float]]:
@@ -167,17 +168,20 @@ class StochasticStep:
         self._counts.evaluations += 1
         return self._ranks.gather(summary, 1 + 3 * len(self._layout.parameters))
 
-    def _measure(self, unit: float, seed: int | None) -> tuple[Tensor, Tensor | None]:
+    def _measure(
+        self, point: FeasiblePoint, unit: float, seed: int | None
+    ) -> tuple[Tensor, Tensor | None]:
         self._counts.evaluations += 1
         self._counts.vjps += seed is not None
-        return self._blocks.measure(unit, seed)
+        return self._blocks.measure(point, unit, seed)
 
-    def _try(self, point: Tensor, square: Tensor, proposal: Proposal, seed: int | None) -> _Trial:
+    def _try(
+        self, point: FeasiblePoint, square: Tensor, proposal: Proposal, seed: int | None
+    ) -> _Trial:
         """`square` is this rank's at the start. The trial's graph also serves for the probe."""
         unit = proposal.averages.unit
         self._deadline.check()
-        self._layout.write(point)
-        reached, probe = self._measure(unit, seed)
+        reached, probe = self._measure(point, unit, seed)
         data, after = self._ranks.sum(lambda: torch.stack([square, reached]), 2, point.dtype, point)
         before, after = data, after + 0 * point.sum()  # An unused entry must be finite too.
         if self._penalty is not None:

@@ -143,8 +143,8 @@ def _blind_spot(linearization: Linearization, flat: Tensor, allowance: float) ->
     nudge = nudges(start, linearization.eps ** (1 / 3)) * flat
 
     def change(factor: float) -> float:
-        point = linearization.feasible.project(start + factor * nudge)
-        return linearization.try_point(layout.representable(point)).change
+        point = linearization.feasible.retract(start + factor * nudge)
+        return linearization.try_point(point).change
 
     for sign in (1, -1):
         if (far := change(sign)) < -allowance and far / 2 < change(sign / 4) < far / 8:

@@ -15,6 +15,7 @@ from ..autodiff.ranks import Ranks
 from ..autodiff.residual import ClosureError, NotFinite, check_trainable
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
+from ..projections.feasible import FeasiblePoint
 from .dense import FEW_PARAMETERS, Counts, DenseJacobian, fits_dense
 from .penalty import Penalty
 
@@ -326,7 +327,7 @@ class Linearization:
         return RoundingLevels(NOISE_MARGIN * spread, wobble, *(0.5 * x * x for x in floors))
 
     def try_point(
-        self, point: Tensor, keep_residual: bool = False, is_probe: bool = False
+        self, point: FeasiblePoint, keep_residual: bool = False, is_probe: bool = False
     ) -> Trial:
         """Evaluate the residual elsewhere, with this step's random draw and buffers.
 

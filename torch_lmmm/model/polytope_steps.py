@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import norm, widest_dtype
-from ..projections.feasible import Constraint
+from ..projections.feasible import Constraint, FeasiblePoint
 from ..projections.polytope import Polytope
 from ..projections.quadratic_program import Distance, EmptyError, Program, Quadratic, UnsettledError
 from .steps import FeasibleSteps
@@ -133,7 +133,7 @@ class PolytopeSteps(FeasibleSteps):
                 cuts.append(self._scaled(normal[None], -torch.inf, normal.dot(move).clamp(min=0)))
         return feasible, cuts
 
-    def point_at(self, u: Tensor) -> Tensor:
+    def point_at(self, u: Tensor) -> FeasiblePoint:
         if self.set.is_box:
             return super().point_at(u)
         point = self.point + self.to_parameters(u)

@@ -44,7 +44,8 @@ class QuadraticModel:
         If `wide`, all but the products with J is done in the widest dtype.
         """
         self._linearization, self._scale = linearization, scale
-        self.set, self.point = linearization.feasible, linearization.point
+        self.set = linearization.feasible
+        self.point: Tensor = linearization.point
         if wide:
             self.point = self.set.project(self.point.to(widest_dtype(self.point.device)))
         kind = PolytopeSteps if dense else FeasibleSteps

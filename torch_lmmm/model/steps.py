@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..deadline import Deadline
-from ..projections.feasible import Constraint, FeasibleSet
+from ..projections.feasible import Constraint, FeasiblePoint, FeasibleSet
 
 
 class FeasibleSteps:
@@ -75,12 +75,12 @@ class FeasibleSteps:
             stretches[constraint] = self.point[constraint.span], factor
         return stretches
 
-    def point_at(self, u: Tensor) -> Tensor:
+    def point_at(self, u: Tensor) -> FeasiblePoint:
         """The feasible point that a step leads to. Entries that reach a bound equal it exactly."""
         point = self.point + self.to_parameters(u)
         if self.bounds is not None and self.set.bounds is not None:
             point = torch.where(u <= self.bounds[0], self.set.bounds[0], point)
             point = torch.where(u >= self.bounds[1], self.set.bounds[1], point)
-        point = self.set.project(point.to(self.set.layout.dtype))
+        feasible = self.set.retract(point.to(self.set.layout.dtype))
         self.set.check_finite()
-        return self.set.layout.representable(point)
+        return feasible

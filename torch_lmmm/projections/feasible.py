@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NewType
 
 import torch
 from torch import Tensor
@@ -19,6 +20,15 @@ TRAINED = (
 )
 _CHEAP_ROW_ENTRIES = 2**17  # Up to so many, each step's start is checked against the rows.
 _FEW_INEQUALITIES = 16  # So few cannot starve a network's units, and are quick to sort out exactly.
+# Only `FeasibleSet.retract` makes one, and a step can evaluate and accept nothing else. So mypy
+# refuses a step whose point has seen no projection, or only that onto a tangent plane.
+FeasiblePoint = NewType("FeasiblePoint", Tensor)
+
+
+def finite_or(point: FeasiblePoint, other: FeasiblePoint) -> tuple[FeasiblePoint, Tensor]:
+    """The first point if it is finite and else the second, and which, with no wait."""
+    is_finite = point.isfinite().all()
+    return FeasiblePoint(point.where(is_finite, other)), is_finite
 
 
 class Constraint:
@@ -112,7 +122,7 @@ class Constraint:
         """Project a starting point. Projecting the last step's again would move it by rounding."""
         if self.rows is not None and self.rows * len(entries) <= _CHEAP_ROW_ENTRIES:
             return self.settle(entries)
-        projected = self.project(entries)
+        projected = self.land(entries)
         self.check_finite()
         self._check_idempotent(projected)
         moved, size = norms(torch.stack([projected - entries, projected]), 1)
@@ -245,14 +255,20 @@ class FeasibleSet:
     def project(self, point: Tensor) -> Tensor:
         return self._each(Constraint.land, point)
 
-    def settle(self, point: Tensor) -> Tensor:
-        point = self._each(Constraint.settle, point)
-        self.check_finite()
-        return self.layout.representable(point)
+    def retract(
+        self, point: Tensor, onto: Callable[[Constraint, Tensor], Tensor] = Constraint.land
+    ) -> FeasiblePoint:
+        """Onto the sets themselves, and rounded to what the parameters can hold."""
+        return FeasiblePoint(self.layout.representable(self._each(onto, point)))
 
-    def enter(self, point: Tensor) -> Tensor:
+    def settle(self, point: Tensor) -> FeasiblePoint:
+        settled = self.retract(point, Constraint.settle)
+        self.check_finite()
+        return settled
+
+    def enter(self, point: Tensor) -> FeasiblePoint:
         """Project a starting point, and check that the user's functions are projections."""
-        return self.layout.representable(self._each(Constraint.enter, point))
+        return self.retract(point, Constraint.enter)
 
     def left_behind(self, point: Tensor) -> str | None:
         """A parameter that a projection function, having changed, no longer leaves in place."""

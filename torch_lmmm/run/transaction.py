@@ -12,6 +12,7 @@ from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure
 from ..deadline import Deadline
 from ..layout import Layout
+from ..projections.feasible import FeasiblePoint
 from ..settings import FOR_A_STEP, Held, Together
 from .agreement import Problem
 from .environment import isolated
@@ -45,13 +46,13 @@ class Transaction:
         with self._ranks.reporting_errors():
             return self._signals.hold_during(lambda: isolated(attempt, *arguments))
 
-    def enter(self, is_checked: bool = True) -> Tensor:
+    def enter(self, is_checked: bool = True) -> FeasiblePoint:
         """Give the parameters rank 0's values, projected. The checks wait for the device."""
         feasible, original = self._problem.feasible, self.original
 
-        def projected() -> Tensor:
+        def projected() -> FeasiblePoint:
             if not is_checked:
-                return self._layout.representable(feasible.project(original))
+                return feasible.retract(original)
             if self._ranks.count > 1 or not feasible.is_box:
                 check_finite(self._layout, original)
             return feasible.enter(original)
