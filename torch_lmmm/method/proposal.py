@@ -12,11 +12,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..model import admm
 from ..model.running_factors import Inverses
 from ..numerics import dots, on_device
 from ..projections.feasible import FeasibleSet
-from . import admm
 from .averages import USUAL_OVERREACH, Averages
+from .regions import next_direction, regions
 
 _NESTEROV = 0.1  # The batch's own gradient gets this share beside the momentum.
 _NOISE_SHARE = 0.07  # What that mean keeps of the square of gradients that are all noise.
@@ -38,7 +39,7 @@ class Proposal:
 class Proposer:
     def __init__(self, feasible: FeasibleSet, point: Tensor, inverses: Inverses) -> None:
         self._layout, self._point, self._inverses = feasible.layout, point, inverses
-        self._regions = admm.regions(feasible.around(point))
+        self._regions = regions(feasible.around(point))
         self._sizes, self._least = feasible.layout.sizes, torch.finfo(point.dtype).tiny ** 0.5
 
     def propose(
@@ -91,7 +92,7 @@ class Proposer:
             first, span = region.members[0], region.span
             rate = rates[first] * max(shares[first], _LEAST_SHARE)
             solve, last = partial(self._solve, averages, region.members), averages.admm.get(first)
-            states[first] = admm.iterate(last, pull[span], solve, region, self._point[span], rate)
+            states[first] = next_direction(last, pull[span], solve, region, self._point[span], rate)
             held |= self._split(states[first]["direction"], region.members)
         return [
             held[index] if index in held else self._inverses.of(index, averages.factors, 0)(part)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..model import Factors, Form, Layer, QuadraticModel, factors_of
+from ..model import Factors, Form, Layer, QuadraticModel, admm, factors_of
 from .base import PreviousStep
 from .stiffness import Stiffness
 
@@ -21,7 +21,6 @@ _INPUT_FLOOR = 0.2
 # most of a step's work if it looks this much cheaper to move.
 _HEAD_WEIGHT = 0.003
 _ADMM_ITERATIONS = 6  # Each costs a solve with K, and brings the step nearer to the best one.
-_RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 
 
 class Preconditioner:
@@ -130,11 +129,13 @@ class Preconditioner:
             dual = torch.zeros_like(target)
         else:
             dual = last / (block.penalty * unit)
-        for _ in range(_ADMM_ITERATIONS):
-            compromise = target + block.blend(feasible - dual - target)
-            shifted = torch.lerp(feasible, compromise, _RELAXATION).add_(dual)
-            feasible = block.project(shifted)
-            dual = shifted.sub_(feasible)
+        feasible, dual = admm.iterate(
+            feasible,
+            dual,
+            lambda v: target + block.blend(v - target),
+            block.project,
+            _ADMM_ITERATIONS,
+        )
         if remember:
             self._memory[key] = dual * (block.penalty * unit)
         return feasible

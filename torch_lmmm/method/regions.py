@@ -1,8 +1,8 @@
-"""A K-FAC step under constraints, by the alternating direction method of multipliers (ADMM).
+"""The stochastic step under constraints, for the tensors of one set at a time.
 
-The step is −rate·u, where u minimises ½uᵀKu − dᵀu over the feasible steps. Clamping K⁻¹d instead
-would undo much of what K did. The problem changes little from batch to batch, so one iteration in
-each step, from the last step's u and multipliers, keeps up with it.
+The step is −rate·u, where u minimises ½uᵀKu − dᵀu over the feasible steps. The problem changes
+little from batch to batch, so one iteration of ADMM in each step, from the last step's u and
+multipliers, keeps up with it.
 """
 
 from collections.abc import Callable
@@ -11,10 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..model import admm
 from ..projections.feasible import FeasibleSet
-
-PENALTY = 0.5  # ρ, which is best near K's typical eigenvalue. K's mean one is about 1.
-_RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ def regions(feasible: FeasibleSet) -> list[Region]:
     return [*map(bounded, sorted(feasible.bounded)), *others]
 
 
-def iterate(
+def next_direction(
     last: dict[str, Tensor] | None,
     pull: Tensor,
     solve: Callable[[Tensor], Tensor],
@@ -47,8 +45,10 @@ def iterate(
     """The next "direction" u and "multipliers", for d = `pull`. `solve` is (K + ρ)⁻¹."""
     if last is None or last["direction"].shape != pull.shape:
         last = dict.fromkeys(("direction", "multipliers"), torch.zeros_like(pull))
-    direction, multipliers = last["direction"], last["multipliers"]
-    compromise = solve(pull.add(direction - multipliers, alpha=PENALTY))
-    shifted = direction.lerp(compromise, _RELAXATION).add_(multipliers)
-    direction = (point - region.project(point.addcmul(shifted, -rate))).div_(rate)
-    return {"direction": direction, "multipliers": shifted.sub_(direction)}
+    direction, multipliers = admm.iterate(
+        last["direction"],
+        last["multipliers"],
+        lambda v: solve(pull.add(v, alpha=admm.PENALTY)),
+        lambda u: (point - region.project(point.addcmul(u, -rate))).div_(rate),
+    )
+    return {"direction": direction, "multipliers": multipliers}

@@ -1,0 +1,30 @@
+"""K-FAC steps under constraints, by the alternating direction method of multipliers (ADMM).
+
+Clamping the free step K⁻¹g would undo much of what K did. ADMM needs only solves with K + ρ, for
+a penalty ρ, and the set's Euclidean projection.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+PENALTY = 0.5  # ρ is best near K's typical eigenvalue. This suits a K whose mean one is about 1.
+_RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
+
+
+def iterate(
+    feasible: Tensor,
+    multipliers: Tensor,
+    minimise: Callable[[Tensor], Tensor],
+    project: Callable[[Tensor], Tensor],
+    times: int = 1,
+) -> tuple[Tensor, Tensor]:
+    """A better feasible u, and its multipliers over ρ.
+
+    `minimise(v)` is the free minimiser of the model plus ½ρ‖u − v‖².
+    """
+    for _ in range(times):
+        shifted = feasible.lerp(minimise(feasible - multipliers), _RELAXATION).add_(multipliers)
+        feasible = project(shifted)
+        multipliers = shifted.sub_(feasible)
+    return feasible, multipliers
