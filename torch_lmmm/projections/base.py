@@ -52,8 +52,8 @@ class ConvexSet(ABC):
         """The sets that this one is made of, or else itself."""
         return [self]
 
-    def _splits_by_row(self, tensor: Tensor) -> bool:
-        """Whether the set constrains each `tensor[i]` on its own."""
+    def _splits_along(self, tensor: Tensor, dim: int) -> bool:
+        """Whether the set constrains each part of `tensor.unbind(dim)` on its own."""
         return False
 
     @property
@@ -168,8 +168,8 @@ class SliceSet(ConvexSet):
         slices = self._to_slices(torch.arange(like.numel(), device="cpu").view(like.shape))
         return slices.reshape(-1, slices.shape[-1])
 
-    def _splits_by_row(self, tensor: Tensor) -> bool:
-        return self.dim is not None and self.dim % tensor.ndim != 0
+    def _splits_along(self, tensor: Tensor, dim: int) -> bool:
+        return self.dim is not None and self.dim % tensor.ndim != dim
 
 
 def constant(name: str, value: object) -> Tensor:

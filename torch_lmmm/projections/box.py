@@ -56,7 +56,7 @@ class Box(ConvexSet):
     def _polytope(self, like: Tensor) -> Polytope:
         return Polytope.of_bounds(*(on_host(bound).reshape(-1) for bound in self._bounds(like)))
 
-    def _splits_by_row(self, tensor: Tensor) -> bool:
+    def _splits_along(self, tensor: Tensor, dim: int) -> bool:
         return True
 
 

@@ -90,10 +90,10 @@ class Constraint:
         tensor = self._layout.shaped(entries, parameter)
         return tensor.view(-1) if self.joint else tensor
 
-    @property
-    def splits_by_row(self) -> bool:
-        """Whether the set constrains each row of its one tensor on its own."""
-        return not self.joint and self.set._splits_by_row(self._layout.parameters[self.members[0]])
+    def splits_along(self, dim: int) -> bool:
+        """Whether the set constrains each row (0) or column (1) of its one tensor on its own."""
+        parameter = self._layout.parameters[self.members[0]]
+        return not self.joint and self.set._splits_along(parameter, dim)
 
     @cached_property
     def rows(self) -> int | None:

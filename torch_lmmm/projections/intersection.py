@@ -49,8 +49,8 @@ class Intersection(ConvexSet):
     def _parts(self) -> list[ConvexSet]:
         return [part for member in self.sets for part in as_set(member)._parts]
 
-    def _splits_by_row(self, tensor: Tensor) -> bool:
-        return all(as_set(s)._splits_by_row(tensor) for s in self.sets)
+    def _splits_along(self, tensor: Tensor, dim: int) -> bool:
+        return all(as_set(s)._splits_along(tensor, dim) for s in self.sets)
 
     def _row_count(self, like: Tensor) -> int | None:
         counts = [as_set(member)._row_count(like) for member in self.sets]

@@ -40,8 +40,8 @@ class _Plane(ConvexSet):
         point = self._point.to(tensor.dtype)
         return tensor - self._manifold._normal_part(point, tensor - point)
 
-    def _splits_by_row(self, tensor: Tensor) -> bool:
-        return self._manifold._splits_by_row(tensor)
+    def _splits_along(self, tensor: Tensor, dim: int) -> bool:
+        return self._manifold._splits_along(tensor, dim)
 
     def _row_count(self, like: Tensor) -> int | None:
         return None if like.is_complex() else self._manifold._equation_count(like)

@@ -216,7 +216,7 @@ class _LayerBlock:
         # row only where neither G nor the set ties the rows together.
         logs = values[:, :-1].log()
         by_row = self._factors.output_vectors is None and all(
-            constraint.splits_by_row and not self._is_transposed
+            constraint.splits_along(0) and not self._is_transposed
             for constraint in self._constraints.values()
         )
         self.penalty = (logs.mean(1, keepdim=True) if by_row else logs.mean()).exp()
