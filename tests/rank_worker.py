@@ -15,7 +15,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from support import flat, regression
+from support import factors, flat, regression
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative
 
 SHARDS = {1: [40], 2: [29, 11], 3: [25, 0, 15]}
@@ -56,7 +56,19 @@ def train(rank, ranks):
         found[name] = train_a_pinn(rank, ranks, width, projection)
     for solver in ("stochastic", "auto"):
         found[solver] = train_on_batches(rank, ranks, solver)
+    found["factors"] = factorise(rank, ranks)
     return found
+
+
+def factorise(rank, ranks):
+    torch.manual_seed(0)
+    left, right, data = factors()
+    rows = torch.arange(200).split([5 * size for size in SHARDS[ranks]])[rank]
+    group = dist.group.WORLD if ranks > 1 else None
+    optimizer = LMMM([left, right], l2_penalty=1, process_group=group)
+    result = optimizer.minimize(lambda: left[rows] @ right - data[rows], max_steps=5)
+    assert result.history[1].solver == "factorisation"
+    return result.loss
 
 
 def train_on_batches(rank, ranks, solver):

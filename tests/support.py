@@ -123,3 +123,15 @@ def run_script(*command, **options):
     )
     assert done.returncode == 0, done.stdout
     return done.stdout
+
+
+def factors(rows=200, columns=170, rank=4, noise=0.05, dtype=torch.float64):
+    """Starts for W and H, and a non-negative matrix of about their rank."""
+    truth = torch.rand(rows, rank).pow(3) @ torch.rand(rank, columns).pow(3)
+    shapes = (rows, rank), (rank, columns)
+    left, right = (torch.rand(shape).to(dtype).requires_grad_() for shape in shapes)
+    return left, right, (truth + noise * torch.rand(rows, columns)).to(dtype)
+
+
+def solvers_of(result):
+    return [record.solver for record in result.history]

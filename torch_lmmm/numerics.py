@@ -65,6 +65,11 @@ def norms(tensor: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     return largest * (size / largest).square().sum(dim, keepdim=True).sqrt()
 
 
+def typical(values: Tensor) -> Tensor:
+    """The geometric mean of the positive entries, or 1. Unlike a mean, it resists outliers."""
+    return values.log().where(values > 0, torch.nan).nanmean().exp().nan_to_num(1)
+
+
 def running_sums(values: Tensor) -> Tensor:
     """`cumsum` along the last dimension. On CUDA, torch's own varies in its last digits."""
     if not REPEATABLE.get():

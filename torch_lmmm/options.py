@@ -10,6 +10,7 @@ from .arguments import number
 from .solvers.table import PAPER_SOLVERS, SOLVERS
 
 STOCHASTIC = "stochastic"
+FACTORISATION = "factorisation"
 # Section 7.2 of the paper.
 PUBLISHED = {
     "initial_damping_factor": 1.0,

@@ -8,7 +8,6 @@ from torch import nn
 from support import dense_jacobian, linearized, products
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative, losses
 from torch_lmmm.autodiff import tracer
-from torch_lmmm.method import extrapolation
 from torch_lmmm.solvers import preconditioner, stiffness, subspace
 
 
@@ -126,21 +125,6 @@ def factorisation():
     data = torch.rand(300, 12).pow(3) @ torch.rand(12, 200).pow(3) + 0.1 * torch.rand(300, 200)
     left, right = torch.rand(300, 8, requires_grad=True), torch.rand(8, 200, requires_grad=True)
     return left, right, data, torch.rand(300, 200) < 0.5
-
-
-def test_extrapolation_shortens_a_factorisation(monkeypatch):
-    def loss():
-        torch.manual_seed(0)
-        left, right, data, _ = factorisation()
-        optimizer = LMMM([left, right], projection=NonNegative())
-        result = optimizer.minimize(lambda: left @ right - data, max_steps=14)
-        assert result.loss == pytest.approx(0.5 * (left @ right - data).square().sum().item())
-        assert min(left.min(), right.min()) >= 0
-        return result.loss
-
-    found = loss()
-    monkeypatch.setattr(extrapolation, "_LENGTHS", ())
-    assert found < loss()
 
 
 def test_a_large_mask_gives_the_true_products_also_after_it_has_changed():

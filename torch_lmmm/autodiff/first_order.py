@@ -62,6 +62,7 @@ class FirstOrderRouter(Router):
             raise not_finite_error(graph.residual)
         audit.check_unchanged(graph, point)
         _, effects = graph.loss_gradient, graph.trace.effects
+        graph.residual = graph.residual.clone()  # It is compared with later calls.
         with self.replay(closure, graph.layout, effects) as again:
             assert isinstance(again, AutogradGraph)
             audit.check_graph(graph, again)
@@ -117,6 +118,17 @@ class FirstOrderBlocks(Calls):
             row += block.rows
             del graph
         return square, probe
+
+    def move_to(self, point: FeasiblePoint) -> tuple[Tensor, Tensor]:
+        """‖F‖² and JᵀF at another point."""
+        self._layout.write(point)
+        square, gradient = point.new_zeros(()), None
+        for block in self._blocks:
+            with self._router.replay(block.closure, self._layout, block.effects) as graph:
+                square = square + _square(graph.residual, 1.0)
+                gradient = _added(gradient, graph.vjp(graph.residual))
+            del graph
+        return square, point.new_zeros(len(point)) if gradient is None else gradient
 
     def inspect(self) -> tuple[float, LayerTable]:
         """‖F‖, and the layers, from another call. It raises if the residual is not finite."""

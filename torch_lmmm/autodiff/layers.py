@@ -12,7 +12,7 @@ from torch import Tensor
 from ..layout import Layout
 
 _PATCH_ENTRIES = 2**22  # How many entries of unfolded patches exist at a time.
-_LEAST_FACTORISATION = 2**15  # Entries. A smaller product of two parameters is bound by overhead.
+LEAST_FACTORISATION = 2**15  # Entries. A smaller product of two parameters is bound by overhead.
 _CONVOLUTION = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 _MATRIX_PRODUCTS = {"matmul", "mm", "addmm"}
 _WITH_SIGNATURE = {"linear", "conv1d", "conv2d", "conv3d"}
@@ -177,7 +177,7 @@ class LayerFinder:
     ) -> None:
         first, second = (self._views.get(id(operand)) for operand in (left, right))
         if min(left.ndim, right.ndim) < 2 or (
-            first and second and output.numel() < _LEAST_FACTORISATION
+            first and second and output.numel() < LEAST_FACTORISATION
         ):
             return
         if second and right.ndim == 2:

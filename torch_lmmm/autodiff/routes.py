@@ -211,13 +211,14 @@ class AutogradGraph(Graph):
     """`torch.autograd.grad` on the parameters themselves. It leaves `.grad` alone."""
 
     route = "autograd"
-    keeps_graph = True
+    keeps_graph = outlives_call = True
 
     def _evaluate(self, closure: Closure) -> None:
         output = Tracer(self.trace, self.layout.parameters).run(closure)
         self.terms = flat_terms(output, self.layout.device)
-        # A copy, as the output may be a parameter or a buffer that the next call overwrites.
-        self.output = self._join(self.terms).clone()
+        self.output = self._join(self.terms)
+        if self.outlives_call:  # The output may be a parameter, or a buffer that calls overwrite.
+            self.output = self.output.clone()
         self.residual = self.output.detach()
 
     def _pull(self, v: Tensor, create_graph: bool = False) -> Sequence[Tensor]:
@@ -250,7 +251,7 @@ class AutogradGraph(Graph):
 class FirstOrderGraph(AutogradGraph):
     """For one backward pass, which frees the graph as it goes."""
 
-    keeps_graph = False
+    keeps_graph = outlives_call = False
 
     @cached_property
     def loss_gradient(self) -> Tensor:

@@ -4,6 +4,7 @@ from ..model.linearization import Linearization
 from .memory import Memory
 from .rounding import NORM_ULPS
 
+SAME_ULPS = 64  # For steps that have no Ju: a loss so close to the last is of the same samples.
 _SAMPLE_MARGIN = 10  # Over the one difference between two calls that is measured.
 _DOUBTFUL = 30  # A change within so many times the known jitter is measured again.
 _PERIOD = 64  # In steps. A measurement costs a forward pass and two products.

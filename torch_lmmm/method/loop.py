@@ -14,7 +14,6 @@ from .acceptance import ensure_condition_1, passes
 from .corrections import corrected
 from .damping import Damping
 from .damping_formulas import Attempt
-from .extrapolation import extrapolated
 from .leaps import without_idle_leaps
 from .rounding import VISIBLE_SHARE, Endgame, Rounding
 
@@ -76,9 +75,6 @@ def search(
         excess = trial.change + solver.kept_share * step.gain if trial else math.nan
         attempt = Attempt(damping, step.gain, step.length_square, excess)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
-            if solver.extrapolates and not is_hidden:
-                share, previous = attempt.damping_share, solver.history.previous
-                trial = extrapolated(linearization, trial, share, previous)
             solver.note_accepted(step)
             outcome.trial, outcome.attempt = trial, attempt
             outcome.endgame = endgame.after(step.gain, trial.norm, is_hidden, outcome.rejections)

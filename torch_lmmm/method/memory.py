@@ -6,8 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ..records import StepRecord
 from ..solvers.base import PreviousStep
 from .averages import Averages
+from .factorisation import Factorisation
+from .handover import Handover
 from .rounding import Endgame
 from .scaling import Scaling
 
@@ -36,6 +39,20 @@ class Memory:
     progress: float = 0.0  # The fall of the mean log loss, from the last window of batches to this.
     level: float = 0.0  # This window's mean log loss so far.
     averages: Averages | None = None  # The stochastic step's.
+    factorisation: Factorisation | None = None  # If the residual is a product of two factors.
+    handover: Handover = Handover()
+
+    @property
+    def prefers_lm(self) -> bool:
+        """Over the factorisation step."""
+        return self.changes > 0 or self.handover.prefers_lm
+
+    def after_lm(self, record: StepRecord, loss_before: float) -> "Memory":
+        if self.factorisation is None:
+            return self
+        state = replace(self.factorisation, age=0)  # Its momentum is out of date.
+        handover = self.handover.after_lm(record, loss_before)
+        return replace(self, factorisation=state, handover=handover)
 
     def after_batch(self, is_new: bool) -> "Memory":
         return replace(
@@ -54,6 +71,8 @@ class Memory:
             rows=self.rows,
             progress=self.progress,
             level=self.level,
+            factorisation=self.factorisation,
+            handover=self.handover,
         )
 
     def to(self, like: Tensor) -> "Memory":
@@ -67,6 +86,9 @@ class Memory:
         parts = {"previous": PreviousStep, "scaling": Scaling, "endgame": Endgame}
         made = {name: kind(**data[name]) for name, kind in parts.items()}
         averages = data.get("averages") and Averages.from_plain(data["averages"])
+        if state := data.get("factorisation"):
+            made["factorisation"] = Factorisation.from_plain(state)
+        made["handover"] = Handover(**data.get("handover", {}))
         return Memory(**{**data, **made, "averages": averages})
 
 

@@ -12,12 +12,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..model import admm
 from ..model.running_factors import Inverses
 from ..numerics import dots, on_device
 from ..projections.feasible import FeasibleSet
 from .averages import USUAL_OVERREACH, Averages
-from .regions import next_direction, regions
+from .regions import PENALTY, next_direction, regions
 
 _NESTEROV = 0.1  # The batch's own gradient gets this share beside the momentum.
 _NOISE_SHARE = 0.07  # What that mean keeps of the square of gradients that are all noise.
@@ -101,7 +100,7 @@ class Proposer:
 
     def _solve(self, averages: Averages, members: range, v: Tensor) -> Tensor:
         solved = [
-            self._inverses.of(index, averages.factors, admm.PENALTY)(part)
+            self._inverses.of(index, averages.factors, PENALTY)(part)
             for index, part in self._split(v, members).items()
         ]
         return solved[0] if len(solved) == 1 else torch.cat(solved)

@@ -12,6 +12,7 @@ from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
 from . import choice, minibatches
 from .changes import has_changed
+from .handover import Handover
 from .loop import Outcome, search
 from .memory import Memory
 from .policy import Policy
@@ -54,6 +55,7 @@ class Iteration:
         memory = replace(memory, jitter=jitter)
         if is_changed:  # What stood still may move again.
             memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
+            memory = replace(memory, handover=Handover())
         is_minibatch = is_changed if policy.minibatches is None else policy.minibatches
         self._rates = rates if is_minibatch else ()
         # The count starts anew after stochastic steps, so that new batches lead back to them.

@@ -21,6 +21,7 @@ from ..model.running_factors import Inverses, RunningFactors
 from ..numerics import noise, power_of_two
 from ..projections.feasible import FeasiblePoint
 from .averages import Averages
+from .changes import SAME_ULPS
 from .memory import Memory
 from .minibatches import Rate
 from .proposal import Proposal, Proposer
@@ -31,7 +32,6 @@ _PROBE_PERIOD = 8  # In steps. A probe costs a backward pass.
 _DECOMPOSITION_PERIOD = 32
 _UNLIKE = 100  # If the first two batches differ so much, one is an outlier that no mean could clip.
 _MAX_TRIALS = 6
-_SAME_ULPS = 64  # A loss so close to the last step's is that of the same samples.
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class StochasticStep:
         before, after = (last.unit * math.sqrt(s) for s in (trial.before, trial.kept))
         # Many batches can have no loss at all, as under a hinge or a mask.
         change = math.inf if memory.norm is None or not trial.data else abs(before - memory.norm)
-        memory = memory.after_batch(is_new=change > _SAME_ULPS * self._layout.eps * before)
+        memory = memory.after_batch(is_new=change > SAME_ULPS * self._layout.eps * before)
         memory = replace(memory, steps=memory.steps + 1, age=age + 1, norm=after, averages=averages)
         if age == 1 and not last.norm / _UNLIKE <= math.sqrt(trial.data) <= _UNLIKE * last.norm:
             memory = replace(memory, age=0, averages=None)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-PENALTY = 0.5  # ρ is best near K's typical eigenvalue. This suits a K whose mean one is about 1.
 _RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
 
 

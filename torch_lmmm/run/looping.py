@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 
-from ..autodiff.first_order import FirstOrderBlocks, FirstOrderRouter
+from ..autodiff.first_order import FirstOrderBlocks
 from ..autodiff.outline import Outliner
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure, NotFinite
@@ -16,27 +16,31 @@ from ..options import STOCHASTIC, Options
 from ..records import StepRecord
 from ..settings import EAGER, FULL_FLOAT32, Together
 from .agreement import Problem
-from .stepper import Report, Stepper, loss_of
+from .factorising import FactorisingStepper
+from .stepper import ONE_STEP, Report, loss_of
 from .transaction import Transaction, check_finite
 
 _RAISES_THE_LOSS = "No step was accepted: each trial raised the loss of this batch."
 _FOR_PROJECTIONS = Together(EAGER, FULL_FLOAT32)  # A bound alone needs no product.
 
 
-class LoopStepper(Stepper):
+class LoopStepper(FactorisingStepper):
     """Either kind of step may decline, having changed nothing. The other is then taken."""
 
     def __init__(self, options: Options, ranks: Ranks) -> None:
         super().__init__(options, ranks)
         self.has_warned_of_rate = False
-        self._first_order, self._inverses = FirstOrderRouter(), Inverses()
+        self._inverses = Inverses()
 
     def step_in_loop(self, problem: Problem) -> Report:
+        if report := self._factorise(problem, ONE_STEP):
+            return report
         started, options, last = time.perf_counter(), self.options, self.memory
         is_stochastic = options.solver == STOCHASTIC
         if choice.is_open(options, problem.feasible.layout.size):
             is_stochastic = last.solver == STOCHASTIC or (
                 last.solver is None
+                and last.factorisation is None
                 and self._choose(problem, lambda c: c.starts_stochastic(options, problem.rates))
             )
             if not is_stochastic:

@@ -122,7 +122,7 @@ class Minimization:
             return False
         layout = self.problem.feasible.layout
         torch.autograd.graph.increment_version(layout.parameters)
-        has_moved, buffers = (bool(report.accepted), report.buffers) if report else (False, None)
+        has_moved, buffers = (report.has_moved, report.buffers) if report else (False, None)
         self._validation.judge(layout, len(self._history), has_moved, buffers)
         return self._validation.is_out_of_patience
 

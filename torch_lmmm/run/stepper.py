@@ -25,7 +25,7 @@ from .feedback import warn_of_feedback
 from .transaction import Transaction, check_finite
 
 T = TypeVar("T")
-_ONE_STEP = Goal()
+ONE_STEP = Goal()
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Report:
     accepted: Trial | None = None
     objection: str | None = None  # If no step was accepted: why the point is no solution.
     buffers: UndoLog | None = None
+
+    @property
+    def has_moved(self) -> bool:
+        return self.record is not None and self.record.accepted
 
 
 class Stepper:
@@ -55,7 +59,7 @@ class Stepper:
     def step(
         self,
         problem: Problem,
-        goal: Goal = _ONE_STEP,
+        goal: Goal = ONE_STEP,
         start: Trial | None = None,
         chained: bool = False,
     ) -> Report:
@@ -68,7 +72,7 @@ class Stepper:
         problem: Problem,
         started: float,
         may_decline: bool,
-        goal: Goal = _ONE_STEP,
+        goal: Goal = ONE_STEP,
         start: Trial | None = None,
         chained: bool = False,
     ) -> Report | None:
@@ -105,8 +109,8 @@ class Stepper:
             else:
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
             linearization.blocks.settle()
-            self.memory, self.last_step = memory, record
             loss, buffers = loss_of(linearization.norm), linearization.blocks.undo_log
+            self.memory, self.last_step = memory.after_lm(record, loss), record
             return Report(loss, stationarity, record, outcome.trial, outcome.objection, buffers)
 
         return self._visit(problem, work, goal.deadline, start, chained)
@@ -163,10 +167,12 @@ class Stepper:
         memory = self._memory_for(problem, linearization.point)
         return Iteration(linearization, self.options, memory, goal, problem.rates)
 
+    def _memory_of(self, problem: Problem) -> Memory:
+        is_current = self.memory.trainable == problem.trainable
+        return self.memory if is_current else Memory(problem.trainable, self.memory.steps)
+
     def _memory_for(self, problem: Problem, like: Tensor) -> Memory:
-        if self.memory.trainable != problem.trainable:
-            return Memory(problem.trainable, self.memory.steps)
-        return self.memory.to(like)
+        return self._memory_of(problem).to(like)
 
     def _leave(self, linearization: Linearization) -> None:
         """End a visit to a point from which no step is tried."""

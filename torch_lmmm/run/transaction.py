@@ -70,10 +70,12 @@ class Transaction:
         """Each check of the result also lets signal handlers see the last completed step."""
         return replace(deadline, pause=self._pause)
 
-    def undo(self) -> None:
-        self._layout.write(self.original)
+    def undo(self, keeps_parameters: bool = False) -> None:
+        if not keeps_parameters:
+            self._layout.write(self.original)
         for calls in self._calls:
             calls.undo()
+        self._calls.clear()
 
     def _pause(self) -> None:
         if self._signals.pending:

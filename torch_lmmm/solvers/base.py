@@ -55,7 +55,6 @@ class Solver(ABC):
     damping_decrease = 0.3  # The most that M shrinks after a success.
     damping_margin = 1.5  # Kept above what the last trial needed, so that the next one passes.
     max_corrections = 0
-    extrapolates = False  # Whether points beyond an accepted one are worth a try.
     kept_share = 1.0  # Of the model's gain, that a trial must deliver. The paper's is 1.
     excess_guides = True  # Whether a failed trial's excess tells what damping would have passed.
     max_iterations = 100.0

@@ -46,7 +46,6 @@ class Subspace(ConjugateGradient):
             self.damping_margin, self.damping_decrease = 2.0, 0.45
         if model.bears_bold_steps and self.history.previous.gain_share <= self.settings.bold_below:
             self.kept_share = _KEPT_SHARE
-        self.extrapolates = self.settings.refines_subspace and not model.is_network
         self._count = 0
         if not (self.settings.refines_subspace or self.settings.max_iterations):
             self.max_iterations = _MAX_DIRECTIONS

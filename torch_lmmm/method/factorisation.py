@@ -1,0 +1,237 @@
+"""The factorisation step: K-FAC steps in one factor after the other, with Nesterov's momentum.
+
+A trial costs one evaluation and one gradient, and no product with J. While one factor moves, its
+rows do not interact, so the change of the gradient tells each row's true curvature.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..autodiff.first_order import FirstOrderBlocks
+from ..autodiff.products import Part
+from ..autodiff.ranks import Ranks
+from ..deadline import Deadline, OutOfTime
+from ..layout import Layout
+from ..model.dense import Counts
+from ..model.factor import FactorModel, PlainStep, RowSet, gram_matrix
+from ..numerics import norm, typical
+from ..projections.feasible import FeasiblePoint, finite_or
+
+_SWEEPS = 6  # Over all parts. A step then costs about what an LM step does.
+_SHARE = 0.01  # Of the plain update's predicted reduction, that a trial must deliver.
+_MAX_MOMENTUM = 0.9
+_MAX_TRIALS = 12
+_NOISE_ULPS = 8  # Of the loss. No test can confirm a smaller reduction.
+# The limits to the factor on a row's weight: after a success, a failure, and its very first trial.
+_AFTER_SUCCESS, _AFTER_FAILURE, _AT_FIRST = (0.5, 10.0), (1.0, 10.0), (0.1, 1e3)
+_BARRIER = 1e3  # A row with so many times the model's curvature has met a logarithm's pole.
+_IMBALANCE = 1.5  # A lesser rescaling of a component is not worth an evaluation.
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """What the step keeps. Each dict is by the index of a part."""
+
+    parts: dict[int, Part]  # In the order of their updates. The factors come last.
+    weights: dict[int, Tensor]  # Each row's curvature, over that of the Gram matrix.
+    multipliers: dict[int, Tensor] = field(default_factory=dict)  # ADMM's.
+    # Where the last update would have ended without momentum.
+    plain: dict[int, Tensor] = field(default_factory=dict)
+    age: int = 0  # Updates of the factors since the momentum was last dropped.
+    has_barrier: bool = False  # Whether the loss grows without limit near a set's boundary.
+
+    @staticmethod
+    def first(layout: Layout, parts: list[Part], point: Tensor, probe: Tensor) -> "Factorisation":
+        """From Jᵀv at a point. The square of one of its rows is about wᵢ·trace(A)."""
+        squares = {p.index: p.read(layout, probe).square().sum(1, keepdim=True) for p in parts}
+        weights = {index: square + typical(square) for index, square in squares.items()}
+        rough = Factorisation({part.index: part for part in parts}, weights)
+        traces = {part.index: rough.gram(layout, point, part).trace() for part in parts}
+        return replace(rough, weights={index: weights[index] / traces[index] for index in weights})
+
+    @staticmethod
+    def from_plain(data: Mapping[str, Any]) -> "Factorisation":
+        parts = {index: Part(**part) for index, part in data["parts"].items()}
+        return Factorisation(**{**data, "parts": parts})
+
+    @property
+    def factors(self) -> list[Part]:
+        return list(self.parts.values())[-2:]
+
+    def gram(self, layout: Layout, point: Tensor, part: Part) -> Tensor:
+        if part.rank_dim is None:
+            return point.new_ones(1, 1)
+        (other,) = (factor for factor in self.factors if factor != part)
+        rows = other.views(layout, point)[0]
+        return gram_matrix(rows, self.weights[other.index], with_ones=part.bias is not None)
+
+    def after(self, part: Part, weights: Tensor, step: PlainStep) -> "Factorisation":
+        floor = torch.finfo(weights.dtype).eps * typical(weights)
+        return replace(
+            self,
+            weights=self.weights | {part.index: weights.clamp(min=floor)},
+            multipliers=self.multipliers | {part.index: step.multipliers},
+            plain=self.plain | {part.index: step.point},
+            age=self.age + (part in self.factors),
+        )
+
+
+class _Evaluation(NamedTuple):
+    point: FeasiblePoint
+    loss: float
+    gradient: Tensor
+
+
+class FactorisationStep:
+    """It changes the parameters, but not the state that it gets. Losses include the penalty."""
+
+    def __init__(
+        self,
+        blocks: FirstOrderBlocks,
+        ranks: Ranks,
+        penalty: Tensor | None,
+        deadline: Deadline,
+        state: Factorisation,
+    ) -> None:
+        self.blocks, self._ranks, self._penalty, self._deadline = blocks, ranks, penalty, deadline
+        self._feasible, self._layout = blocks.feasible, blocks.feasible.layout
+        self.state, self.counts, self.updates, self.rejections = state, Counts(), 0, 0
+        self._here = self._evaluate(None, Deadline())
+        self.first_loss, self.stationarity = self.loss, self._stationarity()
+
+    @property
+    def loss(self) -> float:
+        return self._here.loss
+
+    @property
+    def _noise(self) -> float:
+        return _NOISE_ULPS * self._layout.eps * self.loss
+
+    def run(self) -> None:
+        try:
+            for sweep in range(_SWEEPS):
+                if not sum(map(self._update, self.state.parts.values())):
+                    break
+                if not sweep:
+                    self._balance()
+        except OutOfTime:  # The updates so far make a step.
+            if not self.updates:
+                raise
+        if self.updates and self._latest is not self._here.point:
+            # What a closure keeps of its last call, such as a prediction, is then of the new point.
+            self._evaluate(self._here.point, Deadline())
+
+    def _update(self, part: Part) -> bool:
+        """Move one part, and say whether a trial passed."""
+        last, index, model = self.state, part.index, self._model(part)
+        weights, sweeps, is_first = (
+            last.weights[index],
+            last.age // 2,
+            index not in last.multipliers,
+        )
+        for _ in range(_MAX_TRIALS):
+            step = model.step(weights, last.multipliers.get(index))
+            if not step.predicted_reduction > self._noise:
+                break
+            momentum = min(_MAX_MOMENTUM, sweeps / (sweeps + 3))
+            target = step.point.lerp(last.plain.get(index, step.point), -momentum)
+            trial = self._try(part, model.project(target) if last.has_barrier else target)
+            ratios = model.curvature_ratios(*self._rows(part, trial), weights)
+            if is_first:  # The weights came from one noisy probe.
+                weights, is_first = weights * ratios.clamp(*_AT_FIRST), False
+                continue
+            if model.is_constrained and not last.has_barrier and (ratios > _BARRIER).any():
+                self.state = replace(self.state, has_barrier=True)
+                self.rejections += 1
+                return self._update(part)
+            if self.loss - trial.loss >= _SHARE * step.predicted_reduction:
+                self.state = self.state.after(part, weights * ratios.clamp(*_AFTER_SUCCESS), step)
+                self._here, self.updates = trial, self.updates + 1
+                return True
+            # First the momentum goes, and then the damping rises.
+            weights = weights * ratios.clamp(*_AFTER_FAILURE) * (1 if sweeps else 2)
+            sweeps, self.rejections = 0, self.rejections + 1
+            if part in last.factors:
+                self.state = replace(self.state, age=0)
+        self.state = replace(self.state, plain={i: x for i, x in last.plain.items() if i != index})
+        return False
+
+    def _balance(self) -> None:
+        """Give each component equal norms in both factors, or equal penalties, if the sets allow.
+
+        Updates leave that ratio as they find it, or make it huge. A penalty mends it only slowly,
+        and it would distort the gradient's norm and the damping of LM steps.
+        """
+        last, point, layout = self.state, self._here.point.clone(), self._layout
+        left, right = (factor.views(layout, point)[0] for factor in last.factors)
+        first, second = (self._penalties(factor)[0] for factor in last.factors)
+        ratios = right.square().sum(0) / left.square().sum(0) * (second / first).nan_to_num(1, 0)
+        scale = ratios.where((ratios > 0) & ratios.isfinite(), 1) ** 0.25
+        if scale.log().abs().max() < math.log(_IMBALANCE):
+            return
+        left *= scale
+        right /= scale
+        if not torch.equal(retracted := self._feasible.retract(point), point):
+            return
+        if (trial := self._evaluate(retracted, self._deadline)).loss <= self.loss + self._noise:
+            multipliers = {index: 0 * values for index, values in last.multipliers.items()}
+            self._here, self.state = trial, replace(last, plain={}, multipliers=multipliers)
+
+    def _stationarity(self) -> float:
+        """The norm of the gradient mapping, with a bound on each part's curvature for η."""
+        mappings = []
+        for part in self.state.parts.values():
+            point, mapping = self._rows(part, self._here)
+            if row_set := RowSet.of(self._feasible, part):
+                gram = self.state.gram(self._layout, self._here.point, part)
+                eta = self.state.weights[part.index].max() * gram.trace()
+                mapping = row_set.gradient_mapping(point, mapping, eta.where(eta > 0, 1))
+            mappings.append(mapping.flatten())
+        return norm(torch.cat(mappings))
+
+    def _model(self, part: Part) -> FactorModel:
+        (point, gradient), row_set = self._rows(part, self._here), RowSet.of(self._feasible, part)
+        if row_set and self.state.has_barrier:
+            row_set = row_set.halved_around(point)
+        gram = self.state.gram(self._layout, self._here.point, part)
+        return FactorModel(point, gradient, gram, self._penalties(part), row_set)
+
+    def _rows(self, part: Part, at: _Evaluation) -> tuple[Tensor, Tensor]:
+        return part.read(self._layout, at.point), part.read(self._layout, at.gradient)
+
+    def _penalties(self, part: Part) -> Tensor:
+        """Each column's."""
+        entries = self._here.point if self._penalty is None else self._penalty
+        row = torch.cat([view[0] for view in part.views(self._layout, entries)])
+        return torch.zeros_like(row) if self._penalty is None else row
+
+    def _try(self, part: Part, rows: Tensor) -> _Evaluation:
+        point = self._here.point.clone()
+        part.write(self._layout, point, rows)
+        retracted = self._feasible.retract(point)
+        self._feasible.check_finite()
+        return self._evaluate(finite_or(retracted, self._here.point)[0], self._deadline)
+
+    def _evaluate(self, point: FeasiblePoint | None, deadline: Deadline) -> _Evaluation:
+        """None stands for the closures' first call, at the start."""
+        blocks, layout = self.blocks, self._layout
+
+        def own() -> Tensor:
+            deadline.check()
+            square, gradient = blocks.evaluate(1.0) if point is None else blocks.move_to(point)
+            return torch.cat([gradient, square.view(1).to(gradient)])
+
+        self._latest = at = blocks.point if point is None else point
+        total = self._ranks.sum(own, layout.size + 1, layout.dtype, at)
+        gradient, square = total[:-1], total[-1]
+        self.counts.evaluations += 1
+        self.counts.vjps += 1
+        if self._penalty is not None:
+            pull = self._penalty * at
+            gradient, square = gradient + pull, square + pull.dot(at)
+        return _Evaluation(at, 0.5 * float(square), gradient)
