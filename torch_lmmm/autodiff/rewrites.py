@@ -58,6 +58,15 @@ def is_large_selection(tensor: Tensor, mask: object) -> bool:
     return mask.numel() >= _LARGE_MASK and mask.device == tensor.device and tensor.requires_grad
 
 
+def may_recompute() -> bool:
+    """Whether hooks on saved tensors are active, as they are within a checkpoint."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
 def with_singular_entries_cut(
     func: Any,
     name: str,

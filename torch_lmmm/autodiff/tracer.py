@@ -26,6 +26,7 @@ from .rewrites import (
     ATTENTION,
     TWICE_DIFFERENTIABLE,
     is_large_selection,
+    may_recompute,
     selected,
     with_singular_entries_cut,
 )
@@ -172,8 +173,7 @@ class Tracer(TorchFunctionMode):
 
     def _call(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         trace = self._trace
-        # On this route alone, no checkpoint can recompute the call in its usual form.
-        if name == "__getitem__" and self._stand_ins and is_large_selection(*args):
+        if name == "__getitem__" and is_large_selection(*args) and self._may_select():
             return selected(*args)
         if name in _RECURRENT and not trace.care.is_first_order:
             func = partial(_without_cudnn, func)
@@ -188,6 +188,10 @@ class Tracer(TorchFunctionMode):
                 trace.cuts = trace.cuts + found[1].sum().to(self._device)
             return found[0]
         return func(*args, **kwargs)
+
+    def _may_select(self) -> bool:
+        """A checkpoint would recompute the call in its usual form, which saves other tensors."""
+        return bool(self._stand_ins) or (self._trace.care.is_first_order and not may_recompute())
 
     def _forbid(self, func: Any) -> None:
         if func in _BACKWARD:
@@ -282,7 +286,7 @@ def _only_computes(name: str) -> bool:
     """Whether a first-order step need know nothing of a function but its result."""
     is_audited = name == "sub" or name.startswith("conv")
     has_effects = name in _NORMALISATIONS or name == "__set__" or _writes_in_place(name)
-    return not (is_audited or has_effects or may_draw(name))
+    return not (is_audited or has_effects or may_draw(name) or name == "__getitem__")
 
 
 def _writes_in_place(name: str) -> bool:
