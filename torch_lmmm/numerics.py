@@ -135,6 +135,14 @@ class ScaledSum:
         return self._sum if unit == self._unit else self._sum * (self._unit / unit)
 
 
+def keep_freed_memory() -> None:
+    """Until glibc has freed one large block, it hands each round's memory back to the system.
+
+    Paging that in again would take a third to a half of the time. This block is never touched.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
+
 def widest_dtype(device: torch.device) -> torch.dtype:
     """float64, on every device that has it."""
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64

@@ -14,6 +14,7 @@ from ..method.damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
 from ..method.rounding import PROGRESS
 from ..method.scaling import by_sizes
 from ..method.starts import first_sizes, is_far
+from ..numerics import keep_freed_memory
 from ..solvers.direct import Direct
 from . import standstill
 from .answers import CONVERGED, GOING, MAX_STEPS, NOT_FINITE, STALLED, Answers
@@ -61,7 +62,7 @@ class Batch:
 
     def run(self, progress: bool) -> Answers:
         count, entered, pool = self._family.count, 0, self._entering(0, 0)
-        _keep_freed_memory()
+        keep_freed_memory()
         with tqdm(total=count, unit="fit", disable=not progress) as bar:
             while entered < count or len(pool.fits):
                 if entered < count and 2 * len(pool.fits) <= self._capacity:
@@ -188,11 +189,3 @@ def _next_damping(steps: Steps, excess: Tensor, rejections: Tensor, shrinkage: T
     lowered = shrinkage * attempt.lowered(Direct.damping_decrease, Direct.damping_margin)
     damping = lowered.where(rejections == 0, attempt.raised(rejections, Direct.damping_margin))
     return damping.clamp(*damping_limits(damping.dtype))
-
-
-def _keep_freed_memory() -> None:
-    """Until glibc has freed one large block, it hands each round's memory back to the system.
-
-    Paging that in again would take a third of the time. This block is never touched.
-    """
-    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
