@@ -76,7 +76,10 @@ def test_lm_steps_take_over_for_the_last_digits_and_the_convergence_check(tol):
     (left, right), optimizer, closure = problem(projection=None)
     result = optimizer.minimize(closure, tol=tol)
     gradient = flat(torch.autograd.grad(closure().square().sum() / 2, [left, right]))
-    assert result.success and gradient.norm() <= (tol or 1e-8)
+    # Along the stiffest direction, so small a gradient changes the loss by its last digit.
+    stiffness = max(torch.linalg.matrix_norm(factor, 2) for factor in (left, right)) ** 2
+    resolved = (2 * stiffness * torch.finfo(left.dtype).eps * result.loss).sqrt()
+    assert result.success and gradient.norm() <= (tol or resolved)
     assert solvers_of(result)[0] == OWN and (tol or solvers_of(result)[-1] == "cg")
 
 

@@ -119,14 +119,15 @@ class FirstOrderBlocks(Calls):
             del graph
         return square, probe
 
-    def move_to(self, point: FeasiblePoint) -> tuple[Tensor, Tensor]:
-        """‖F‖² and JᵀF at another point."""
+    def move_to(self, point: FeasiblePoint, skipped: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """‖F‖² and JᵀF at another point. The latter is 0 for the skipped parameters."""
         self._layout.write(point)
         square, gradient = point.new_zeros(()), None
         for block in self._blocks:
             with self._router.replay(block.closure, self._layout, block.effects) as graph:
+                assert isinstance(graph, FirstOrderGraph)
                 square = square + _square(graph.residual, 1.0)
-                gradient = _added(gradient, graph.vjp(graph.residual))
+                gradient = _added(gradient, graph.loss_gradient_without(skipped))
             del graph
         return square, point.new_zeros(len(point)) if gradient is None else gradient
 

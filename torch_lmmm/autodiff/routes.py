@@ -258,6 +258,20 @@ class FirstOrderGraph(AutogradGraph):
         """JᵀF."""
         return self.vjp(self.residual)
 
+    def loss_gradient_without(self, skipped: Sequence[int]) -> Tensor:
+        """JᵀF, with zeros for some parameters, whose part of the backward pass is saved."""
+        parameters = dict(enumerate(self.layout.parameters))
+        wanted = {index: p for index, p in parameters.items() if index not in skipped}
+        found: Sequence[Tensor | None] = ()
+        if self.output.requires_grad:
+            found = _differentiate([self.output], [*wanted.values()], [self.residual], False, False)
+        parts = {
+            i: part.to_dense() for i, part in zip(wanted, found, strict=False) if part is not None
+        }
+        return self.layout.flatten(
+            [parts[i] if i in parts else torch.zeros_like(p) for i, p in parameters.items()]
+        )
+
 
 class RowsGraph(AutogradGraph):
     """For a small residual whose backward is only of first order."""

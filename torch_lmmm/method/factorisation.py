@@ -19,7 +19,7 @@ from ..deadline import Deadline, OutOfTime
 from ..layout import Layout
 from ..model.dense import Counts
 from ..model.factor import FactorModel, PlainStep, RowSet, gram_matrix
-from ..numerics import norm, typical
+from ..numerics import keep_freed_memory, norm, typical
 from ..projections.feasible import FeasiblePoint, finite_or
 
 _SWEEPS = 6  # Over all parts. A step then costs about what an LM step does.
@@ -30,6 +30,7 @@ _NOISE_ULPS = 8  # Of the loss. No test can confirm a smaller reduction.
 # The limits to the factor on a row's weight: after a success, a failure, and its very first trial.
 _AFTER_SUCCESS, _AFTER_FAILURE, _AT_FIRST = (0.5, 10.0), (1.0, 10.0), (0.1, 1e3)
 _BARRIER = 1e3  # A row with so many times the model's curvature has met a logarithm's pole.
+_EXACT = 0.1  # Where no row's curvature is off by more, the rest of the step does not measure it.
 _IMBALANCE = 1.5  # A lesser rescaling of a component is not worth an evaluation.
 
 
@@ -85,6 +86,7 @@ class _Evaluation(NamedTuple):
     point: FeasiblePoint
     loss: float
     gradient: Tensor
+    lacking: Part | None  # The part whose gradient was left out.
 
 
 class FactorisationStep:
@@ -101,6 +103,8 @@ class FactorisationStep:
         self.blocks, self._ranks, self._penalty, self._deadline = blocks, ranks, penalty, deadline
         self._feasible, self._layout = blocks.feasible, blocks.feasible.layout
         self.state, self.counts, self.updates, self.rejections = state, Counts(), 0, 0
+        self._sets = {part: RowSet.of(self._feasible, part) for part in state.parts.values()}
+        self._exact: set[Part] = set()
         self._here = self._evaluate(None, Deadline())
         self.first_loss, self.stationarity = self.loss, self._stationarity()
 
@@ -113,6 +117,7 @@ class FactorisationStep:
         return _NOISE_ULPS * self._layout.eps * self.loss
 
     def run(self) -> None:
+        keep_freed_memory()
         try:
             for sweep in range(_SWEEPS):
                 if not sum(map(self._update, self.state.parts.values())):
@@ -128,6 +133,8 @@ class FactorisationStep:
 
     def _update(self, part: Part) -> bool:
         """Move one part, and say whether a trial passed."""
+        if self._here.lacking == part:
+            self._here = self._evaluate(self._here.point, self._deadline)
         last, index, model = self.state, part.index, self._model(part)
         weights, sweeps, is_first = (
             last.weights[index],
@@ -141,7 +148,7 @@ class FactorisationStep:
             momentum = min(_MAX_MOMENTUM, sweeps / (sweeps + 3))
             target = step.point.lerp(last.plain.get(index, step.point), -momentum)
             trial = self._try(part, model.project(target) if last.has_barrier else target)
-            ratios = model.curvature_ratios(*self._rows(part, trial), weights)
+            ratios = self._curvature_ratios(part, model, trial, weights)
             if is_first:  # The weights came from one noisy probe.
                 weights, is_first = weights * ratios.clamp(*_AT_FIRST), False
                 continue
@@ -160,6 +167,16 @@ class FactorisationStep:
                 self.state = replace(self.state, age=0)
         self.state = replace(self.state, plain={i: x for i, x in last.plain.items() if i != index})
         return False
+
+    def _curvature_ratios(
+        self, part: Part, model: FactorModel, trial: _Evaluation, weights: Tensor
+    ) -> Tensor:
+        if trial.lacking:
+            return torch.ones_like(weights)
+        ratios = model.curvature_ratios(*self._rows(part, trial), weights)
+        if (ratios - 1).abs().max() <= _EXACT:
+            self._exact.add(part)
+        return ratios
 
     def _balance(self) -> None:
         """Give each component equal norms in both factors, or equal penalties, if the sets allow.
@@ -187,7 +204,7 @@ class FactorisationStep:
         mappings = []
         for part in self.state.parts.values():
             point, mapping = self._rows(part, self._here)
-            if row_set := RowSet.of(self._feasible, part):
+            if row_set := self._sets[part]:
                 gram = self.state.gram(self._layout, self._here.point, part)
                 eta = self.state.weights[part.index].max() * gram.trace()
                 mapping = row_set.gradient_mapping(point, mapping, eta.where(eta > 0, 1))
@@ -195,7 +212,7 @@ class FactorisationStep:
         return norm(torch.cat(mappings))
 
     def _model(self, part: Part) -> FactorModel:
-        (point, gradient), row_set = self._rows(part, self._here), RowSet.of(self._feasible, part)
+        (point, gradient), row_set = self._rows(part, self._here), self._sets[part]
         if row_set and self.state.has_barrier:
             row_set = row_set.halved_around(point)
         gram = self.state.gram(self._layout, self._here.point, part)
@@ -215,15 +232,20 @@ class FactorisationStep:
         part.write(self._layout, point, rows)
         retracted = self._feasible.retract(point)
         self._feasible.check_finite()
-        return self._evaluate(finite_or(retracted, self._here.point)[0], self._deadline)
+        lacking = part if part in self._exact else None
+        return self._evaluate(finite_or(retracted, self._here.point)[0], self._deadline, lacking)
 
-    def _evaluate(self, point: FeasiblePoint | None, deadline: Deadline) -> _Evaluation:
+    def _evaluate(
+        self, point: FeasiblePoint | None, deadline: Deadline, lacking: Part | None = None
+    ) -> _Evaluation:
         """None stands for the closures' first call, at the start."""
-        blocks, layout = self.blocks, self._layout
+        blocks, layout, skipped = self.blocks, self._layout, lacking.members if lacking else []
 
         def own() -> Tensor:
             deadline.check()
-            square, gradient = blocks.evaluate(1.0) if point is None else blocks.move_to(point)
+            square, gradient = (
+                blocks.evaluate(1.0) if point is None else blocks.move_to(point, skipped)
+            )
             return torch.cat([gradient, square.view(1).to(gradient)])
 
         self._latest = at = blocks.point if point is None else point
@@ -234,4 +256,4 @@ class FactorisationStep:
         if self._penalty is not None:
             pull = self._penalty * at
             gradient, square = gradient + pull, square + pull.dot(at)
-        return _Evaluation(at, 0.5 * float(square), gradient)
+        return _Evaluation(at, 0.5 * float(square), gradient, lacking)
