@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import resources
 from report import hardware, table, table_row
-from suite import display, loop_costs, tuning
+from suite import display, factorisations, loop_costs, tuning
 from suite.example import positive_float, positive_int
 from suite.outcome import number
 from suite.plan import FIRST_SEED, SETTINGS, Plan
@@ -25,6 +25,7 @@ from suite.workloads import WORKLOADS, Workload
 
 SECTIONS = {
     "memory": resources.memory,
+    "ratings-memory": factorisations.memory_on_ratings,
     "profile": resources.profile,
     "ranks": resources.ranks,
     "growth": resources.growth_of_batches,

@@ -1,4 +1,4 @@
-"""Autoencoders, classifiers and NMF at a real size, all in float32."""
+"""Autoencoders and classifiers at a real size, all in float32."""
 
 import functools
 from dataclasses import replace
@@ -10,8 +10,8 @@ from torchvision.datasets import MNIST
 
 from networks import build, mnist
 from suite.example import CONSTRAINTS, PENALTY, constrained_weights
-from suite.problem import Problem, Rows, half_square, take
-from torch_lmmm import NonNegative, losses
+from suite.problem import Problem, Rows, take
+from torch_lmmm import losses
 
 
 def autoencoder(
@@ -110,31 +110,3 @@ def resnet(seed: int) -> Problem:
     model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, 10)])
     chosen = torch.randperm(len(mnist()))[:128]
     return classifier(model, mnist()[chosen], chosen // 500)  # They are sorted, 500 to a digit.
-
-
-def nmf(seed: int, missing: float = 0.0, indexed: bool = False) -> Problem:
-    """2000 MNIST images at rank 30. With `indexed`, LMMM's closure selects the known entries."""
-    torch.manual_seed(seed)
-    matrix, rank = mnist()[torch.randperm(len(mnist()))[:2000]], 30
-    is_known = torch.rand_like(matrix) >= missing
-    mask, size = is_known.float(), (matrix[is_known].mean() / rank).sqrt()
-    factors = nn.Module()  # They start as in scikit-learn's "random" initialisation.
-    factors.left = nn.Parameter(size * torch.randn(len(matrix), rank).abs())
-    factors.right = nn.Parameter(size * torch.randn(rank, 784).abs())
-
-    def misfit(rows: Rows) -> Tensor:
-        return take(factors.left, rows) @ factors.right - take(matrix, rows)
-
-    def masked(rows: Rows) -> Tensor:
-        return take(mask, rows) * misfit(rows) if missing else misfit(rows)
-
-    return Problem(
-        factors,
-        (lambda rows: misfit(rows)[take(is_known, rows)]) if indexed else masked,
-        len(matrix),
-        {"loss": lambda: float(half_square(masked(None)))},
-        NonNegative(),
-        ("left", "right"),
-        direct_loss=lambda rows: half_square(masked(rows)),
-        data=(matrix,),
-    )

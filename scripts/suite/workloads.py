@@ -6,7 +6,7 @@ import torch
 
 from problems import NMF, SENSING
 from suite import architectures as others
-from suite import fits, peers, solves
+from suite import factorisations, fits, peers, solves
 from suite import large_problems as large
 from suite import small_networks as small
 from suite import training_tasks as tasks
@@ -28,6 +28,7 @@ MASKED_NMF = Budget(full=8, quick=8, peer_factor=1 / 2)
 ON_IMAGES = peers.gradient_methods((100, 250), **peers.SOAP_ON_IMAGES)
 ON_POINTS = peers.gradient_methods((200, 2000), **peers.SOAP_ON_SMALL_NETWORKS)
 CLAMPED_ADAM = (peers.adam((2000, 500), first_rate=0.05),)
+SWEEPS = [factorisations.sweeps_of_scikit_learn(count) for count in (60, 200)]
 
 
 def _pinn(name: str, build, points: int, **details) -> Race:
@@ -137,14 +138,24 @@ _TABLE: list[Workload] = [
     *map(_language_model, ["gpt2", "gpt2-lora", "llama", "llama-lora"]),
     Sprint("resnet18", others.resnet18, (), Budget(0, None), rates=(0.001, 0.01), most_steps=15),
     Race("siren", others.siren, peers.gradient_methods((4096, 512)), Budget(10, 3, tuning=3)),
-    Chase("nmf-complete", large.nmf, (peers.COORDINATE_DESCENT,), Budget(15, 15, 1 / 50)),
-    Chase("nmf-masked", partial(large.nmf, missing=0.5), CLAMPED_ADAM, MASKED_NMF),
+    Chase("nmf-complete", factorisations.nmf, (peers.COORDINATE_DESCENT,), Budget(15, 15, 1 / 50)),
+    Chase("nmf-masked", partial(factorisations.nmf, missing=0.5), CLAMPED_ADAM, MASKED_NMF),
     Chase(
         "nmf-indexed",
-        partial(large.nmf, missing=0.5, indexed=True),
+        partial(factorisations.nmf, missing=0.5, indexed=True),
         CLAMPED_ADAM,
         Budget(full=8, quick=None, peer_factor=1 / 2),
         tuned_as="nmf-masked",
+    ),
+    Collection("nmf-sweeps", partial(factorisations.over_ranks, "scikit-learn's cd", SWEEPS, 0.0)),
+    Collection(
+        "nmf-gaps", partial(factorisations.over_ranks, "Adam", [factorisations.steps_of_adam], 0.5)
+    ),
+    Race(
+        "ratings",
+        factorisations.ratings,
+        (factorisations.ADAM_ON_RATINGS,),
+        Budget(20, None, tuning=10),
     ),
     Collection("nmf-small", partial(solves.to_tolerance, NMF, "L-BFGS-B", solves.LBFGSB)),
     Collection("sensing", partial(solves.to_tolerance, SENSING, "LMMM.paper", solves.AS_PUBLISHED)),

@@ -33,7 +33,15 @@ def rows_of(output):
 def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
     names = ["helmholtz", "tiny", "convex", "autoencoder-nonneg", "minibatch", "transformer"]
     names += ["nmf-complete", "nmf-small", "sensing", "mgh", "siren", "penalised"]
-    names += ["one-fit", "gaussians", "exponentials", "loop-gpt", "loop-tabular"]
+    names += [
+        "one-fit",
+        "gaussians",
+        "exponentials",
+        "loop-gpt",
+        "loop-tabular",
+        "nmf-sweeps",
+        "nmf-gaps",
+    ]
     output = run_script(SCRIPT, "--smoke", "--out", tmp_path, "--only", *names, "nist", "profile")
     rows = rows_of(output)
     assert all(re.fullmatch(r"\*\*[\d.,e∞-]+\*\*", rows[name]["ratio"]) for name in names)
