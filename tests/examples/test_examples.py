@@ -17,8 +17,8 @@ import torch
 import dictionary
 import mnist_autoencoder
 import mnist_data
-from support import ROOT, run_script
-from torch_lmmm import deadline
+from support import ROOT, run_script, solvers_of
+from torch_lmmm import LMMM, deadline
 from torch_lmmm.run import minimization
 
 
@@ -171,7 +171,21 @@ def test_the_autoencoders_penalty_lowers_its_held_out_loss(autoencoder):
     assert figure("held out", default) < 0.9 * figure("held out", plain)
 
 
-def test_a_learned_dictionary_beats_its_start_on_another_photograph(run, monkeypatch):
+@pytest.fixture
+def solvers(monkeypatch):
+    """Those of all steps that `minimize` has taken."""
+    used, minimize = set(), LMMM.minimize
+
+    def watched(*arguments, **options):
+        result = minimize(*arguments, **options)
+        used.update(solvers_of(result))
+        return result
+
+    monkeypatch.setattr(LMMM, "minimize", watched)
+    return used
+
+
+def test_a_learned_dictionary_beats_its_start_on_another_photograph(run, monkeypatch, solvers):
     monkeypatch.setattr(
         minimization, "time", types.SimpleNamespace(perf_counter=itertools.count().__next__)
     )
@@ -182,6 +196,7 @@ def test_a_learned_dictionary_beats_its_start_on_another_photograph(run, monkeyp
     output = run("dictionary", "--atoms", 24, "--patches", 600, "--max-time", 24)
     start, *learned = map(float, re.findall(r"share of ([\d.]+)", output))
     assert len(learned) == 2 and max(learned) < 0.9 * start
+    assert "factorisation" in solvers
 
 
 def test_the_autoencoder_runs_under_torchrun(idx_folder, tmp_path, monkeypatch):
@@ -196,8 +211,9 @@ def test_the_autoencoder_runs_under_torchrun(idx_folder, tmp_path, monkeypatch):
     assert torch.load(tmp_path / "mnist_checkpoint.pt")["steps"] > 0
 
 
-def test_nmf_of_digits_and_of_the_papers_matrix(run, tmp_path):
-    assert "500 × 784" in run("nmf", "--max-time", 0.5)
+def test_nmf_of_digits_and_of_the_papers_matrix(run, tmp_path, solvers):
+    assert "500 × 784" in run("nmf", "--max-time", 2)
+    assert "factorisation" in solvers
     assert figure("hidden entries", run("nmf", "--paper", "--rank", 2, "--max-time", 20)) < 0.05
     assert (tmp_path / "nmf.png").exists()
 
