@@ -191,6 +191,38 @@ def test_factors_end_balanced_from_a_start_of_the_wrong_size(size):
     assert (left.norm(dim=0) / right.norm(dim=1)).log().abs().max() < 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_start_does_not_collapse_where_most_data_are_negative(seed):
+    torch.manual_seed(seed)
+    left, right, data = factors(rank=2, noise=0)
+    data[:, 12:] = 0
+    data = 5 * data - 0.2
+    result = few_steps([left, right], lambda: left @ right - data, projection=NonNegative())
+    # No product is negative, and one of rank 2 can all but fit the positive entries.
+    least, at_zero = (0.5 * x.square().sum() for x in (data.clamp(max=0), data))
+    assert result.loss - least < 0.1 * (at_zero - least)
+
+
+def test_a_closure_may_refuse_a_trial_outside_its_domain():
+    left, right, data = factors(noise=0)
+
+    def closure():
+        if ((product := left @ right) <= 0).any():
+            raise ValueError("The rate must be positive.")
+        return product.log() - (data + 0.1).log()
+
+    start = 0.5 * closure().square().sum()
+    assert few_steps([left, right], closure, projection=NonNegative()).loss < 0.01 * start
+
+
+def test_a_projection_function_may_give_nan_far_away():
+    left, right, data = factors(60, 50, noise=0)
+    sets = {"w": lambda w: w.relu() / w.relu().norm(dim=0), "h": NonNegative()}
+    pair, data = [("w", left), ("h", right)], 0.01 * data
+    result = few_steps(pair, lambda: left @ right - data, projection=sets)
+    assert result.loss < 1e-3 * data.square().sum()
+
+
 def networks():
     model, x, y = regression(190, 4, 190, samples=30)
     first, second = model[0].weight, model[2].weight

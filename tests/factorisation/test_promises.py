@@ -57,9 +57,9 @@ def test_each_update_gains_its_share_of_the_plain_steps_promise(monkeypatch):
         promises.append((found := step(*arguments)).predicted_reduction)
         return found
 
-    def watched_update(self, index):
+    def watched_update(self, *arguments, **options):
         before = self.loss
-        if moved := update(self, index):
+        if moved := update(self, *arguments, **options):
             shares.append((before - self.loss) / promises[-1])
         return moved
 
@@ -168,9 +168,11 @@ def test_a_closure_that_fails_or_gives_nan_loses_nothing(steps, fails_at):
     before, calls = everything(parameters, optimizer), itertools.count(1)
 
     def broken():
-        return closure() * (1 / (next(calls) - fails_at) * 0 + 1 if fails_at else torch.nan)
+        if next(calls) == fails_at:
+            raise KeyError
+        return closure() * (1 if fails_at else torch.nan)
 
-    with pytest.raises(ZeroDivisionError if fails_at else ValueError):
+    with pytest.raises(KeyError if fails_at else ValueError):
         optimizer.step(broken)
     assert everything(parameters, optimizer) == before
     optimizer.step(closure)
@@ -196,13 +198,14 @@ def test_ctrl_c_at_any_moment_leaves_a_whole_step():
     assert number > 5000
 
 
-def test_a_step_that_runs_out_of_time_keeps_its_updates(monkeypatch):
+@pytest.mark.parametrize("last_call", [8, 11, 14])
+def test_a_step_that_runs_out_of_time_keeps_its_updates(monkeypatch, last_call):
     (_, optimizer, closure), calls = problem(), []
-    clock = types.SimpleNamespace(perf_counter=lambda: 1e9 * (len(calls) > 8))
+    clock = types.SimpleNamespace(perf_counter=lambda: 1e9 * (len(calls) > last_call))
     monkeypatch.setattr(deadline, "time", clock)
     result = optimizer.minimize(lambda: calls.append(1) or closure(), max_time=1e3)
     (record,) = result.history
-    assert result.status == "max_time" and 0 < record.inner_iterations < 6
+    assert result.status == "max_time" and 0 < record.inner_iterations < 12
     assert record.loss == pytest.approx(0.5 * closure().square().sum().item())
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 Closure = Callable[[], Any]
+DOMAIN_ERRORS = ValueError, ArithmeticError, AssertionError, torch.linalg.LinAlgError
 
 WHAT_A_CLOSURE_IS = (
     "A closure takes no argument and returns the residual (prediction minus target) as a tensor, "

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..autodiff.first_order import FirstOrderBlocks
 from ..autodiff.products import Part
 from ..autodiff.ranks import Ranks
+from ..autodiff.residual import DOMAIN_ERRORS
 from ..deadline import Deadline, OutOfTime
 from ..layout import Layout
 from ..model.dense import Counts
@@ -105,8 +106,10 @@ class FactorisationStep:
         self.state, self.counts, self.updates, self.rejections = state, Counts(), 0, 0
         self._sets = {part: RowSet.of(self._feasible, part) for part in state.parts.values()}
         self._exact: set[Part] = set()
+        self._is_first_step = not state.multipliers
         self._here = self._evaluate(None, Deadline())
         self.first_loss, self.stationarity = self.loss, self._stationarity()
+        self._feasible.forget_nan()
 
     @property
     def loss(self) -> float:
@@ -127,18 +130,20 @@ class FactorisationStep:
         except OutOfTime:  # The updates so far make a step.
             if not self.updates:
                 raise
+        finally:
+            self._feasible.forget_nan()
         if self.updates and self._latest is not self._here.point:
             # What a closure keeps of its last call, such as a prediction, is then of the new point.
             self._evaluate(self._here.point, Deadline())
 
-    def _update(self, part: Part) -> bool:
-        """Move one part, and say whether a trial passed."""
+    def _update(self, part: Part, is_cautious: bool = False) -> bool:
+        """Move one part, and say whether a trial passed. Caution keeps it off its boundary."""
         if self._here.lacking == part:
             self._here = self._evaluate(self._here.point, self._deadline)
-        last, index, model = self.state, part.index, self._model(part)
-        weights, sweeps, is_first = (
-            last.weights[index],
-            last.age // 2,
+        last, index, is_cautious = self.state, part.index, is_cautious or self.state.has_barrier
+        model, weights, sweeps = self._model(part, is_cautious), last.weights[index], last.age // 2
+        may_retreat, is_first = (
+            model.is_constrained and not is_cautious,
             index not in last.multipliers,
         )
         for _ in range(_MAX_TRIALS):
@@ -147,12 +152,15 @@ class FactorisationStep:
                 break
             momentum = min(_MAX_MOMENTUM, sweeps / (sweeps + 3))
             target = step.point.lerp(last.plain.get(index, step.point), -momentum)
-            trial = self._try(part, model.project(target) if last.has_barrier else target)
+            # Against a partner that is still random, a component may be best at 0, and stay there.
+            if may_retreat and self._is_first_step and model.empties_a_column(target):
+                return self._update(part, is_cautious=True)
+            trial = self._try(part, model.project(target) if is_cautious else target)
             ratios = self._curvature_ratios(part, model, trial, weights)
-            if is_first:  # The weights came from one noisy probe.
+            if is_first and math.isfinite(trial.loss):  # The weights came from one noisy probe.
                 weights, is_first = weights * ratios.clamp(*_AT_FIRST), False
                 continue
-            if model.is_constrained and not last.has_barrier and (ratios > _BARRIER).any():
+            if may_retreat and (not math.isfinite(trial.loss) or (ratios > _BARRIER).any()):
                 self.state = replace(self.state, has_barrier=True)
                 self.rejections += 1
                 return self._update(part)
@@ -211,9 +219,9 @@ class FactorisationStep:
             mappings.append(mapping.flatten())
         return norm(torch.cat(mappings))
 
-    def _model(self, part: Part) -> FactorModel:
+    def _model(self, part: Part, is_cautious: bool) -> FactorModel:
         (point, gradient), row_set = self._rows(part, self._here), self._sets[part]
-        if row_set and self.state.has_barrier:
+        if row_set and is_cautious:
             row_set = row_set.halved_around(point)
         gram = self.state.gram(self._layout, self._here.point, part)
         return FactorModel(point, gradient, gram, self._penalties(part), row_set)
@@ -228,28 +236,35 @@ class FactorisationStep:
         return torch.zeros_like(row) if self._penalty is None else row
 
     def _try(self, part: Part, rows: Tensor) -> _Evaluation:
-        point = self._here.point.clone()
-        part.write(self._layout, point, rows)
-        retracted = self._feasible.retract(point)
-        self._feasible.check_finite()
-        lacking = part if part in self._exact else None
-        return self._evaluate(finite_or(retracted, self._here.point)[0], self._deadline, lacking)
+        """A move may be long, so an error about a domain, or a projection's NaN, only fails it."""
+        target, lacking = self._here.point.clone(), part if part in self._exact else None
+        part.write(self._layout, target, rows)
+        point, _ = finite_or(self._feasible.retract(target), self._here.point)
+        return self._evaluate(point, self._deadline, lacking, DOMAIN_ERRORS)
 
     def _evaluate(
-        self, point: FeasiblePoint | None, deadline: Deadline, lacking: Part | None = None
+        self,
+        point: FeasiblePoint | None,
+        deadline: Deadline,
+        lacking: Part | None = None,
+        forgiven: tuple[type[Exception], ...] = (),
     ) -> _Evaluation:
         """None stands for the closures' first call, at the start."""
         blocks, layout, skipped = self.blocks, self._layout, lacking.members if lacking else []
+        at = blocks.point if point is None else point
 
         def own() -> Tensor:
             deadline.check()
-            square, gradient = (
-                blocks.evaluate(1.0) if point is None else blocks.move_to(point, skipped)
-            )
+            try:
+                square, gradient = (
+                    blocks.evaluate(1) if point is None else blocks.move_to(at, skipped)
+                )
+            except forgiven:
+                return at.new_full((layout.size + 1,), math.nan)
             return torch.cat([gradient, square.view(1).to(gradient)])
 
-        self._latest = at = blocks.point if point is None else point
-        total = self._ranks.sum(own, layout.size + 1, layout.dtype, at)
+        self._latest: FeasiblePoint | None = None  # Where the closures were last called, if known.
+        total, self._latest = self._ranks.sum(own, layout.size + 1, layout.dtype, at), at
         gradient, square = total[:-1], total[-1]
         self.counts.evaluations += 1
         self.counts.vjps += 1

@@ -105,6 +105,9 @@ class FactorModel:
     def project(self, rows: Tensor) -> Tensor:
         return self._set.project(rows) if self._set else rows
 
+    def empties_a_column(self, rows: Tensor) -> bool:
+        return bool((self._point.any(0) & ~self.project(rows).any(0)).any())
+
     def curvature_ratios(self, point: Tensor, gradient: Tensor, weights: Tensor) -> Tensor:
         """Each row's true curvature over the model's, on the way to a point with this gradient."""
         move = point - self._point

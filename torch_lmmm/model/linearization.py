@@ -12,7 +12,7 @@ from torch import Tensor
 from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.layers import Layer, merge_layers
 from ..autodiff.ranks import Ranks
-from ..autodiff.residual import ClosureError, NotFinite, check_trainable
+from ..autodiff.residual import DOMAIN_ERRORS, ClosureError, NotFinite, check_trainable
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from ..projections.feasible import FeasiblePoint
@@ -22,7 +22,6 @@ from .penalty import Penalty
 _CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
 _UNLIKE = 16  # A ratio of columns that one scale for a whole set can no longer serve.
 _FLOOR_DIGITS = 4, 100  # Last digits of the parameters, for `floor` and for `loose_floor`.
-_DOMAIN_ERRORS = ValueError, ArithmeticError, AssertionError, torch.linalg.LinAlgError
 NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
 
 
@@ -338,7 +337,7 @@ class Linearization:
         def compare() -> list[float]:
             try:
                 own.append(self.blocks.compare(point, self.unit, keep_residual))
-            except _DOMAIN_ERRORS:
+            except DOMAIN_ERRORS:
                 if not is_probe:
                     raise
                 own.append(Trial(point, math.nan, math.nan))

@@ -293,6 +293,11 @@ class FeasibleSet:
         for constraint in self.constraints:
             constraint.check_finite()
 
+    def forget_nan(self) -> None:
+        """For a step that has discarded each NaN that a projection gave it."""
+        for constraint in self.constraints:
+            constraint._gave_nan = None
+
 
 def check_applies(projection: ConvexSet, tensor: Tensor, label: str) -> None:
     """Raise if a built-in set has no meaning for a tensor."""
