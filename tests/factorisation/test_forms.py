@@ -215,6 +215,18 @@ def test_a_closure_may_refuse_a_trial_outside_its_domain():
     assert few_steps([left, right], closure, projection=NonNegative()).loss < 0.01 * start
 
 
+def test_a_closure_may_refuse_the_point_at_which_it_is_examined():
+    left, right, data = factors()
+    left.data.zero_()
+
+    def closure():
+        assert (left @ right).min() > -1e-3  # So heavily damped a step stays within that.
+        return left @ right - data
+
+    first = LMMM([left, right], initial_damping_factor=1e6).minimize(closure, max_steps=1)
+    assert first.history[0].accepted
+
+
 def test_a_projection_function_may_give_nan_far_away():
     left, right, data = factors(60, 50, noise=0)
     sets = {"w": lambda w: w.relu() / w.relu().norm(dim=0), "h": NonNegative()}

@@ -15,6 +15,7 @@ from ..numerics import noise, norm
 from ..projections.feasible import FeasibleSet
 from .calls import Calls
 from .layers import Form
+from .residual import DOMAIN_ERRORS
 from .routes import AutogradGraph
 
 _TOLERANCE = 1e-3  # Far above rounding, and far below what a nonlinearity between the two does.
@@ -118,8 +119,11 @@ class Prober(Calls):
         total, row = self.point.new_zeros(2, len(self.point)), 0
         care = replace(self._router.care, finds_layers=True)
         for index, closure in enumerate(self._closures):
-            with self._naming(index):
-                graph = AutogradGraph(closure, self._layout, care)
+            try:
+                with self._naming(index):
+                    graph = AutogradGraph(closure, self._layout, care)
+            except DOMAIN_ERRORS:  # The point may be none of the user's. LM meets any real fault.
+                return total.flatten().fill_(torch.nan)
             self._record(closure, graph)
             if any(
                 c.form is not Form.PROBED and not c.follows_parameters for c in graph.trace.layers

@@ -9,9 +9,7 @@ from ..model.dense import FEW_PARAMETERS
 from ..projections.feasible import FeasibleSet
 from ..records import StepRecord
 
-_FIRST_TRY = (
-    8  # LM's rate is measured after so many of the other steps, and as their number doubles.
-)
+_FIRST_TRY = 8  # LM's rate is measured after so many other steps, and as their number doubles.
 _RISE = 1.5  # LM steps begin with too much damping, so they go on while their rate rises this fast.
 
 

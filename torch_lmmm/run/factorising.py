@@ -20,6 +20,7 @@ from ..method.handover import is_large_enough
 from ..method.memory import Memory
 from ..method.step import Goal
 from ..options import FACTORISATION, STOCHASTIC, Options
+from ..projections.feasible import finite_or
 from ..records import StepRecord
 from .agreement import Problem
 from .stepper import ONE_STEP, Report, Stepper
@@ -115,8 +116,11 @@ class FactorisingStepper(Stepper):
     ) -> Factorisation | None:
         feasible, layout = problem.feasible, problem.feasible.layout
         candidates = products.candidates(feasible)
-        point = feasible.retract(products.off_zero(layout, transaction.enter(), candidates[0]))
-        feasible.check_finite()
+        start = transaction.enter()
+        point, _ = finite_or(
+            feasible.retract(products.off_zero(layout, start, candidates[0])), start
+        )
+        feasible.forget_nan()
         layout.write(point)
         prober = transaction.watching(products.Prober(closures, feasible, self._first_order, point))
         probes = self.ranks.sum(prober.probes, 2 * layout.size, layout.dtype).split(layout.size)
