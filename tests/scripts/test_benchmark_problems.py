@@ -7,7 +7,7 @@ import pytest
 import scipy.integrate
 import torch
 
-from suite import large_problems, small_networks
+from suite import factorisations, large_problems, small_networks
 
 
 def derivatives(solution, points):
@@ -76,7 +76,7 @@ def test_a_pinn_has_its_stated_size_in_either_dtype(name, parameters, rows, dtyp
         small_networks.convex,
         large_problems.transformer,
         lambda seed: large_problems.autoencoder("decoder weights ≥ 0", seed, 60),
-        lambda seed: large_problems.nmf(seed, missing=0.5, indexed=True),
+        lambda seed: factorisations.nmf(seed, missing=0.5, indexed=True),
     ],
     ids=["pinn", "regression", "classifier", "autoencoder", "nmf"],
 )
