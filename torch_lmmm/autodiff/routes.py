@@ -211,21 +211,26 @@ class AutogradGraph(Graph):
     """`torch.autograd.grad` on the parameters themselves. It leaves `.grad` alone."""
 
     route = "autograd"
-    keeps_graph = outlives_call = True
+    keeps_graph = True
 
     def _evaluate(self, closure: Closure) -> None:
         output = Tracer(self.trace, self.layout.parameters).run(closure)
         self.terms = flat_terms(output, self.layout.device)
         self.output = self._join(self.terms)
-        if self.outlives_call:  # The output may be a parameter, or a buffer that calls overwrite.
+        if self.keeps_graph:  # The output may be a parameter, or a buffer that calls overwrite.
             self.output = self.output.clone()
         self.residual = self.output.detach()
 
-    def _pull(self, v: Tensor, create_graph: bool = False) -> Sequence[Tensor]:
+    def _pull(
+        self, v: Tensor, create_graph: bool = False, skipped: Sequence[int] = ()
+    ) -> Sequence[Tensor]:
         parameters = self.layout.parameters
-        parts: Sequence[Tensor | None] = [None] * len(parameters)
+        parts: list[Tensor | None] = [None] * len(parameters)
         if self.output.requires_grad:
-            parts = _differentiate([self.output], parameters, [v], create_graph, self.keeps_graph)
+            wanted = [p for index, p in enumerate(parameters) if index not in skipped]
+            parts = [*_differentiate([self.output], wanted, [v], create_graph, self.keeps_graph)]
+            for index in sorted(skipped):
+                parts.insert(index, None)
         self.unused = [index for index, part in enumerate(parts) if part is None]
         self.is_constant = len(self.unused) == len(parameters)
         return [
@@ -251,7 +256,7 @@ class AutogradGraph(Graph):
 class FirstOrderGraph(AutogradGraph):
     """For one backward pass, which frees the graph as it goes."""
 
-    keeps_graph = outlives_call = False
+    keeps_graph = False
 
     @cached_property
     def loss_gradient(self) -> Tensor:
@@ -260,17 +265,7 @@ class FirstOrderGraph(AutogradGraph):
 
     def loss_gradient_without(self, skipped: Sequence[int]) -> Tensor:
         """JᵀF, with zeros for some parameters, whose part of the backward pass is saved."""
-        parameters = dict(enumerate(self.layout.parameters))
-        wanted = {index: p for index, p in parameters.items() if index not in skipped}
-        found: Sequence[Tensor | None] = ()
-        if self.output.requires_grad:
-            found = _differentiate([self.output], [*wanted.values()], [self.residual], False, False)
-        parts = {
-            i: part.to_dense() for i, part in zip(wanted, found, strict=False) if part is not None
-        }
-        return self.layout.flatten(
-            [parts[i] if i in parts else torch.zeros_like(p) for i, p in parameters.items()]
-        )
+        return self.layout.flatten(self._pull(self.residual, skipped=skipped))
 
 
 class RowsGraph(AutogradGraph):
