@@ -98,6 +98,6 @@ def test_new_pickles_name_no_internal_class(release):
 
     saved = pickles(release)
     again = Recorder(io.BytesIO(pickle.dumps(saved))).load()
-    assert {"LMMM", "Result", "Affine"} <= names <= {*torch_lmmm.__all__, "Fit"}
+    assert {"LMMM", "Result", "Affine"} <= names <= set(torch_lmmm.__all__)
     assert again["result"] == saved["result"]
-    assert type(again["result"].status) is type(saved["result"].status)
+    assert type(again["result"].status) is type(saved["result"].status) is str

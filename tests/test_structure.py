@@ -10,7 +10,7 @@ from support import ROOT
 
 PACKAGE = ROOT / "torch_lmmm"
 ORDER = """__init__ fits optimizer groups patterns checkpoint legacy fitting run method options
-solvers model autodiff projections losses records layout numerics
+solvers model autodiff projections losses records statuses layout numerics
 deadline settings arguments""".split()  # noqa: SIM905
 
 

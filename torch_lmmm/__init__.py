@@ -12,7 +12,8 @@ from .projections.joint import Joint
 from .projections.manifolds import Orthogonal, Sphere
 from .projections.matrices import PSD, NuclearBall, SpectralBall
 from .projections.monotone import Monotone
-from .records import Result, StepRecord
+from .records import Fit, Result, StepRecord
+from .statuses import Status
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "PSD",
     "Affine",
     "Box",
+    "Fit",
     "Halfspace",
     "Intersection",
     "Joint",
@@ -34,6 +36,7 @@ __all__ = [
     "Simplex",
     "SpectralBall",
     "Sphere",
+    "Status",
     "StepRecord",
     "Subproblem",
     "least_squares",

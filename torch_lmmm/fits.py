@@ -19,9 +19,10 @@ from .optimizer import LMMM
 from .projections.base import Projection, as_set, is_projection
 from .projections.box import Box
 from .projections.feasible import check_applies
-from .records import Fit, Status
+from .records import Fit
 from .run.environment import isolated
 from .run.minimization import checked_limits
+from .statuses import Status
 
 
 class _Found(NamedTuple):

@@ -5,7 +5,7 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
-from . import method
+from . import method, records
 
 
 def memory_from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -39,6 +39,7 @@ def _stand_in_for_pickled_classes() -> None:
         setattr(module, name, types.SimpleNamespace)
         sys.modules[module.__name__] = module
     vars(method)["Method"] = types.SimpleNamespace
+    vars(records)["Status"] = str  # It was an enum of strings.
 
 
 _stand_in_for_pickled_classes()

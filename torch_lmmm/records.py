@@ -3,29 +3,12 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any
 
 from torch import Tensor
 
+from . import statuses
 from .arguments import flag
-
-
-class Status(StrEnum):
-    """Why a run ended. Each member equals its name in lower case."""
-
-    CONVERGED = "converged"
-    STALLED = "stalled"
-    MAX_STEPS = "max_steps"
-    MAX_TIME = "max_time"
-    STOPPED = "stopped"
-    NOT_FINITE = "not_finite"  # Only for one fit among many. A single run raises an error.
-
-    def __repr__(self) -> str:
-        return repr(self.value)
-
-    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[str]]:
-        return str, (self.value,)  # A pickle names no internal class.
 
 
 @dataclass(frozen=True)
@@ -52,17 +35,14 @@ class Result:
     """The end of a run of `minimize`."""
 
     loss: float
-    status: Status
+    status: statuses.Status
     message: str
     stationarity: float  # At the returned point.
     history: tuple[StepRecord, ...] = field(repr=False)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, status=Status(state["status"]))
-
     @property
     def success(self) -> bool:
-        return self.status == Status.CONVERGED
+        return self.status == "converged"
 
     @property
     def steps(self) -> int:
@@ -77,7 +57,7 @@ class Fit:
     loss: Tensor
     success: Tensor
     steps: Tensor  # Accepted ones.
-    status: Status | tuple[Status, ...] = field(repr=False)
+    status: statuses.Status | tuple[statuses.Status, ...] = field(repr=False)
     _covariance: Callable[[bool], tuple[Tensor, list[str]]] | None = field(default=None, repr=False)
 
     def covariance(self, *, absolute_sigma: bool = False) -> Tensor:

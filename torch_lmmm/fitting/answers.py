@@ -5,17 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..records import Status
+from ..statuses import Status
 from .models import Models
 from .stacks import Stack, which
 
 CONVERGED, STALLED, MAX_STEPS, NOT_FINITE, GOING = range(5)
-STATUSES = {
-    CONVERGED: Status.CONVERGED,
-    STALLED: Status.STALLED,
-    MAX_STEPS: Status.MAX_STEPS,
-    NOT_FINITE: Status.NOT_FINITE,
-}
+STATUSES: tuple[Status, ...] = "converged", "stalled", "max_steps", "not_finite"
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from ..autodiff.blocks import Trial
 from ..deadline import Deadline, OutOfTime
 from ..method.step import Goal
 from ..options import STOCHASTIC
-from ..records import Result, Status, StepRecord
+from ..records import Result, StepRecord
 from ..settings import FOR_A_STEP
+from ..statuses import Status
 from .agreement import Problem
 from .stepper import Report, Stepper
 from .validation import Validation
@@ -105,9 +106,7 @@ class Minimization:
         if not went_back:
             return result
         # What the last point had achieved says nothing about this one.
-        status = (
-            Status.STOPPED if result.status in (Status.CONVERGED, Status.STALLED) else result.status
-        )
+        status = "stopped" if result.status in ("converged", "stalled") else result.status
         message = (
             f"{result.message} Went back to step {validation.best_step}, which has the lowest "
             f"validation score, {validation.lowest:.6g}."
@@ -135,7 +134,7 @@ class Minimization:
                 try:
                     self.advance(self.problem) if self.chained else step()
                 except OutOfTime:
-                    limit = Status.MAX_TIME, "Reached max_time, and gave up the step under way."
+                    limit = "max_time", "Reached max_time, and gave up the step under way."
                     break
                 if (record := self._latest.record) is None:
                     return self._within_tolerance(self._latest)
@@ -147,14 +146,15 @@ class Minimization:
                 if not record.accepted:
                     return self._at_standstill(self._latest, record)
                 if stop:
-                    limit = Status.STOPPED, "The callback asked to stop."
+                    limit = "stopped", "The callback asked to stop."
                     break
                 if is_idle:
-                    limit = Status.STOPPED, f"No new low of the score in {self.patience:g} steps."
+                    limit = "stopped", f"No new low of the score in {self.patience:g} steps."
                     break
+        assert limit
         problem = self.problem if self.chained else reread(self.problem)
         final = self.stepper.measure(problem, self._goal, self._start)
-        if limit[0] != Status.STOPPED and self.tol is not None and final.stationarity <= self.tol:
+        if limit[0] != "stopped" and self.tol is not None and final.stationarity <= self.tol:
             return self._within_tolerance(final)
         return self._result(final, *limit)
 
@@ -171,26 +171,26 @@ class Minimization:
 
         steps, seconds = zip(*self._ranks.gather(limits, 2), strict=True)
         if any(steps):
-            return Status.MAX_STEPS, f"Reached max_steps={len(self._history)}."
+            return "max_steps", f"Reached max_steps={len(self._history)}."
         if min(seconds) < math.inf:
-            return Status.MAX_TIME, f"Reached max_time={min(seconds):g} s."
+            return "max_time", f"Reached max_time={min(seconds):g} s."
         return None
 
     def _within_tolerance(self, at: Report) -> Result:
         message = f"The gradient mapping's norm is {at.stationarity:.3g}, within tol={self.tol:g}."
-        return self._result(at, Status.CONVERGED, message)
+        return self._result(at, "converged", message)
 
     def _at_standstill(self, at: Report, record: StepRecord) -> Result:
         if at.objection:
-            return self._result(at, Status.STALLED, f"{record.message} Yet {at.objection}.")
+            return self._result(at, "stalled", f"{record.message} Yet {at.objection}.")
         if self.tol is not None:
             message = (
                 f"Rounding stops the gradient mapping's norm at {at.stationarity:.3g}, above "
                 f"tol={self.tol:g}. Use float64, a larger tol, or tol=None."
             )
-            return self._result(at, Status.STALLED, message)
+            return self._result(at, "stalled", message)
         message = "The loss is stationary, as far as this dtype can tell."
-        return self._result(at, Status.CONVERGED, message)
+        return self._result(at, "converged", message)
 
     def _result(self, at: Report, status: Status, message: str) -> Result:
         return Result(at.loss_before, status, message, at.stationarity, tuple(self._history))
