@@ -22,7 +22,7 @@ from .autodiff.ranks import Ranks
 from .autodiff.residual import Closure, as_closures
 from .fitting.covariance import covariance
 from .groups import SCHEDULER_KEYS, check_group, check_keys, check_patterns, describe
-from .options import make_options
+from .options import Options, explains_unknown_options
 from .projections.base import Projection
 from .records import Result, StepRecord
 from .run.agreement import Problem
@@ -55,6 +55,7 @@ class LMMM(Optimizer):
             max_inner_iterations and inner_tolerance. By default LMMM works them out.
     """
 
+    @explains_unknown_options
     def __init__(
         self,
         params: ParamsT,
@@ -64,7 +65,13 @@ class LMMM(Optimizer):
         solver: Any = "auto",
         process_group: "torch.distributed.ProcessGroup | None" = None,
         lr: float = 1.0,
-        **options: float | None,
+        minibatches: bool | None = None,
+        initial_damping_factor: float | None = None,
+        damping_increase: float | None = None,
+        damping_decrease: float | None = None,
+        min_damping_factor: float | None = None,
+        max_inner_iterations: float | None = None,
+        inner_tolerance: float | None = None,
     ) -> None:
         if process_group is not None and not isinstance(
             process_group, torch.distributed.ProcessGroup
@@ -73,8 +80,18 @@ class LMMM(Optimizer):
                 "process_group must be a group that this process belongs to, such as "
                 f"torch.distributed.group.WORLD, or None; got {process_group!r}."
             )
+        options = Options(
+            solver,
+            minibatches=minibatches,
+            initial_damping_factor=initial_damping_factor,
+            damping_increase=damping_increase,
+            damping_decrease=damping_decrease,
+            min_damping_factor=min_damping_factor,
+            max_inner_iterations=max_inner_iterations,
+            inner_tolerance=inner_tolerance,
+        )
         # Wrappers such as Lightning's forward reads but not writes, so none of these is rebound.
-        self._stepper = LoopStepper(make_options(solver, False, options), Ranks(process_group))
+        self._stepper = LoopStepper(options, Ranks(process_group))
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
         penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
@@ -82,6 +99,7 @@ class LMMM(Optimizer):
         check_patterns(self.defaults, self.param_groups)
 
     @classmethod
+    @explains_unknown_options
     def paper(
         cls,
         params: ParamsT,
@@ -90,10 +108,26 @@ class LMMM(Optimizer):
         l2_penalty: Penalty = None,
         solver: Any = "apg",
         process_group: "torch.distributed.ProcessGroup | None" = None,
-        **options: float | None,
+        minibatches: bool | None = None,
+        initial_damping_factor: float | None = 1.0,
+        damping_increase: float | None = 2.0,
+        damping_decrease: float | None = 0.9,
+        min_damping_factor: float | None = 1e-10,
+        max_inner_iterations: float | None = 100,
+        inner_tolerance: float | None = 1.0,
     ) -> Self:
         """The method as published, with the constants of Section 7.2 as defaults."""
-        published = make_options(solver, True, options)
+        published = Options(
+            solver,
+            published=True,
+            minibatches=minibatches,
+            initial_damping_factor=initial_damping_factor,
+            damping_increase=damping_increase,
+            damping_decrease=damping_decrease,
+            min_damping_factor=min_damping_factor,
+            max_inner_iterations=max_inner_iterations,
+            inner_tolerance=inner_tolerance,
+        )
         optimizer = cls(
             params, projection=projection, l2_penalty=l2_penalty, process_group=process_group
         )

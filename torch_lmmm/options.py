@@ -1,13 +1,18 @@
 """The optimizer's options, checked once."""
 
+import functools
+import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from .arguments import number
 from .solvers.table import PAPER_SOLVERS, SOLVERS
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 STOCHASTIC = "stochastic"
 FACTORISATION = "factorisation"
@@ -48,6 +53,7 @@ class Options:
     def __post_init__(self) -> None:
         for name, limits in _RANGES.items():
             value = getattr(self, name)
+            value = PUBLISHED[name] if value is None and self.published else value
             if value is not None:
                 object.__setattr__(self, name, number(name, value, **limits))
         if self.minibatches not in (None, False, not self.published):
@@ -82,15 +88,19 @@ class Options:
         return values | {"solver": self.solver_name}
 
 
-def make_options(solver: Any, published: bool, given: Mapping[str, Any]) -> Options:
-    for name, value in given.items():
-        if name not in (known := [*_RANGES, "minibatches"]):
-            raise TypeError(
-                unknown_key("option", name, value, [*known, "projection", "l2_penalty", "solver"])
-            )
-    chosen = {name: value for name, value in given.items() if value is not None}
-    values: dict[str, Any] = (PUBLISHED if published else {}) | chosen
-    return Options(solver, published, **values)
+def explains_unknown_options(constructor: Callable[P, T]) -> Callable[P, T]:
+    """Python's own error would not say what takes the place of an option of Adam's."""
+    parameters = inspect.signature(constructor).parameters
+    known = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
+
+    @functools.wraps(constructor)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name, value in kwargs.items():
+            if name not in parameters:
+                raise TypeError(unknown_key("option", name, value, known))
+        return constructor(*args, **kwargs)
+
+    return checked
 
 
 def unknown_key(kind: str, name: object, value: object, known: list[str]) -> str:
