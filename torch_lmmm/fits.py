@@ -44,17 +44,47 @@ def least_squares(
     tol: float | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Minimise ½‖fn(x, *args)‖² from x0. The answer is differentiable by all that fn uses.
+    """Minimise ½‖fn(x, *args)‖² over x, for one data set or for many at once.
+
+    This is the counterpart of SciPy's `least_squares` and `curve_fit`. The answer's `x` and `loss`
+    are differentiable by `args`, and by any other tensor that `fn` uses.
 
     Args:
-        fn: returns the residual, as a closure of `LMMM` does.
-        x0: the start, in float32 or float64. It is not changed.
-        args: further arguments of fn.
-        projection: a set or a projection function. A batch takes bounds, which may differ by fit.
-        in_dims: as in `torch.vmap` over (x0, *args). It makes each slice a problem of its own.
-        max_steps: for each fit; by default 1000.
-        tol: a bound on the gradient mapping's norm. None goes as far as the dtype allows.
-        progress: whether to show a progress bar.
+        fn: Returns the residual, in any form that a closure of `LMMM` may. In a batch it is called
+            under `torch.vmap`, so write it for one fit.
+        x0: The start, as one float32 or float64 tensor. It is not changed.
+        args: Further arguments of `fn`, such as the data.
+        projection: A set or a projection function for x. A batch takes only `Box` or `NonNegative`,
+            whose bounds may differ from fit to fit.
+        in_dims: Makes a batch, as in `torch.vmap` over `(x0, *args)`. An entry of None shares that
+            argument among all fits, and 0 gives each fit one row of it. Without it, there is one
+            fit.
+        max_steps: The most steps for each fit. The default is 1000.
+        tol: A fit has converged once the norm of its projected gradient is at most this. By
+            default, it goes as far as the dtype allows.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The solution, its loss and its status. Check `success` before you use it.
+
+    Raises:
+        TypeError: If `x0` is not a float32 or float64 tensor, or `args` is not a tuple.
+        ValueError: If a single fit's residual is NaN at the start, or a batch is given a set that
+            is not a box. In a batch, a fit with NaN gets the status "not_finite" instead.
+
+    Examples:
+        >>> t = torch.linspace(0, 2, 20)
+        >>> def residual(p, y):
+        ...     return p[0] * torch.exp(-p[1] * t) - y
+        >>> fit = least_squares(residual, torch.ones(2), (3 * torch.exp(-2 * t),))
+        >>> fit.x.round(decimals=3)
+        tensor([3., 2.])
+
+        With `in_dims`, each row of the data is a fit of its own.
+
+        >>> Y = torch.stack([3 * torch.exp(-2 * t), 5 * torch.exp(-t)])
+        >>> least_squares(residual, torch.ones(2), (Y,), in_dims=(None, 0)).status
+        ('converged', 'converged')
     """
     _check(fn, x0, args, projection)
     limit, tol = checked_limits(max_steps, tol)

@@ -1,6 +1,12 @@
 """Other objectives, as residuals whose ½‖·‖² is that objective.
 
-The robust ones keep the sign of r, and are r itself near 0, so their derivatives are finite.
+Return such a residual from your closure, and the loss is summed over its entries. All of them have
+finite derivatives everywhere.
+
+Examples:
+    >>> data = torch.tensor([1.0, 2.0, 3.0, 1000.0])
+    >>> least_squares(lambda center: losses.huber(center - data), torch.zeros(1)).x
+    tensor([2.5000])
 """
 
 import math
@@ -27,9 +33,24 @@ _SERIES_TERMS = 8
 
 
 def from_loss(values: Tensor) -> Tensor:
-    """√(2·values), for any loss that is given for each sample and is never negative.
+    """Turn any loss that is never negative into the residual √(2·values).
 
-    Where a value is exactly 0, the derivative is 0.
+    Use it for a loss that this module lacks, such as L1, a KL divergence, an ELBO, CTC or a focal
+    loss. Where a value is exactly 0, its derivative is taken to be 0.
+
+    Args:
+        values: A loss for each sample, as `reduction="none"` gives it. A mean over the batch would
+            hide the curvature that LMMM works from.
+
+    Returns:
+        A residual with the shape of `values`.
+
+    Raises:
+        ValueError: If a value is negative. Add a constant, which does not move the minimum.
+
+    Examples:
+        >>> losses.from_loss(torch.tensor([0.0, 2.0, 4.5]))
+        tensor([0., 2., 3.])
     """
     if not (isinstance(values, Tensor) and values.is_floating_point()):
         raise TypeError(
@@ -50,7 +71,24 @@ def from_loss(values: Tensor) -> Tensor:
 
 
 def huber(r: Tensor, delta: float = 1.0) -> Tensor:
-    """½r² up to |r| = delta, and delta·(|r| − ½·delta) beyond."""
+    """Huber's loss: ½r² up to |r| = delta, and delta·(|r| − ½·delta) beyond.
+
+    It is convex, and no outlier pulls harder than a residual of the size `delta`.
+
+    Args:
+        r: The plain residual, such as prediction − target.
+        delta: Where the loss turns linear. A little more than the noise's deviation is usual.
+
+    Returns:
+        A residual with the shape and the signs of `r`.
+
+    Raises:
+        ValueError: If `delta` is not positive.
+
+    Examples:
+        >>> losses.huber(torch.tensor([0.5, -5.0]))
+        tensor([ 0.5000, -3.0000])
+    """
     delta = number("delta", delta, above=0)
     size = r.abs()
     # The clamps here and below keep NaN out of the derivative of the branch that is not taken.
@@ -61,13 +99,46 @@ def huber(r: Tensor, delta: float = 1.0) -> Tensor:
 
 
 def soft_l1(r: Tensor, scale: float = 1.0) -> Tensor:
-    """scale²·(√(1 + (r/scale)²) − 1)."""
+    """A smooth form of Huber's loss: scale²·(√(1 + (r/scale)²) − 1).
+
+    Args:
+        r: The plain residual, such as prediction − target.
+        scale: The size of residual around which the loss turns from quadratic to linear.
+
+    Returns:
+        A residual with the shape and the signs of `r`.
+
+    Raises:
+        ValueError: If `scale` is not positive.
+
+    Examples:
+        >>> 0.5 * losses.soft_l1(torch.tensor([0.75])) ** 2
+        tensor([0.2500])
+    """
     size = r.abs() / number("scale", scale, above=0)
     return r * (0.5 + 0.5 * torch.hypot(size, torch.ones_like(size))).rsqrt()
 
 
 def cauchy(r: Tensor, scale: float = 1.0) -> Tensor:
-    """½·scale²·log(1 + (r/scale)²)."""
+    """The Cauchy loss: ½·scale²·log(1 + (r/scale)²).
+
+    Far outliers hardly pull at all. The loss is not convex, so start near the answer, for example
+    from a fit with `huber`.
+
+    Args:
+        r: The plain residual, such as prediction − target.
+        scale: The size of residual beyond which a point begins to count as an outlier.
+
+    Returns:
+        A residual with the shape and the signs of `r`.
+
+    Raises:
+        ValueError: If `scale` is not positive.
+
+    Examples:
+        >>> losses.cauchy(torch.tensor([0.1, 1000.0]))
+        tensor([0.0998, 3.7169])
+    """
     size = r.abs() / number("scale", scale, above=0)
     small = torch.finfo(size.dtype).eps ** 0.25
     near, far = size.clamp(max=small), size.clamp(min=small)
@@ -76,16 +147,51 @@ def cauchy(r: Tensor, scale: float = 1.0) -> Tensor:
 
 
 def quantile(r: Tensor, q: float, scale: float) -> Tensor:
-    """For r = prediction − target: q·|r| below 0 and (1 − q)·|r| above, smoothed within `scale`."""
+    """The pinball loss: q·|r| below 0 and (1 − q)·|r| above, smoothed as Huber's near 0.
+
+    Args:
+        r: The prediction less the target, in that order.
+        q: The quantile of the targets that the prediction should follow, between 0 and 1.
+        scale: The half-width of the smoothed part. Choose it well below the noise.
+
+    Returns:
+        A residual with the shape and the signs of `r`.
+
+    Raises:
+        ValueError: If `q` is not between 0 and 1, or `scale` is not positive.
+
+    Examples:
+        >>> data = torch.arange(101.0)
+        >>> fit = least_squares(lambda x: losses.quantile(x - data, 0.9, 0.1), torch.zeros(1))
+        >>> round(fit.x.item())
+        90
+    """
     q, scale = number("q", q, above=0, below=1), number("scale", scale, above=0)
     smooth = huber(r, scale) / math.sqrt(scale)
     return torch.where(r < 0, math.sqrt(q) * smooth, math.sqrt(1 - q) * smooth)
 
 
 def poisson(rate: Tensor, counts: Tensor) -> Tensor:
-    """Deviance residuals: ½r² is rate − counts + counts·log(counts / rate).
+    """The Poisson loss for counts: rate − counts + counts·log(counts / rate).
 
-    That is the negative log-likelihood up to a constant. A negative rate gives NaN.
+    That is half the deviance, and the negative log-likelihood up to a constant.
+
+    Args:
+        rate: The expected counts, not their logarithm. Keep it positive, with a bound or an `exp`,
+            as a negative rate gives NaN.
+        counts: The observed counts, in the shape of `rate`. They need not be whole numbers.
+
+    Returns:
+        The deviance residuals, in the shape of `rate`.
+
+    Raises:
+        ValueError: If the shapes differ, or a count is negative.
+
+    Examples:
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> fit = least_squares(lambda x: losses.poisson(x.exp().expand(3), counts), torch.zeros(1))
+        >>> fit.x.exp().round(decimals=3)
+        tensor([3.])
     """
     _check_shape("counts", counts, "rate", rate)
     _check_range("counts", counts, math.inf)
@@ -108,9 +214,24 @@ def poisson(rate: Tensor, counts: Tensor) -> Tensor:
 def binary_cross_entropy(
     logits: Tensor, target: Tensor, weight: Tensor | None = None, pos_weight: Tensor | None = None
 ) -> Tensor:
-    """As torch's `binary_cross_entropy_with_logits`, summed.
+    """The loss of torch's `binary_cross_entropy_with_logits`, with `reduction="sum"`.
 
-    The result has the shape of `logits`, with a last dimension of 2 if some target is soft.
+    Args:
+        logits: The model's outputs before any sigmoid.
+        target: Labels or probabilities from 0 to 1, in the shape of `logits`.
+        weight: A weight for each entry, which broadcasts to `logits`.
+        pos_weight: A further weight on the positive class, which also broadcasts.
+
+    Returns:
+        A residual in the shape of `logits`, with a last dimension of 2 if some target is soft.
+
+    Raises:
+        ValueError: If the shapes do not match, or a target or a weight is out of range.
+
+    Examples:
+        >>> r = losses.binary_cross_entropy(torch.zeros(1), torch.ones(1))
+        >>> 0.5 * r.square().sum()  # log 2
+        tensor(0.6931)
     """
     _check_shape("target", target, "logits", logits)
     _check_range("target", target := target.to(logits.dtype), 1)
@@ -133,9 +254,25 @@ def cross_entropy(
     ignore_index: int = -100,
     label_smoothing: float = 0.0,
 ) -> Tensor:
-    """As torch's with reduction="sum", for class indices or probabilities.
+    """The loss of torch's `cross_entropy`, with `reduction="sum"`.
 
-    The result has the shape of `logits`.
+    Args:
+        logits: The model's outputs before any softmax, with the classes in dimension 1.
+        target: Class indices, or probabilities in the shape of `logits`.
+        weight: A weight for each class.
+        ignore_index: Samples with this class index count for nothing.
+        label_smoothing: The share of each target that is spread evenly over all classes.
+
+    Returns:
+        A residual in the shape of `logits`.
+
+    Raises:
+        ValueError: If the shapes do not match, or a class or a weight is out of range.
+
+    Examples:
+        >>> r = losses.cross_entropy(torch.zeros(1, 10), torch.tensor([3]))
+        >>> 0.5 * r.square().sum()  # log 10
+        tensor(2.3026)
     """
     smoothing = number("label_smoothing", label_smoothing, at_least=0, at_most=1)
     dim = min(1, logits.ndim - 1)

@@ -36,23 +36,61 @@ _ADAMS_RATES = 0.05  # Below it, a rate was more likely left over than meant.
 
 
 class LMMM(Optimizer):
-    """Minimises ½‖F‖² under constraints, by majorization-minimization Levenberg–Marquardt.
+    """A Levenberg–Marquardt optimizer for least squares under hard constraints.
 
-    Every iterate is feasible, and the loss never rises beyond rounding. There is nothing to tune.
+    It minimises ½‖F‖², where F is the residual that your closure returns. Every iterate is
+    feasible, and no step raises the loss of its own closure beyond rounding. Call `step` once for
+    each minibatch, or `minimize` to solve a fixed problem. The defaults are meant to need no
+    tuning, and the last six arguments rarely need setting.
 
     Args:
-        params: tensors, named tensors or parameter groups. A group may hold its own "projection",
-            "l2_penalty" and "lr".
-        projection: a set or a projection function, or a dict of them by patterns of names.
-        l2_penalty: c, which adds ½c‖w‖² to the objective, or a dict of such by patterns of names.
-        solver: "auto", "stochastic", "cg", "direct", "apg", "pg", or an object with
-            `solve(subproblem)`.
-        process_group: the ranks that each contribute rows of the residual.
-        lr: multiplies the length of a minibatch step, for torch's schedulers. It is not Adam's
-            rate: 1 is right. Steps on a fixed objective ignore it.
-        **options: minibatches, which says whether each step sees new samples; and
-            initial_damping_factor, damping_increase, damping_decrease, min_damping_factor,
-            max_inner_iterations and inner_tolerance. By default LMMM works them out.
+        params: Tensors, named tensors such as `model.named_parameters()`, or parameter groups. A
+            group may hold "params", "projection", "l2_penalty", "lr" and "name". Parameters are
+            float32, float64, complex64 or complex128, may mix these, and lie on one device. Those
+            with `requires_grad=False` are left alone, and that may change between steps.
+        projection: The constraint on each tensor: a set such as `NonNegative()`, or a function that
+            projects a tensor onto a closed convex set. With named parameters it may be a dict from
+            `fnmatch` patterns to sets, in which `*` also matches dots. Parameters that match no
+            pattern are free.
+        l2_penalty: A number c, which adds ½c‖w‖² to the loss, or a dict from patterns to numbers.
+            It counts once in each step, and every reported loss includes it.
+        solver: "auto" chooses by cost. "stochastic" takes one K-FAC step on each batch, and only in
+            `step`. "cg" is preconditioned conjugate gradients, for at most bounds. "direct"
+            factorises the dense Jacobian, for at most linear constraints. "pg" is projected
+            gradient, and "apg" its accelerated form. For a solver of your own, see `Subproblem`.
+        process_group: A `torch.distributed` group whose ranks each supply rows of the residual.
+            All ranks then take the same step. Do not wrap the model in `DistributedDataParallel`.
+        lr: Multiplies the length of a minibatch step, so that torch's schedulers work. It is not
+            Adam's rate: 1 is right, and a value below 0.05 gets a warning. Steps on a fixed
+            objective ignore it.
+        minibatches: Whether each step sees new samples. By default, any change of the loss between
+            two steps is taken to mean that it does.
+        initial_damping_factor: The first damping is this times ‖F‖. By default, it follows from the
+            curvature along the gradient.
+        damping_increase: A fixed factor on the damping after a rejected trial. By default, the
+            trial's model error decides.
+        damping_decrease: The smallest factor on the damping after an accepted step. By default,
+            each solver has its own.
+        min_damping_factor: The damping stays above this times ‖F‖.
+        max_inner_iterations: The most iterations of the solver for one trial. The default is 100,
+            and `math.inf` lifts the limit.
+        inner_tolerance: A smaller value has an iterative solver solve each subproblem more exactly.
+            It is relative to the predicted reduction, and by default about 0.3.
+
+    Raises:
+        TypeError: If an option is unknown. For `weight_decay`, the message gives the `l2_penalty`.
+        ValueError: If an option is out of range, a pattern matches no parameter, two patterns match
+            the same one, or a set cannot apply to its tensor.
+
+    Examples:
+        >>> x = torch.rand(100, 3)
+        >>> y = x @ torch.tensor([[2.0], [-1.0], [1.0]])
+        >>> model = torch.nn.Linear(3, 1)
+        >>> optimizer = LMMM(model.named_parameters(), projection={"weight": NonNegative()})
+        >>> optimizer.minimize(lambda: model(x) - y).status
+        'converged'
+        >>> model.weight[0, 1].item()
+        0.0
     """
 
     @explains_unknown_options
@@ -116,7 +154,37 @@ class LMMM(Optimizer):
         max_inner_iterations: float | None = 100,
         inner_tolerance: float | None = 1.0,
     ) -> Self:
-        """The method as published, with the constants of Section 7.2 as defaults."""
+        """The method exactly as Marumo, Okuno and Takeda (2022) published it.
+
+        It has no scaling, no preconditioner, no corrections and no recovery from a stall. Use it to
+        reproduce the paper, as the plain constructor is faster on most problems. The defaults are
+        those of its Section 7.2, and so are the fixed η₀ = 1, α_in = 2 and β_in = 0.9.
+
+        Args:
+            params: As for `LMMM`.
+            projection: As for `LMMM`.
+            l2_penalty: As for `LMMM`.
+            solver: "apg" is Algorithm 3, and "pg" is Algorithm 1. A solver of your own gives
+                Algorithm 2.
+            process_group: As for `LMMM`.
+            minibatches: None or False, as the published method knows no minibatches.
+            initial_damping_factor: M₀. The damping is M times ‖F‖.
+            damping_increase: α, the factor on M after a rejected trial.
+            damping_decrease: β, the factor on M after an accepted one.
+            min_damping_factor: M_min, a floor under M.
+            max_inner_iterations: T, the most iterations of the solver for one trial.
+            inner_tolerance: c. The solver stops once its gradient mapping is below c·λ·‖F‖.
+
+        Returns:
+            The optimizer.
+
+        Examples:
+            >>> x = torch.ones(1, requires_grad=True)
+            >>> LMMM.paper([x], projection=Box(0, 2)).minimize(lambda: x**2 - 9).success
+            True
+            >>> x.item()
+            2.0
+        """
         published = Options(
             solver,
             published=True,
@@ -141,7 +209,32 @@ class LMMM(Optimizer):
 
     @torch.compiler.disable
     def step(self, closure: Closures | None = None) -> Tensor:
-        """Make one accepted iteration, if there is one to make. Return the loss before it."""
+        """Take one step, shortening it as often as it takes for the loss to fall.
+
+        It first projects the parameters, if they are not feasible. If no step can be accepted, they
+        stay there, and `last_step` says why. It never touches `.grad`.
+
+        Args:
+            closure: Takes no argument, and returns the residual F: a tensor, or a tuple, list or
+                dict of tensors. It must not call `backward`, and is called several times. A list of
+                closures gives one residual in row blocks, which saves memory.
+
+        Returns:
+            The loss ½‖F‖² before the step, as a 0-d tensor.
+
+        Raises:
+            ValueError: If the residual is NaN or infinite, or the closure would give wrong
+                derivatives. After any exception, the parameters, buffers and state are as they were
+                before the call, so you can skip a batch and go on.
+
+        Examples:
+            >>> model = torch.nn.Linear(3, 1)
+            >>> optimizer = LMMM(model.parameters())
+            >>> for x in torch.randn(20, 50, 3):
+            ...     loss = optimizer.step(lambda: model(x) - x.sum(1, keepdim=True))
+            >>> loss.item() < 1e-3
+            True
+        """
         problem = self._describe(closure)
         layout = problem.feasible.layout
         self._warn_of_adams_rate("max_lr", self.param_groups)  # `OneCycleLR` sets it.
@@ -167,18 +260,43 @@ class LMMM(Optimizer):
         validation: Callable[[], float | Tensor] | None = None,
         patience: int = 20,
     ) -> Result:
-        """Step until convergence or a limit.
+        """Take steps on a fixed objective until it has converged, or a limit is reached.
+
+        Networks and factorisations rarely converge to the last digit, so give them a limit. Step
+        hooks, and a subclass's `step`, see every step and may replace the closure. Without them or
+        a callback, each step reuses the last one's forward pass, which is somewhat faster.
 
         Args:
-            closure: returns the residual. A list of closures gives it in row blocks.
-            max_steps: by default 1000, or unlimited if `max_time` is given.
-            max_time: in seconds. A step that overruns it by much is undone.
-            tol: a bound on the gradient mapping's norm. None goes as far as the dtype allows.
-            callback: receives each step's record, and stops the run by returning true.
-            progress: whether to show a progress bar.
-            validation: scores the model before the first step and after each. However the run
-                ends, the parameters and buffers are those of the lowest score.
-            patience: how many steps without a new low of that score end the run.
+            closure: Takes no argument, and returns the residual F: a tensor, or a tuple, list or
+                dict of tensors. It must not call `backward`, and is called several times. A list of
+                closures gives one residual in row blocks, which saves memory.
+            max_steps: The most steps. The default is 1000, or no limit if `max_time` is given.
+            max_time: The most seconds. A step that overruns this by 5%, and by at least 0.5 s, is
+                undone, but a factorisation step keeps its updates so far. One call of the closure,
+                of a projection or of LAPACK is never interrupted.
+            tol: The run has converged once the norm of the projected gradient is at most this. By
+                default, it goes as far as the dtype allows.
+            callback: Gets each step's record, and stops the run by returning a true value.
+            progress: Whether to show a progress bar.
+            validation: Returns a score, such as a held-out loss, for early stopping. It runs under
+                `no_grad` before the first step and after each, and is summed over ranks. However
+                the run ends, even by an exception, the parameters, buffers and state go back to the
+                lowest score. The result describes that point, but its history has every step.
+            patience: How many steps without a new lowest score end the run.
+
+        Returns:
+            The loss, the status and the history. The solution is in the parameters.
+
+        Raises:
+            ValueError: As `step` does, if a limit is out of range, or if the solver is
+                "stochastic".
+
+        Examples:
+            >>> x = torch.ones(1, requires_grad=True)
+            >>> LMMM([x]).minimize(lambda: x**2 - 9, max_time=10).status
+            'converged'
+            >>> round(x.item(), 3)
+            3.0
         """
         chained = callback is None and validation is None and not self._has_step_hooks()
         problem = self._describe(closure)
@@ -211,11 +329,30 @@ class LMMM(Optimizer):
     def covariance(
         self, closure: Closures | None = None, *, absolute_sigma: bool = False
     ) -> Tensor:
-        """s²(JᵀJ)⁻¹ with s² = ‖F‖²/(n − d), over the trainable entries in parameter order.
+        """The covariance of the fitted parameters. Call it after the fit.
 
-        With `absolute_sigma`, the residuals are known to have variance 1, so s² = 1. Active bounds
-        and linear rows count as equations. Entries that the data do not determine get an infinite
-        variance. Both cases warn.
+        It is s²(JᵀJ)⁻¹ with s² = ‖F‖²/(n − d), for n residuals and d parameters. Active bounds and
+        linear constraints count as equations, and entries that the data do not determine get an
+        infinite variance. Both cases give a `RuntimeWarning`.
+
+        Args:
+            closure: The closure of the fit.
+            absolute_sigma: Pass True if the residuals are known to have the variance 1, which sets
+                s² to 1, as in SciPy's `curve_fit`.
+
+        Returns:
+            A d × d matrix over the trainable parameters, flattened and in their order. A complex
+                entry takes two rows. The roots of its diagonal are the standard errors.
+
+        Raises:
+            ValueError: If there are more than 5,000 parameters, or J is too large to form.
+
+        Examples:
+            >>> data, mean = torch.tensor([1.0, 2.0, 3.0, 6.0]), torch.zeros(1, requires_grad=True)
+            >>> optimizer = LMMM([mean])
+            >>> result = optimizer.minimize(lambda: mean - data)
+            >>> optimizer.covariance(lambda: mean - data).sqrt()
+            tensor([[1.0801]])
         """
         flag("absolute_sigma", absolute_sigma)
         problem = self._describe(closure)
@@ -230,7 +367,26 @@ class LMMM(Optimizer):
         return matrix
 
     def register_projection_hook(self, group_index: int, fn: Projection) -> RemovableHandle:
-        """Use `fn` in place of a group's projection, until the handle is removed."""
+        """Replace a group's projection for a while. The group's own one is not applied meanwhile.
+
+        Args:
+            group_index: The group's place in `param_groups`.
+            fn: A set or a projection function.
+
+        Returns:
+            A handle, whose `remove()` brings the earlier projection back.
+
+        Raises:
+            IndexError: If there is no such group.
+
+        Examples:
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> optimizer = LMMM([x])
+            >>> with optimizer.register_projection_hook(0, Box(upper=1)):
+            ...     result = optimizer.minimize(lambda: x - 3)
+            >>> x.item()
+            1.0
+        """
         count = len(self.param_groups)
         if not isinstance(group_index, int) or not -count <= group_index < count:
             raise IndexError(
@@ -244,6 +400,24 @@ class LMMM(Optimizer):
         return handle
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters to those that are trained, as in `torch.optim`.
+
+        Args:
+            param_group: A dict with "params", and perhaps "projection", "l2_penalty", "lr" and
+                "name". What it leaves out comes from the constructor's arguments.
+
+        Raises:
+            TypeError: If the group has an unknown key.
+            ValueError: If its set cannot apply to its tensors. The group is then not added.
+
+        Examples:
+            >>> a, b = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
+            >>> optimizer = LMMM([a])
+            >>> optimizer.add_param_group({"params": [b], "projection": NonNegative()})
+            >>> result = optimizer.minimize(lambda: (a + 1, b + 1))
+            >>> round(a.item(), 3), b.item()
+            (-1.0, 0.0)
+        """
         index = len(self.param_groups)
         if isinstance(param_group, dict):
             check_keys(param_group, index)
@@ -263,7 +437,18 @@ class LMMM(Optimizer):
         self._declare_state()
 
     def state_dict(self) -> dict[str, Any]:
-        """Options and state as plain data. Projections are code, and are not saved."""
+        """The options and the state, as plain data that `torch.load` accepts by default.
+
+        Projections and solver objects are code, and are not saved.
+
+        Returns:
+            A dict for `torch.save` and `load_state_dict`.
+
+        Examples:
+            >>> x = torch.zeros(1, requires_grad=True)
+            >>> sorted(LMMM([x]).state_dict())
+            ['lmmm', 'param_groups', 'state']
+        """
 
         def complete(_: Optimizer, state_dict: dict[str, Any]) -> None:
             for group in state_dict["param_groups"]:
@@ -275,7 +460,26 @@ class LMMM(Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from `state_dict()`. The groups keep their projections."""
+        """Resume from what `state_dict` returned, in this release or an earlier one.
+
+        The saved options, solver name, `lr` and `l2_penalty` replace this optimizer's. The groups
+        keep their projections, and there is a warning if one that had a projection has none here.
+
+        Args:
+            state_dict: The saved dict.
+
+        Raises:
+            ValueError: If it is for other shapes, comes from another optimizer, or is damaged.
+                Nothing is changed then.
+
+        Examples:
+            >>> x = torch.ones(1, requires_grad=True)
+            >>> optimizer, resumed = LMMM([x]), LMMM([x])
+            >>> loss = optimizer.step(lambda: x**2 - 9)
+            >>> resumed.load_state_dict(optimizer.state_dict())
+            >>> resumed.minimize(lambda: x**2 - 9).success
+            True
+        """
         before = self.param_groups
         unpacked: list[Any] = []
 

@@ -8,10 +8,32 @@ from .linearization import Linearization
 
 
 class Subproblem:
-    """Minimise ½‖F + J(x − point)‖² + ½·damping·‖x − point‖² over feasible x.
+    """What a solver of your own gets: the damped linear problem at the present point.
 
-    Vectors are flat and in the parameters' own units. A solver returns the new x. An
-    `l2_penalty` shows as one more row of F for each parameter.
+    It is to minimise ½‖F + J(x − point)‖² + ½·damping·‖x − point‖² over feasible x. Pass an object
+    with a method `solve(subproblem)` as `LMMM`'s `solver`, and have that return the new x. LMMM
+    projects the answer, and takes a gradient step instead if it gains too little.
+
+    All vectors are flat, and in the parameters' own units. An `l2_penalty` shows as one more row of
+    F for each parameter. `residual`, `jvp` and `vjp` need a single closure in one process, and
+    otherwise raise a `RuntimeError`.
+
+    Attributes:
+        point (Tensor): The present parameters.
+        gradient (Tensor): JᵀF.
+        damping (float): The damping λ.
+
+    Examples:
+        >>> class Dense:
+        ...     def solve(self, sub):
+        ...         identity = torch.ones_like(sub.point).diag()
+        ...         matrix = torch.stack([sub.gauss_newton(unit) for unit in identity])
+        ...         matrix += sub.damping * identity
+        ...         return sub.point - torch.linalg.solve(matrix, sub.gradient)
+        >>> x = torch.ones(2, requires_grad=True)
+        >>> result = LMMM([x], solver=Dense()).minimize(lambda: x**2 - 4)
+        >>> x.detach().round(decimals=3)
+        tensor([2., 2.])
     """
 
     def __init__(self, linearization: Linearization, damping: float) -> None:

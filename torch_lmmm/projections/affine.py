@@ -42,7 +42,24 @@ class _LinearSet(ConvexSet):
 
 
 class Polyhedron(_LinearSet):
-    """lower ≤ Ax ≤ upper. Equal limits make an equality, and redundant rows are fine."""
+    """Linear inequalities and equations on the flattened tensor: lower ≤ Ax ≤ upper.
+
+    Each projection solves a quadratic program, on the host and in float64. To relate the entries of
+    several tensors, wrap the set in `Joint`.
+
+    Args:
+        A: A matrix with a column for each entry of the tensor. Its rows may be redundant.
+        lower: A number, or one for each row. None or −inf is no limit.
+        upper: The same for the upper limits. Where the two are equal, the row is an equation.
+
+    Raises:
+        ValueError: If no point meets all rows, or the shapes do not match.
+
+    Examples:
+        >>> first_is_lower = Polyhedron(torch.tensor([[1.0, -1.0]]), upper=0)
+        >>> first_is_lower(torch.tensor([3.0, 1.0]))
+        tensor([2., 2.])
+    """
 
     _projects_slowly = True
 
@@ -80,7 +97,20 @@ class Polyhedron(_LinearSet):
 
 
 class Affine(_LinearSet):
-    """Ax = b. Redundant rows are fine."""
+    """Linear equations on the flattened tensor: Ax = b.
+
+    Args:
+        A: A matrix with a column for each entry of the tensor. Its rows may be redundant.
+        b: A number, or one for each row.
+
+    Raises:
+        ValueError: If the equations contradict each other, or the shapes do not match.
+
+    Examples:
+        >>> sums_to_two = Affine(torch.ones(1, 2), 2)
+        >>> sums_to_two(torch.tensor([4.0, 1.0]))
+        tensor([ 2.5000, -0.5000])
+    """
 
     def __init__(self, A: Tensor, b: Tensor | float) -> None:
         self._note_gradients(A=A, b=b)
@@ -104,7 +134,19 @@ class Affine(_LinearSet):
 
 
 class Halfspace(_LinearSet):
-    """a·x ≤ b."""
+    """One linear inequality on the flattened tensor: a·x ≤ b.
+
+    Args:
+        a: A coefficient for each entry of the tensor.
+        b: The limit, which is one number. For several inequalities, use `Polyhedron`.
+
+    Raises:
+        ValueError: If `a` or `b` is not finite, or the sizes do not match.
+
+    Examples:
+        >>> Halfspace(torch.ones(2), 2)(torch.tensor([4.0, 1.0]))
+        tensor([ 2.5000, -0.5000])
+    """
 
     _matrix_name = "a"
 

@@ -23,7 +23,24 @@ class _Ball(SliceSet):
 
 
 class L2Ball(_Ball):
-    """‖x‖₂ ≤ radius, for the whole tensor or for each slice along `dim`."""
+    """A bound on the Euclidean norm: ‖x‖₂ ≤ radius.
+
+    With `dim=1` on the weight of a linear layer, it is the max-norm constraint on each unit. It
+    also takes complex tensors.
+
+    Args:
+        radius: The largest norm that is allowed.
+        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
+            as in `torch.linalg.vector_norm`.
+
+    Raises:
+        ValueError: If the radius is negative, or the tensor has no dimension `dim`.
+
+    Examples:
+        >>> L2Ball(1, dim=1)(torch.tensor([[3.0, 4.0], [0.0, 0.5]]))
+        tensor([[0.6000, 0.8000],
+                [0.0000, 0.5000]])
+    """
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         lengths = norms(slices, -1)
@@ -43,7 +60,23 @@ class _Faceted(SliceSet):
 
 
 class L1Ball(_Ball, _Faceted):
-    """‖x‖₁ ≤ radius, for the whole tensor or for each slice along `dim`."""
+    """A bound on the sum of absolute values: ‖x‖₁ ≤ radius.
+
+    Solutions on its boundary tend to have many entries that are exactly 0. It also takes complex
+    tensors.
+
+    Args:
+        radius: The largest sum that is allowed.
+        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
+            as in `torch.linalg.vector_norm`.
+
+    Raises:
+        ValueError: If the radius is negative, or the tensor has no dimension `dim`.
+
+    Examples:
+        >>> L1Ball(2)(torch.tensor([3.0, -2.0, 0.5]))
+        tensor([ 1.5000, -0.5000,  0.0000])
+    """
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         sizes = slices.abs()
@@ -64,7 +97,20 @@ class L1Ball(_Ball, _Faceted):
 
 
 class Simplex(_Faceted):
-    """Entries ≥ 0 that sum to `total`, for the whole tensor or for each slice along `dim`."""
+    """Entries that are never negative and have a fixed sum, such as the shares of a mixture.
+
+    Args:
+        total: The sum.
+        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
+            as in `torch.linalg.vector_norm`.
+
+    Raises:
+        ValueError: If the total is negative, or the tensor has no dimension `dim`.
+
+    Examples:
+        >>> Simplex()(torch.tensor([0.8, 0.6, -0.2]))
+        tensor([0.6000, 0.4000, 0.0000])
+    """
 
     def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
         self._note_gradients(total=total)

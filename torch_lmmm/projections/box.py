@@ -10,7 +10,24 @@ from .polytope import Polytope
 
 
 class Box(ConvexSet):
-    """lower ≤ x ≤ upper. Bounds are numbers or tensors that broadcast; equal ones fix an entry."""
+    """Bounds on each entry: lower ≤ x ≤ upper.
+
+    Iterates meet the bounds exactly, and every solver handles them. A batch of fits accepts no
+    other kind of set.
+
+    Args:
+        lower: A number, or a tensor that broadcasts to the parameter. None or −inf is no bound.
+        upper: The same for the upper bound. Where the two are equal, the entry is fixed.
+
+    Raises:
+        ValueError: If a bound is NaN, lower exceeds upper, or the shapes do not broadcast.
+
+    Examples:
+        >>> Box(0, 1)(torch.tensor([-2.0, 0.5, 3.0]))
+        tensor([0.0000, 0.5000, 1.0000])
+        >>> Box(upper=torch.tensor([0, torch.inf]))(torch.tensor([5.0, 5.0]))
+        tensor([0., 5.])
+    """
 
     def __init__(
         self, lower: float | Tensor | None = None, upper: float | Tensor | None = None
@@ -61,7 +78,12 @@ class Box(ConvexSet):
 
 
 class NonNegative(Box):
-    """x ≥ 0."""
+    """Entries that are 0 or above. It is the same as `Box(lower=0)`.
+
+    Examples:
+        >>> NonNegative()(torch.tensor([-2.0, 3.0]))
+        tensor([0., 3.])
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)

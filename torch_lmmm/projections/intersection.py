@@ -14,10 +14,22 @@ _MAX_SWEEPS = 20_000
 
 
 class Intersection(ConvexSet):
-    """The points that lie in every one of the sets.
+    """The points that lie in every one of several convex sets.
 
-    The projection is the true one, and not just some common point. For linear sets it is exact.
-    Otherwise it is found by iteration, in the dual, at many projections onto each set.
+    Its projection is the nearest such point, which applying the sets one after the other would not
+    give. For linear sets it is exact. Otherwise it is found by Dykstra's method, at the cost of
+    many projections onto each set. If one of the sets is a `Box`, the result lies exactly in it.
+
+    Args:
+        *sets: Built-in sets, or projection functions.
+
+    Raises:
+        TypeError: If a set is not convex, or is a `Joint`. Write `Joint(Intersection(...))`.
+        ValueError: When it projects, if the sets do not meet or only touch.
+
+    Examples:
+        >>> Intersection(Monotone(), Box(0, 1))(torch.tensor([-1.0, 0.7, 0.3, 2.0]))
+        tensor([0.0000, 0.5000, 0.5000, 1.0000])
     """
 
     _takes_complex = _projects_slowly = True

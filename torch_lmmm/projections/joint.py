@@ -6,7 +6,24 @@ from .base import ConvexSet, Projection, as_set, is_projection
 
 
 class Joint(ConvexSet):
-    """As a group's projection: one set over the group's trainable tensors, flattened and joined."""
+    """One set over several tensors, which would otherwise each be constrained on their own.
+
+    It spans the trainable tensors of a parameter group, or those that match one pattern of names.
+    They are flattened and joined in their order.
+
+    Args:
+        set: A built-in set or a projection function, for the joined vector.
+
+    Raises:
+        TypeError: If `set` is neither.
+
+    Examples:
+        >>> a, b = torch.zeros(1, requires_grad=True), torch.zeros(1, requires_grad=True)
+        >>> optimizer = LMMM([a, b], projection=Joint(L2Ball(1)))
+        >>> result = optimizer.minimize(lambda: (a - 3, b - 4))
+        >>> round(a.item(), 2), round(b.item(), 2)
+        (0.6, 0.8)
+    """
 
     _takes_complex = True
 

@@ -57,7 +57,23 @@ class _Plane(ConvexSet):
 
 
 class Sphere(Manifold, SliceSet):
-    """‖x‖₂ = radius, for the whole tensor or for each slice along `dim`. Not convex."""
+    """A fixed Euclidean norm: ‖x‖₂ = radius.
+
+    The set is not convex, so even a linear fit can have several local minima. It also takes complex
+    tensors. A slice of zeros goes to the point whose entries are all equal.
+
+    Args:
+        radius: The norm.
+        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
+            as in `torch.linalg.vector_norm`.
+
+    Raises:
+        ValueError: If the radius is not positive, or the tensor has no dimension `dim`.
+
+    Examples:
+        >>> Sphere()(torch.tensor([0.3, 0.4]))
+        tensor([0.6000, 0.8000])
+    """
 
     def __init__(self, radius: float = 1.0, dim: int | None = None) -> None:
         self._note_gradients(radius=radius)
@@ -83,7 +99,19 @@ class Sphere(Manifold, SliceSet):
 
 
 class Orthogonal(Manifold, MatrixSet):
-    """Orthonormal columns, or rows if there are fewer of those. Not convex."""
+    """Matrices with orthonormal columns, or orthonormal rows if there are fewer of those.
+
+    The set is not convex, and a square matrix keeps the sign of its determinant during a run.
+    Leading dimensions are a batch of matrices, which may be complex. Each projection costs an SVD.
+
+    Raises:
+        ValueError: If the tensor has fewer than two dimensions.
+
+    Examples:
+        >>> Q = Orthogonal()(torch.randn(5, 2))
+        >>> torch.allclose(Q.T @ Q, torch.eye(2), atol=1e-5)
+        True
+    """
 
     _takes_batches = True
 

@@ -51,21 +51,61 @@ class _SingularValueBall(MatrixSet):
 
 
 class SpectralBall(_SingularValueBall):
-    """The largest singular value is at most `radius`, which bounds a layer's Lipschitz constant."""
+    """Matrices whose largest singular value is at most `radius`.
+
+    On a linear layer's weight, this bounds the layer's Lipschitz constant. Leading dimensions are a
+    batch of matrices, which may be complex. Each projection costs an SVD.
+
+    Args:
+        radius: The largest singular value that is allowed.
+
+    Raises:
+        ValueError: If the radius is negative, or the tensor has fewer than two dimensions.
+
+    Examples:
+        >>> SpectralBall(2)(torch.tensor([5.0, 1.0]).diag()).diagonal()
+        tensor([2., 1.])
+    """
 
     def _measure_and_shrink(self, values: Tensor) -> tuple[Tensor, Tensor]:
         return values[..., 0], values.clamp(max=self.radius)
 
 
 class NuclearBall(_SingularValueBall):
-    """The singular values sum to at most `radius`, which favours low rank."""
+    """Matrices whose singular values sum to at most `radius`.
+
+    Solutions on its boundary tend to have a low rank. Leading dimensions are a batch of matrices,
+    which may be complex. Each projection costs an SVD.
+
+    Args:
+        radius: The largest sum that is allowed.
+
+    Raises:
+        ValueError: If the radius is negative, or the tensor has fewer than two dimensions.
+
+    Examples:
+        >>> NuclearBall(2)(torch.tensor([5.0, 1.0]).diag()).diagonal()
+        tensor([2., 0.])
+    """
 
     def _measure_and_shrink(self, values: Tensor) -> tuple[Tensor, Tensor]:
         return values.sum(-1), onto_simplex(values, self.radius)
 
 
 class PSD(MatrixSet):
-    """Symmetric (or Hermitian) matrices with no negative eigenvalue."""
+    """Symmetric positive semidefinite matrices, such as covariances.
+
+    Complex matrices are made Hermitian, and leading dimensions are a batch. Each projection costs
+    an eigendecomposition.
+
+    Raises:
+        ValueError: If the last two dimensions of the tensor are not a square.
+
+    Examples:
+        >>> PSD()(torch.tensor([[1.0, 2.0], [2.0, 1.0]]))
+        tensor([[1.5000, 1.5000],
+                [1.5000, 1.5000]])
+    """
 
     def _check(self, tensor: Tensor) -> None:
         super()._check(tensor)

@@ -11,7 +11,22 @@ from .polytope import Polytope
 
 
 class Monotone(SliceSet):
-    """Entries that never fall along `dim`, or never rise if `increasing` is false."""
+    """Entries that are in order along one dimension. Its projection is isotonic regression.
+
+    It orders the entries of a tensor, such as the values of a calibration curve at its knots. To
+    make a network monotone in its input, constrain the signs of its weights instead.
+
+    Args:
+        dim: The dimension along which the entries are ordered.
+        increasing: If true, the entries never fall. If false, they never rise.
+
+    Raises:
+        ValueError: If the tensor has no dimension `dim`.
+
+    Examples:
+        >>> Monotone()(torch.tensor([1.0, 4.0, 2.0, 5.0]))
+        tensor([1., 3., 3., 5.])
+    """
 
     _projects_exactly = True
 
