@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support import SOLVERS, dense_jacobian, double, flat, leaf, regression
 from torch_lmmm import LMMM, Box, L1Ball, L2Ball, Monotone, NonNegative, Simplex
-from torch_lmmm.method import step
+from torch_lmmm.method import loop, step
 
 BOXES = [None, NonNegative(), Box(-0.2, 0.3)]
 OTHER_SETS = [L1Ball(1), L2Ball(0.7, dim=-1), Simplex(), Monotone(), lambda x: x.clamp(max=0.1)]
@@ -68,7 +68,7 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
     A free, preconditioned network need only get a quarter of the way there.
     """
     model, x, y = regression(3, width or 4, 2, samples=30)
-    parameters, searches, accepted, search = list(model.parameters()), [], [], step.search
+    parameters, searches, tried_steps, search = list(model.parameters()), [], [], step.search
 
     def closure():
         if width:
@@ -77,13 +77,17 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         return torch.einsum("ni,oi->no", hidden, parameters[2]) - y
 
     def recorded(linearization, solver, *rest):
-        note = solver.note_accepted
-        solver.note_accepted = lambda step: accepted.append(step) or note(step)
         outcome = search(linearization, solver, *rest)
         searches.append((solver, outcome))
         return outcome
 
+    def tried(*arguments):
+        tried_steps.append((found := ensure(*arguments))[0])
+        return found
+
+    ensure = loop.ensure_condition_1
     monkeypatch.setattr(step, "search", recorded)
+    monkeypatch.setattr(loop, "ensure_condition_1", tried)
     optimizer = LMMM(parameters, projection=projection, solver=solver, initial_damping_factor=1e-4)
     optimizer.minimize(closure, max_steps=0)
     for _ in range(8):
@@ -91,7 +95,7 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         jacobian = dense_jacobian(closure, parameters)
         optimizer.step(closure)
         used, outcome = searches[-1]
-        u = accepted[-1].direction
+        u = tried_steps[-1].direction
         move = used.model.steps.to_parameters(u)
         if not used.max_corrections:  # A corrected step must pass the first one's test.
             torch.testing.assert_close(flat(parameters), start + move)

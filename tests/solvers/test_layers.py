@@ -8,7 +8,7 @@ from torch import nn
 from support import dense_jacobian, linearized, products
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative, losses
 from torch_lmmm.autodiff import tracer
-from torch_lmmm.solvers import preconditioner, stiffness, subspace
+from torch_lmmm.solvers import preconditioner, subspace
 
 
 def correlated(*shape):
@@ -91,7 +91,7 @@ def transformer():
 
 
 @pytest.mark.parametrize("projection", [None, Box(-3, 3)])
-def test_a_transformer_does_not_crawl_as_it_does_under_one_strict_damping(projection, monkeypatch):
+def test_a_transformer_does_not_crawl_as_it_does_under_the_strict_test(projection, monkeypatch):
     def loss():
         torch.manual_seed(0)
         model, closure = transformer()
@@ -103,7 +103,6 @@ def test_a_transformer_does_not_crawl_as_it_does_under_one_strict_damping(projec
 
     found = loss()
     monkeypatch.setattr(subspace, "_KEPT_SHARE", 1.0)
-    monkeypatch.setattr(stiffness, "_RATE", 0.0)
     assert found < 0.25 * loss()
 
 

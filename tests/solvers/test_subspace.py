@@ -13,7 +13,6 @@ from support import linearized, products, regression
 from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Simplex, SpectralBall
 from torch_lmmm.model import QuadraticModel
 from torch_lmmm.solvers import preconditioner
-from torch_lmmm.solvers.base import PreviousStep
 from torch_lmmm.solvers.hull import best_weights
 
 
@@ -50,9 +49,7 @@ def test_steps_are_projected_in_the_preconditioners_own_metric(
         [layer.weight], lambda: weights * layer(x), projection=projection
     ) as linearization:
         model = QuadraticModel(linearization, None)
-        blocks = preconditioner.Preconditioner(
-            model, model.kronecker_factors({}, 0, 0), True, PreviousStep()
-        )
+        blocks = preconditioner.Preconditioner(model, model.kronecker_factors({}, 0, 0), True)
         blocks.set_damping(3.0)
         gradient = torch.randn_like(linearization.point)
         step = blocks.descend(torch.zeros_like(gradient), gradient)

@@ -75,7 +75,6 @@ def search(
         excess = trial.change + solver.kept_share * step.gain if trial else math.nan
         attempt = Attempt(damping, step.gain, step.length_square, excess)
         if trial and passes(attempt, rounding, is_hidden, outcome.rejections):
-            solver.note_accepted(step)
             outcome.trial, outcome.attempt = trial, attempt
             outcome.endgame = endgame.after(step.gain, trial.norm, is_hidden, outcome.rejections)
             return outcome

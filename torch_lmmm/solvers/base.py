@@ -79,9 +79,6 @@ class Solver(ABC):
         """The last step again, for the residual that a trial has shown, if it is trusted."""
         raise NotImplementedError
 
-    def note_accepted(self, step: Step) -> None:  # noqa: B027
-        """The last solve's step has been accepted."""
-
     def metric(self, u: Tensor) -> Tensor:
         """Du, where the damping term is ½λ uᵀDu."""
         return u

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 
 from ..model import Factors, Form, Layer, QuadraticModel, admm, factors_of
-from .base import PreviousStep
-from .stiffness import Stiffness
 
 # Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
 # few samples excite, where the model holds least and what is learned generalises worst.
@@ -26,42 +24,16 @@ _ADMM_ITERATIONS = 6  # Each costs a solve with K, and brings the step nearer to
 class Preconditioner:
     """Kronecker blocks for the layers, and a diagonal for all other parameters."""
 
-    def __init__(
-        self,
-        model: QuadraticModel,
-        memory: dict[str, Any],
-        damps_outputs: bool,
-        previous: PreviousStep,
-    ) -> None:
-        """`memory` holds the Kronecker factors, and takes ADMM's multipliers and the stiffness."""
+    def __init__(self, model: QuadraticModel, memory: dict[str, Any], damps_outputs: bool) -> None:
+        """`memory` holds the K-FAC factors, and takes ADMM's multipliers."""
         self._model, self._memory, self._damps_outputs = model, memory, damps_outputs
         covered = {member for layer in model.layers for member in layer.members}
         spans = model.set.layout.spans
         self._others = [span for index, span in enumerate(spans) if index not in covered]
-        groups = [[spans[member] for member in layer.members] for layer in model.layers]
-        self.stiffness = Stiffness(model, groups + [[span] for span in self._others], memory)
-        if damps_outputs and previous.move is not None:
-            self.stiffness.learn(previous.move, previous.gain_share)
-        weights = self.stiffness.weights.unbind()
         self._blocks = [
-            _LayerBlock(
-                model,
-                layer,
-                factors_of(layer, memory, model.rows),
-                weight if damps_outputs else None,
-            )
-            for layer, weight in zip(model.layers, weights, strict=False)
+            _LayerBlock(model, layer, factors_of(layer, memory, model.rows), damps_outputs)
+            for layer in model.layers
         ]
-        self._other_weights: Tensor | float = 1.0
-        if damps_outputs and self._others:
-            self._other_weights = torch.ones_like(model.gradient)
-            for span, weight in zip(self._others, weights[len(groups) :], strict=True):
-                self._other_weights[span] = weight
-            for constraint in model.set.constraints:  # Its projection needs a uniform metric.
-                if len(constraint.members) > 1:
-                    self._other_weights[constraint.span] = self._other_weights[
-                        constraint.span
-                    ].mean()
         self._constraints = [c for c in model.set.constraints if c.members[0] not in covered]
         self._diagonal = self._smoothed(memory["diagonal"]) if self._others else None
         self._damping = 0.0
@@ -85,7 +57,7 @@ class Preconditioner:
         """Du, for the damping term ½λ uᵀDu. It adds each layer's change of output to ‖u‖²."""
         if not self._damps_outputs:
             return u
-        result = u * self._other_weights if self._others else torch.empty_like(u)
+        result = u.clone() if self._others else torch.empty_like(u)
         for block in self._blocks:
             block.scatter(block.metric(block.gather(u)), result)
         return result
@@ -143,16 +115,16 @@ class Preconditioner:
     def _solve_diagonal(self, gradient: Tensor) -> Tensor:
         if self._diagonal is None:
             return torch.zeros_like(gradient)
-        return gradient / (self._diagonal + self._damping * self._other_weights)
+        return gradient / (self._diagonal + self._damping)
 
 
 class _LayerBlock:
     """A layer's stretch of the vector as one matrix, with K = G ⊗ A + λD acting on it."""
 
     def __init__(
-        self, model: QuadraticModel, layer: Layer, factors: Factors, stiffness: Tensor | None
+        self, model: QuadraticModel, layer: Layer, factors: Factors, damps_outputs: bool
     ) -> None:
-        """Without a stiffness, D is the identity."""
+        """Unless it `damps_outputs`, D is the identity."""
         self.layer = layer
         self._model = model
         self._factors, self._is_transposed = factors, layer.form is Form.TRANSPOSED
@@ -174,19 +146,19 @@ class _LayerBlock:
         ridge = _CONSTRAINED_INPUT_RIDGE if self.is_constrained else _INPUT_RIDGE
         ridge = ridge if model.is_network or not layer.follows_parameters else _FACTOR_RIDGE
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
-        if layer.is_head and stiffness is not None:
-            self._curvatures, stiffness = self._curvatures * _HEAD_WEIGHT, stiffness * _HEAD_WEIGHT
+        weight = _HEAD_WEIGHT if layer.is_head and damps_outputs else 1.0
+        self._curvatures *= weight
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]
         self._metric_values, self._damps_by_output = torch.ones_like(values)[None], False
-        if stiffness is not None and layer.form is not Form.PROBED:
+        if damps_outputs and layer.form is not Form.PROBED:
             self._metric_values = ((_INPUT_FLOOR if model.set.is_free else 1) + values)[None]
             if model.set.is_free and factors.output_vectors is not None:
                 outputs, self._damps_by_output = factors.output_values, True
                 self._metric_values = (
                     self._metric_values * (1 + (outputs / outputs.mean()).nan_to_num(0))[:, None]
                 )
-        self._metric_values = self._metric_values * (1 if stiffness is None else stiffness)
+        self._metric_values = self._metric_values * weight
         self._metric = self._spectrum(self._metric_values)
 
     def gather(self, vector: Tensor) -> Tensor:

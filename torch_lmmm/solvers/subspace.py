@@ -37,9 +37,7 @@ class Subspace(ConjugateGradient):
     def prepare(self) -> None:
         model = self.model
         self.memory = model.kronecker_factors(self.memory, self.history.age, self.history.steps)
-        self._preconditioner = Preconditioner(
-            model, self.memory, self.settings.damps_outputs, self.history.previous
-        )
+        self._preconditioner = Preconditioner(model, self.memory, self.settings.damps_outputs)
         self._convex = not model.set.is_free
         if self._convex:
             # The needed damping varies more from step to step.
@@ -58,7 +56,6 @@ class Subspace(ConjugateGradient):
         self._slopes = torch.zeros(_MAX_DIRECTIONS, dtype=torch.float64, device="cpu")
         self._hessian, self._metric = self._slopes.new_zeros(2, _MAX_DIRECTIONS, _MAX_DIRECTIONS)
         self._built_for = math.inf
-        self._combined: tuple[Step, Tensor] | None = None
 
     def metric(self, u: Tensor) -> Tensor:
         return self._preconditioner.metric(u)
@@ -93,16 +90,6 @@ class Subspace(ConjugateGradient):
             self._built_for = math.inf
             return self.refine(progress, damping, preconditioner.solve)
         return step
-
-    def note_accepted(self, step: Step) -> None:
-        def gradient() -> Tensor:
-            if self._combined is not None and self._combined[0] is step:
-                return self._gradient(self._combined[1], 0.0)
-            return self.model.gradient + self.model.curvature(step.direction).product()
-
-        if self.settings.damps_outputs and self.model.bears_bold_steps:
-            u = step.direction
-            self._preconditioner.stiffness.predict(u, self.metric(u), gradient, step.gain)
 
     def _spared(self, gradient: Tensor) -> Tensor:
         """Without most of the penalty's pull, while a constrained network is young.
@@ -165,5 +152,4 @@ class Subspace(ConjugateGradient):
         length_square = float(weights.dot(metric @ weights))
         weights = on_device(weights.tolist(), self.model.gradient)
         step = Step(weights @ self._directions[:count], gain, length_square, iterations)
-        self._combined = step, weights
-        return self._combined
+        return step, weights
