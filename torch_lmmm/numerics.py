@@ -94,18 +94,6 @@ def gram(matrix: Tensor, between_strips: Callable[[], object]) -> Tensor:
     return result
 
 
-def solve_shifted(gram: Tensor, shift: float, vector: Tensor) -> Tensor | None:
-    """(gram + shift·I)⁻¹ vector, or None if rounding has left that matrix indefinite."""
-    matrix = gram.clone()
-    matrix.diagonal().add_(shift)
-    # The transpose is the layout that LAPACK wants, and `cholesky_solve` would copy the factor.
-    factor, failed = torch.linalg.cholesky_ex(matrix.T)
-    if failed:
-        return None
-    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
-
-
 def power_of_two(value: float, dtype: torch.dtype) -> float:
     """A power of two near `value`, by which `dtype` can divide without rounding."""
     if not 0 < value < math.inf:

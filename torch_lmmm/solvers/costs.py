@@ -10,7 +10,6 @@ SMALL_NETWORK = 1_500
 FEW_COLUMNS = 64  # So many columns of a network's J may cost a product each.
 _AFFORDABLE = 2**32  # About 0.1 s on one core: a step that costs less is worth its exactness.
 _SLOW_ROWS = 2**34  # The same, where each iteration would need a quadratic program of its own.
-_FACES_ENTRIES = 2**18  # Of J.
 _PRODUCT_OVERHEAD = 4e6  # Python's and autograd's, about 0.1 ms.
 _FLOPS_PER_ENTRY = 100  # Of J: writing it and reading it for corrections are bound by memory.
 _CONSTRAINED_SOLVES = 3  # Factorisations in a trial, typically.
@@ -102,10 +101,3 @@ def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
     if model.size <= FEW_COLUMNS:
         return situation.wasted_products >= _RESCUE_STEPS * FEW_COLUMNS
     return situation.wasted_products >= _RESCUE_STEPS * FEW_PARAMETERS and model.has_unlike_scales
-
-
-def faces_pay(model: QuadraticModel, situation: Situation) -> bool:
-    return (
-        model.size <= FEW_PARAMETERS
-        and model.rows * model.size <= situation.leeway * _FACES_ENTRIES
-    )

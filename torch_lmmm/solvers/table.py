@@ -7,9 +7,8 @@ from ..model import FeasibleSet, QuadraticModel, check_dense_size
 from . import projected_gradient as gradient
 from .base import History, Settings, Solver
 from .conjugate_gradient import ConjugateGradient
-from .costs import Situation, cutting_pays, dense_pays, faces_pay
+from .costs import Situation, cutting_pays, dense_pays
 from .custom import Custom
-from .dense_faces import DenseFaces
 from .direct import Direct
 from .subspace import Subspace
 
@@ -36,7 +35,6 @@ SOLVERS = (
     SolverKind("cg", _cg, lambda s: s.is_box, by_name=True),
     SolverKind("active-set", Direct, lambda s: s.is_linear, dense_pays, is_dense=True),
     SolverKind("cutting-planes", Direct, pays=cutting_pays, is_dense=True),
-    SolverKind("active-set", DenseFaces, lambda s: s.has_faces and not s.is_linear, faces_pay),
     SolverKind("projected-cg", _cg, pays=lambda m, _: m.set.has_faces or bool(m.layers)),
     SolverKind("apg", gradient.Accelerated, by_name=True),
     SolverKind("direct", Direct, lambda s: s.is_linear, is_dense=True),
