@@ -2,21 +2,15 @@
 
 import math
 
-from ..model.quadratic import Step
 from ..options import Options
 from ..solvers.base import Solver
-from .damping_formulas import MAX_REJECTIONS, Attempt, damping_limits, damping_share
+from .damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
 
 _MAX_FIXED_REJECTIONS = 200  # For a fixed `damping_increase`, such as the paper's 2.
-# Damping that has this share in a step too small to measure is divided by _RELIEF, for one solve.
-_DOMINANT_SHARE = 0.5
-_RELIEF = 100
 
 
 class Damping:
     """The tuned rule: toward the damping with which the last trial would just have passed."""
-
-    max_reliefs = 8
 
     def __init__(self, options: Options, solver: Solver, norm: float, least: float) -> None:
         self._options, self._solver, self._norm = options, solver, norm
@@ -29,14 +23,6 @@ class Damping:
         factor = factor or self._options.initial_damping_factor
         guess = self._solver.first_damping * self._solver.curvature
         return self._limited(factor * self._norm if factor else guess)
-
-    def may_relieve(self, damping: float, step: Step, reliefs: int) -> bool:
-        can_fall = reliefs < self.max_reliefs and self.relieved(damping) != damping
-        share = damping_share(damping, step.gain, step.length_square)
-        return can_fall and not share < _DOMINANT_SHARE
-
-    def relieved(self, damping: float) -> float:
-        return self._limited(damping / _RELIEF)
 
     def after_rejection(self, attempt: Attempt[float], rejections: int) -> float:
         """The damping for the next trial. `rejections` counts this one."""
@@ -60,8 +46,6 @@ class Damping:
 
 class PaperDamping(Damping):
     """The fixed factors α and β."""
-
-    max_reliefs = 0
 
     def _lowered(self, attempt: Attempt[float]) -> float:
         return self._decrease * attempt.damping

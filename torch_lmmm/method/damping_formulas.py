@@ -29,7 +29,8 @@ class Attempt(Generic[Real]):
 
     @property
     def damping_share(self) -> Real:
-        return damping_share(self.damping, self.gain, self.length_square)
+        """How much of the model's curvature along the step is damping: from 0 to about 1."""
+        return _over(0.5 * self.damping * self.length_square, self.gain, 1.0)
 
     def least_raised(self, rejections: Real) -> Real:
         return _LEAST_GROWTH ** ((rejections + 1) // 2) * self.damping
@@ -55,11 +56,6 @@ class Attempt(Generic[Real]):
         """The least damping with which this very step would have passed, and a margin."""
         needed = self.damping + _over(2 * excess, self.length_square, math.inf)
         return _smaller(math.inf, margin * needed)  # NaN becomes infinity.
-
-
-def damping_share(damping: Real, gain: Real, length_square: Real) -> Real:
-    """How much of the model's curvature along a step is damping: from 0 to about 1."""
-    return _over(0.5 * damping * length_square, gain, 1.0)
 
 
 def damping_limits(dtype: torch.dtype) -> tuple[float, float]:

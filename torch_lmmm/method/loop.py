@@ -51,17 +51,13 @@ def search(
     If it `settles`, it does not go after the very last digits of the parameters.
     """
     outcome, rounding = Outcome(), Rounding(linearization, solver, endgame)
-    damping, reliefs, start = rule.first(factor), 0, linearization.point
+    damping, start = rule.first(factor), linearization.point
     while True:
         step = solver.solve(damping)
         outcome.damping = damping
         outcome.inner_iterations += step.iterations
         step, solver.curvature = ensure_condition_1(solver, step, damping, rule.most)
 
-        may_relieve = not outcome.rejections and rule.may_relieve(damping, step, reliefs)
-        if may_relieve and rounding.stifles(step.gain):
-            damping, reliefs = rule.relieved(damping), reliefs + 1
-            continue
         point = solver.model.steps.point_at(step.direction)
         is_hidden = step.gain > 0 and rounding.hides(step.gain, outcome.rejections)
         if not step.gain > 0 or (is_hidden and torch.equal(point, start)):

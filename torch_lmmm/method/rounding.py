@@ -61,10 +61,6 @@ class Rounding:
         is_noise = step.gain <= 0.5 * self._linearization.rounding.wobble**2
         return is_noise or bool((move.abs() <= _SETTLED * point.abs()).all())
 
-    def stifles(self, gain: float) -> bool:
-        """Whether a gain is hidden, and no progress in an endgame either."""
-        return self.hides(gain) and not 0 < gain < PROGRESS * self._endgame.least_gain < math.inf
-
     @cached_property
     def _upper_estimate(self) -> float:
         model = self._solver.model
