@@ -8,7 +8,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import verdicts
-from support import double, leaf
+from suite.poor_starts import PLATEAUS, Y
+from support import leaf
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall
 from torch_lmmm.method import step, verdict
 
@@ -88,18 +89,9 @@ def test_the_rounding_of_one_large_parameter_does_not_excuse_other_rows():
     assert result.status == "stalled"
 
 
-X = torch.arange(400, 1601, 200, dtype=torch.float64)
-PLATEAUS = {
-    "sigmoid": lambda p: 1 / (1 + torch.exp(-p[1] * (X - p[0]))),
-    "sigmoid beside a live parameter": lambda p: p[2] / (1 + torch.exp(-p[1] * (X - p[0]))),
-    "peak": lambda p: p[2] * torch.exp(-(((X - p[0]) / (20 * p[1])) ** 2)),
-    "decay": lambda p: p[2] - p[0] * torch.exp(-p[1] * X / 4),
-}
-
-
 @pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
 @pytest.mark.parametrize("name", PLATEAUS)
 def test_parameters_do_not_fly_off_along_a_plateau(name, solver):
-    y, p = double(0, 0, 0.13, 0.35, 0.75, 0.89, 0.91), leaf(1, 1, 1)
-    LMMM([p], solver=solver).minimize(lambda: PLATEAUS[name](p) - y, max_steps=100)
+    p = leaf(1, 1, 1)
+    LMMM([p], solver=solver).minimize(lambda: PLATEAUS[name](p) - Y, max_steps=100)
     assert p.abs().max() < 1e6

@@ -6,7 +6,7 @@ import torch
 
 from problems import NMF, SENSING
 from suite import architectures as others
-from suite import factorisations, fits, peers, solves
+from suite import factorisations, fits, peers, poor_starts, solves
 from suite import large_problems as large
 from suite import small_networks as small
 from suite import training_tasks as tasks
@@ -164,6 +164,8 @@ _TABLE: list[Workload] = [
     Collection("one-fit", fits.one_at_a_time),
     Collection("gaussians", partial(fits.in_one_batch, fits.GAUSSIAN)),
     Collection("exponentials", partial(fits.in_one_batch, fits.EXPONENTIALS)),
+    Collection("poor-starts", poor_starts.data_of_any_size),
+    Collection("plateaus", poor_starts.on_plateaus, is_seeded=False),
     Collection("mgh", solves.mgh_problems, is_seeded=False),
 ]
 WORKLOADS = {workload.name: workload for workload in _TABLE}
