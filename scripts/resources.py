@@ -120,7 +120,7 @@ def _shares(run: Callable[[], object]) -> list[str]:
         + spent("autodiff/tracer.py", "_forbid", "_record_writes", "_note", "_watch_buffers")
         + spent("autodiff/side_effects.py", "__init__", "close", "undo", "redo")
         + spent("settings.py", "_enter", "_leave")
-        + spent("run/transaction.py", "enter")
+        + spent("run/transaction.py", "project_start")
     )
     return [f"{part / stats.total_tt:.1%}" for part in (products, guards)]
 

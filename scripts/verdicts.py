@@ -1,4 +1,4 @@
-"""Counts true and false verdicts on random problems whose optimum is known.
+"""Counts true and false claims of convergence on random problems whose optimum is known.
 
 Each problem has a planted point that meets the optimality conditions of a convex fit. Its units,
 set, conditioning, noise, size, solver and dtype are drawn from the seed.

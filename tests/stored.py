@@ -33,15 +33,15 @@ def residual(parameters, x, y):
 
 # Where the entries of format 1 are now, if they have moved.
 MOVED = {
-    "second_attempt": "retried",
+    "second_attempt": "restarted",
     "scale": "scaling scale",
     "sizes": "scaling sizes",
     "largest_norm": "scaling largest_norm",
     "previous_step": "previous move",
     "damping_share": "previous damping_share",
-    "gain_share": "previous gain_share",
-    "floor_gain": "endgame least_gain",
-    "stagnant": "endgame idle_steps",
+    "gain_share": "previous relative_reduction",
+    "floor_gain": "stall_counter least_reduction",
+    "stagnant": "stall_counter idle_steps",
 }
 
 

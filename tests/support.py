@@ -97,7 +97,7 @@ def dense_jacobian(closure, parameters):
 def linearized(parameters, closure, **options):
     optimizer = LMMM(parameters, **options)
     problem, stepper = optimizer._describe(closure), optimizer._stepper
-    point = problem.feasible.enter(problem.feasible.layout.read())
+    point = problem.feasible.project_start(problem.feasible.layout.read())
     problem.feasible.layout.write(point)
     arguments = problem.feasible, stepper._router, point, None, False, Deadline()
     with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), warnings.catch_warnings():

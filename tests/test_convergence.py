@@ -103,7 +103,7 @@ class WrongSign(torch.autograd.Function):
     ],
     ids=["wrong derivative", "staircase", "wall of NaN", "jump", "detached entry"],
 )
-def test_a_standstill_short_of_a_solution_is_called_stalled(solver, residual):
+def test_a_stall_short_of_a_solution_is_called_stalled(solver, residual):
     x = leaf(1, 1)
     result = LMMM([x], solver=solver).minimize(lambda: residual(x))
     assert result.status == "stalled"

@@ -14,7 +14,7 @@ from torch_lmmm.options import Options
 
 SOLVER = SimpleNamespace(
     model=SimpleNamespace(gradient=torch.zeros(1, dtype=torch.float64)),
-    excess_guides=True,
+    model_error_guides=True,
     curvature=50.0,
     first_damping=0.1,
     damping_decrease=0.25,
@@ -26,33 +26,35 @@ def rule(least=0.0, **options):
     return Damping(Options(**options), SOLVER, 2.0, least)
 
 
-def trial(damping, excess, share=0.5):
-    """A step with ‖u‖² = 2, which would just pass with the damping λ + excess."""
-    return Attempt(damping, damping / share, 2.0, excess)
+def trial(damping, model_error, share=0.5):
+    """A step with ‖u‖² = 2, which would just pass with the damping λ + model_error."""
+    return Attempt(damping, damping / share, 2.0, model_error)
 
 
 def test_a_run_of_rejections_and_a_success():
     damping, seen = rule().first(None), []
-    for rejections, excess in enumerate([1.0, 10.0, math.nan, 1.0], start=1):
-        damping = rule().after_rejection(trial(damping, excess), rejections)
+    for rejections, model_error in enumerate([1.0, 10.0, math.nan, 1.0], start=1):
+        damping = rule().after_rejection(trial(damping, model_error), rejections)
         seen.append(damping)
     # From 5: at least doubled; 1.5 × the 20 needed; 3³ × the curvature 60; at least quadrupled.
     assert seen == pytest.approx([10, 30, 1620, 6480])
     assert rule().factor_after_success(trial(damping, -4480)) == pytest.approx(1.5 * 2000 / 2)
 
 
-@pytest.mark.parametrize(("excess", "damping"), [(100, 12 * 2), (8 * 1000, 10 * 8), (1e30, 8000)])
-def test_a_wild_trial_raises_the_damping_by_the_cube_root_of_its_overshoot(excess, damping):
-    assert rule().after_rejection(trial(4.0, excess), 1) == pytest.approx(damping)
+@pytest.mark.parametrize(
+    ("model_error", "damping"), [(100, 12 * 2), (8 * 1000, 10 * 8), (1e30, 8000)]
+)
+def test_a_wild_trial_raises_the_damping_by_the_cube_root_of_its_overshoot(model_error, damping):
+    assert rule().after_rejection(trial(4.0, model_error), 1) == pytest.approx(damping)
 
 
 @pytest.mark.parametrize(
-    ("excess", "share", "damping"),
+    ("model_error", "share", "damping"),
     [(-1, 0.5, 4), (-2, 0.5, 3), (-4, 0.5, 1), (1e-20, 0.5, 4), (-4, 1e-9, 4)],
     ids=["within the margin", "as needed", "at most fourfold", "rounding", "negligible"],
 )
-def test_a_success_never_raises_the_damping(excess, share, damping):
-    assert rule().factor_after_success(trial(4.0, excess, share)) == pytest.approx(damping / 2)
+def test_a_success_never_raises_the_damping(model_error, share, damping):
+    assert rule().factor_after_success(trial(4.0, model_error, share)) == pytest.approx(damping / 2)
 
 
 def test_the_options_and_the_least_damping_override_the_rule():
@@ -68,8 +70,8 @@ POSITIVE = st.floats(1e-6, 1e6)
 
 
 @given(POSITIVE, POSITIVE, POSITIVE | st.just(0.0), st.floats(-1e6, 1e12) | st.just(math.nan))
-def test_the_formulas_give_the_same_for_tensors(damping, gain, length_square, excess):
-    values = damping, gain, length_square, excess
+def test_the_formulas_give_the_same_for_tensors(damping, reduction, length_square, model_error):
+    values = damping, reduction, length_square, model_error
     one, many = Attempt(*values), Attempt(*torch.tensor([values] * 2, dtype=torch.float64).T)
     rejections = torch.tensor([1.0, 4.0], dtype=torch.float64)
     expected = [one.raised(1, 1.1), one.raised(4, 1.1)]

@@ -76,6 +76,23 @@ def test_format_1_loses_nothing(name):
         assert_migrated_whole(saved["optimizer"], optimizer.state_dict())
 
 
+def leaves(data):
+    if not isinstance(data, dict):
+        return [data.tolist() if isinstance(data, torch.Tensor) else data]
+    return [leaf for entry in data.values() for leaf in leaves(entry)]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_format_2_loses_nothing(name):
+    release = ROOT / "tests/fixtures/de006d7"
+    loaded, saved = from_state_dict(release, name)
+    moved = {"jitter": "norm_noise", "retried": "restarted", "endgame": "stall_counter"}
+    for optimizer in loaded, pickles(release)["optimizers"][name]:
+        memory = optimizer.state_dict()["lmmm"]["state"]
+        for key, value in saved["optimizer"]["lmmm"]["state"].items():
+            assert leaves(memory[moved.get(key, key)]) == leaves(value), key
+
+
 def test_patterns_a_penalty_and_fits_of_format_2():
     saved = pickles(ROOT / "tests/fixtures/de006d7")
     loaded = patterned(torch.ones(2, dtype=torch.float64, requires_grad=True))

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .legacy import memory_from_format_1
+from .legacy import memory_from_format_1, memory_from_format_2
 from .method.memory import Memory, plain
 from .options import Options
 
 KEY = "lmmm"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def pack(
@@ -79,13 +79,14 @@ def unpack(
 def read(entry: Mapping[str, Any], solver: Any) -> tuple[Memory, Options]:
     """The inverse of `pack`, for any format so far. `solver` stands in for a solver object."""
     version = entry["format_version"]
-    if version not in (1, FORMAT_VERSION):
+    if version not in (1, 2, FORMAT_VERSION):
         raise ValueError(
             f"The checkpoint has format version {version!r}, and this torch-lmmm reads versions up "
             f"to {FORMAT_VERSION}. Upgrade torch-lmmm."
         )
     try:
         state = memory_from_format_1(entry["state"]) if version == 1 else entry["state"]
+        state = memory_from_format_2(state) if version <= 2 else state
         options = dict(entry["options"])
         options["solver"] = solver if options["solver"] == "custom" else options["solver"]
         return Memory.from_plain(plain(dict(state), Tensor.clone)), Options(**options)

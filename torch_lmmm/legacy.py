@@ -7,9 +7,28 @@ from typing import Any
 
 from . import method, records
 
+_RENAMED_IN_FORMAT_3 = {
+    "blurred_steps": "steps_below_noise",
+    "endgame": "stall_counter",
+    "gain_share": "relative_reduction",
+    "jitter": "norm_noise",
+    "least_gain": "least_reduction",
+    "retried": "restarted",
+}
+
+
+def memory_from_format_2(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 3 differs only in the names of some entries."""
+    return {
+        _RENAMED_IN_FORMAT_3.get(name, name): (
+            memory_from_format_2(value) if isinstance(value, Mapping) else value
+        )
+        for name, value in state.items()
+    }
+
 
 def memory_from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
-    """Only "new_batch" is left out, which each step works out anew."""
+    """In format 2. Only "new_batch" is left out, which each step works out anew."""
 
     def entries(*names: str, **renamed: str) -> dict[str, Any]:
         return {name: state[name] for name in names} | {k: state[v] for k, v in renamed.items()}

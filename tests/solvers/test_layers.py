@@ -102,11 +102,11 @@ def test_a_transformer_does_not_crawl_as_it_does_under_the_strict_test(projectio
         return history[-1].loss
 
     found = loss()
-    monkeypatch.setattr(subspace, "_KEPT_SHARE", 1.0)
+    monkeypatch.setattr(subspace, "_GAIN_RATIO_THRESHOLD", 1.0)
     assert found < 0.25 * loss()
 
 
-def test_a_light_head_lets_a_normalised_classifier_finish(monkeypatch):
+def test_a_lightly_damped_output_layer_lets_a_normalised_classifier_finish(monkeypatch):
     def loss():
         torch.manual_seed(0)
         blocks = [[nn.Linear(48, 48), nn.BatchNorm1d(48), nn.ReLU()] for _ in range(6)]
@@ -116,7 +116,7 @@ def test_a_light_head_lets_a_normalised_classifier_finish(monkeypatch):
         return optimizer.minimize(lambda: losses.cross_entropy(model(x), labels), max_steps=6).loss
 
     found = loss()
-    monkeypatch.setattr(preconditioner, "_HEAD_WEIGHT", 1.0)
+    monkeypatch.setattr(preconditioner, "_OUTPUT_LAYER_DAMPING", 1.0)
     assert found < 0.1 * loss()
 
 

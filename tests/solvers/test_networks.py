@@ -33,8 +33,8 @@ def test_a_pinn_reaches_many_digits_at_a_few_passes_a_step(width, dtype):
 
 
 def test_qr_takes_over_where_the_rounding_of_the_gram_matrix_ends_progress(monkeypatch):
-    def loss(blurred_steps):
-        monkeypatch.setattr(direct, "_BLURRED_STEPS", blurred_steps)
+    def loss(steps_before_qr):
+        monkeypatch.setattr(direct, "_STEPS_BEFORE_QR", steps_before_qr)
         torch.manual_seed(0)
         model, closure, _ = poisson(10)
         return LMMM(model.parameters()).minimize(closure, max_steps=150).loss

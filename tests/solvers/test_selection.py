@@ -61,7 +61,7 @@ def test_a_short_batch_does_not_switch_the_solver():
 
 
 @pytest.mark.parametrize("bins", [300, 700])
-def test_a_crawling_iteration_moves_over_to_a_factorisation(bins):
+def test_a_slow_iteration_moves_over_to_a_factorisation(bins):
     t = torch.linspace(0.001, 3, 500, dtype=torch.float64)
     matrix = (-t[:, None] / torch.logspace(-3, 1, bins)).exp()
     data, x = (

@@ -18,7 +18,7 @@ _VIEWS = (
     "Transpose Unbind Unfold Unsqueeze View"
 )
 _NUDGE = 1e-2  # Relative move that shows whether the residual depends on a parameter.
-_JITTER_ULPS = 100  # Of the terms behind the residual. A sum of 10⁴ of them can vary so much.
+_NOISE_ULPS = 100  # Of the terms behind the residual. A sum of 10⁴ of them can vary so much.
 _ROWS_TOLERANCE = 0.02  # A backward that integrates adaptively is only roughly linear.
 
 
@@ -149,8 +149,8 @@ def agree(residual: Tensor, graph: Graph, point: Tensor) -> bool:
     if isinstance(graph, FirstOrderGraph):  # It has no Ju, and no minibatch is fitted to rounding.
         return False
     # At a good fit, F is far smaller than the terms whose rounding it holds.
-    wobble = _JITTER_ULPS * graph.trace.eps * point * noise(point, seed=4)
-    return norm(residual - graph.residual) <= norm(graph.jvp(wobble))
+    nudge = _NOISE_ULPS * graph.trace.eps * point * noise(point, seed=4)
+    return norm(residual - graph.residual) <= norm(graph.jvp(nudge))
 
 
 def are_close(first: Tensor, second: Tensor, graph: Graph) -> bool:

@@ -121,13 +121,13 @@ class RowBlocks(Calls):
             start += block.rows
             del graph, rows
 
-    def surveys(self, settled: bool) -> Iterator[Survey]:
-        """For each block that has rows. If `settled`, it is known whether its samples interact."""
+    def surveys(self, verified: bool) -> Iterator[Survey]:
+        """For each block that has rows. If `verified`, it is known whether its samples interact."""
         for block in (block for block in self._blocks if block.rows):
             survey = self._router.surveys.get(block.key)
-            if survey is None or (settled and not survey.is_settled):
+            if survey is None or (verified and not survey.is_verified):
                 with self._opened(block, plain=True) as graph:
-                    self._read(block, graph, with_rows=settled)
+                    self._read(block, graph, with_rows=verified)
                 del graph
             yield self._router.surveys[block.key]
 

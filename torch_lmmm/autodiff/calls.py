@@ -74,7 +74,7 @@ class Calls:
         for block in reversed(self._blocks):
             block.effects.undo()
 
-    def settle(self) -> None:
+    def keep_effects(self) -> None:
         """Leave buffers as one call of each closure would, whatever backward passes reran."""
         for block in self._blocks:
             block.effects.redo()

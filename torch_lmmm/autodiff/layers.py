@@ -42,7 +42,9 @@ class Layer:
     columns: int
     form: Form
     follows_parameters: bool
-    is_head: bool  # Whether it is the last layer of all, and comes after the last normalisation.
+    is_output_layer: (
+        bool  # Whether it is the last layer of all, and comes after the last normalisation.
+    )
 
     @property
     def members(self) -> list[int]:
@@ -65,7 +67,7 @@ class LayerCall:
     output_dim: int = -1
     padding: tuple[int, int] = (0, 0)  # The rows of the matrix before and after those in use.
     follows_parameters: bool = False  # Whether the input changes with them, as a factor does.
-    is_head: bool = False
+    is_output_layer: bool = False
     listening: bool = False
     output_gradient: Tensor | None = None
 
@@ -127,7 +129,9 @@ class LayerFinder:
     def close(self) -> None:
         if self._before_normalisation is not None and self.calls[self._before_normalisation :]:
             last = self.calls[-1]
-            last.is_head = last.hidden and [c.weight for c in self.calls].count(last.weight) == 1
+            last.is_output_layer = (
+                last.hidden and [c.weight for c in self.calls].count(last.weight) == 1
+            )
 
     def see(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any) -> None:
         if name in _VIEWS:
@@ -234,7 +238,9 @@ class LayerTable(list[float]):
             )
             self[row] = Form.PROBED if is_mixed else max(self[row], call.form)
             self[row + 1] = max(self[row + 1], 0 if call.bias is None else call.bias + 1)
-            self[row + 2] = max(self[row + 2], call.follows_parameters + call.hidden + call.is_head)
+            self[row + 2] = max(
+                self[row + 2], call.follows_parameters + call.hidden + call.is_output_layer
+            )
 
 
 def merge_layers(tables: Sequence[Sequence[float]], layout: Layout) -> list[Layer]:
@@ -249,6 +255,6 @@ def merge_layers(tables: Sequence[Sequence[float]], layout: Layout) -> list[Laye
             taken.add(candidate)
             rows = weight.shape[form is Form.TRANSPOSED]
             columns = weight.numel() // rows + (bias is not None)
-            follows, hidden, is_head = (max(inputs) > level for level in range(3))
-            layers.append(Layer(index, bias, hidden, rows, columns, form, follows, is_head))
+            follows, hidden, is_output_layer = (max(inputs) > level for level in range(3))
+            layers.append(Layer(index, bias, hidden, rows, columns, form, follows, is_output_layer))
     return layers

@@ -16,7 +16,7 @@ from .uses import Edge, Uses, shape_of, squeezed_shape
 
 _PROBES = 4  # They measure each column's size, in one reading of J.
 _TAPED_COLUMNS = 12  # So many replays of a tape cost less than one batched product.
-_JITTER_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
+_NOISE_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
 _MAX_TRACED_PASSES = 32  # Each takes a dozen backward passes to trace, once.
 
 
@@ -33,7 +33,7 @@ class Survey:
     samples_interact: bool = False
 
     @property
-    def is_settled(self) -> bool:
+    def is_verified(self) -> bool:
         return self.samples_interact or self.passes is not None
 
     @staticmethod
@@ -147,8 +147,8 @@ class GraphReader:
         others = torch.stack(
             [graph.vjp(factor * cotangent).to(matrix) / factor for factor in (3, 7)]
         )
-        jitter = (others - true).abs().amax(0) / sizes
-        return bool((errors.abs() <= _JITTER_MARGIN * jitter)[suspects].all())
+        scatter = (others - true).abs().amax(0) / sizes
+        return bool((errors.abs() <= _NOISE_MARGIN * scatter)[suspects].all())
 
     def _fill(self, block: Tensor, entry: Pass) -> None:
         uses, layout, count = self._uses, self._layout, len(entry.entries)

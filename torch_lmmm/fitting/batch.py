@@ -10,25 +10,25 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..method.below_noise import PROGRESS
 from ..method.damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
-from ..method.rounding import PROGRESS
 from ..method.scaling import by_sizes
 from ..method.starts import first_sizes, is_far
 from ..numerics import keep_freed_memory
 from ..solvers.direct import Direct
-from . import standstill
+from . import convergence
 from .answers import CONVERGED, GOING, MAX_STEPS, NOT_FINITE, STALLED, Answers
 from .family import Family
 from .models import Models, Points, linearize
 from .stacks import which
-from .trials import KEPT_SHARE, Steps, tried
+from .trials import GAIN_RATIO_THRESHOLD, Steps, tried
 
 _POOL_BYTES = 28 * 2**20  # Of J. With fewer, Python's overhead shows; with more, paging does.
 _FIRST_DAMPING = 1e-3  # Of the strongest column's square. A bold start saves one round in ten.
 _GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
 # Once rounding hides its gain, a step that leaves this share of the digits of x alone is the last.
 # The other digits would take half as many rounds again. A `tol` may need all of them.
-_SETTLED_DIGITS = 2 / 3
+_KEPT_DIGITS = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ class _Pool(Points):
     damping: Tensor
     sizes: Tensor
     largest_norm: Tensor  # 0 before a fit's first round.
-    hidden_gain: Tensor  # That of the last step, if rounding hid it.
-    by_columns: Tensor  # Whether they are the scale, as they are after a standstill.
-    is_probing: Tensor  # Whether it is trying ever more damping, from none, after a standstill.
+    reduction_below_noise: Tensor  # That of the last step, if rounding hid it.
+    by_columns: Tensor  # Whether they are the scale, as they are after a stall.
+    is_probing: Tensor  # Whether it is trying ever more damping, from none, after a stall.
 
 
 class Batch:
@@ -83,7 +83,7 @@ class Batch:
             damping=zeros + _FIRST_DAMPING,
             sizes=torch.zeros_like(x),
             largest_norm=zeros,
-            hidden_gain=zeros + math.inf,
+            reduction_below_noise=zeros + math.inf,
             by_columns=zeros > 0,
             is_probing=zeros > 0,
         )
@@ -95,31 +95,38 @@ class Batch:
         largest_norm = pool.largest_norm.maximum(models.norm)
         scale, sizes = by_sizes(models.columns, pool.x, largest_norm, pool.sizes)
         steps = Steps.of(models, models.lengths.where(pool.by_columns, scale), pool.damping)
-        is_hidden, is_still = steps.gain <= models.noise, self._stands_still(pool, models, steps)
-        status = self._judge(pool, models, is_still)
+        is_below_noise, is_stalled = (
+            steps.predicted_reduction <= models.noise,
+            self._has_stalled(pool, models, steps),
+        )
+        status = self._judge(pool, models, is_stalled)
         # The step that shows a fit to have converged is there anyway, and yields another digit.
-        is_last = (status == CONVERGED) & is_hidden & ~pool.is_probing & (self._tol is None)
-        may_move = ((status == GOING) & ~is_still) | (is_last & (pool.steps < self._max_steps))
+        is_last = (status == CONVERGED) & is_below_noise & ~pool.is_probing & (self._tol is None)
+        may_move = ((status == GOING) & ~is_stalled) | (is_last & (pool.steps < self._max_steps))
 
-        x, change = tried(self._family, models, basis, steps, may_move & ~is_hidden)
+        x, change = tried(self._family, models, basis, steps, may_move & ~is_below_noise)
         owed = self._owed(pool, models, steps, x)
         passes = may_move & (change <= -owed) & (x != pool.x).any(0)
         shrinkage = (1 + 2 * change).clamp(min=self.eps**2).sqrt().where(passes, 1)  # Of ‖F‖.
 
-        rejections = (pool.rejections + 1).masked_fill(passes | is_still, 0)
-        excess = (change + steps.gain.maximum(owed)).masked_fill(is_hidden & passes, -math.inf)
-        damping = _next_damping(steps, excess, rejections, shrinkage)
+        rejections = (pool.rejections + 1).masked_fill(passes | is_stalled, 0)
+        model_error = (change + steps.predicted_reduction.maximum(owed)).masked_fill(
+            is_below_noise & passes, -math.inf
+        )
+        damping = _next_damping(steps, model_error, rejections, shrinkage)
         pool = replace(
             pool,
             x=x.where(passes, pool.x),
             steps=pool.steps + passes,
             rejections=rejections,
-            damping=damping.masked_fill(is_still, standstill.lightest_damping(self.eps)),
+            damping=damping.masked_fill(is_stalled, convergence.lightest_damping(self.eps)),
             sizes=sizes.where(passes, pool.sizes),
             largest_norm=largest_norm,
-            hidden_gain=steps.gain.where(is_hidden, math.inf).where(passes, pool.hidden_gain),
-            by_columns=pool.by_columns | is_still,
-            is_probing=is_still | (pool.is_probing & ~passes),
+            reduction_below_noise=steps.predicted_reduction.where(is_below_noise, math.inf).where(
+                passes, pool.reduction_below_noise
+            ),
+            by_columns=pool.by_columns | is_stalled,
+            is_probing=is_stalled | (pool.is_probing & ~passes),
         )
         # A last step is too short to change J, so that of its start serves.
         self._answers.record(
@@ -142,50 +149,58 @@ class Batch:
 
     def _owed(self, pool: _Pool, models: Models, steps: Steps, x: Tensor) -> Tensor:
         """By how much the loss must fall at x."""
-        owed = torch.where(steps.gain <= models.noise, -models.noise, KEPT_SHARE * steps.gain)
+        owed = torch.where(
+            steps.predicted_reduction <= models.noise,
+            -models.noise,
+            GAIN_RATIO_THRESHOLD * steps.predicted_reduction,
+        )
         # A probe takes any visible fall. It can go so far that its own rounding is the larger.
         return models.noise.maximum(models.noise_of(x, self.eps)).where(pool.is_probing, owed)
 
-    def _stands_still(self, pool: _Pool, models: Models, steps: Steps) -> Tensor:
-        """Steps that rounding hides go on while their gain falls, as they yield more digits."""
-        ulps = self.eps ** (_SETTLED_DIGITS - 1) if self._tol is None else 1
-        is_short = steps.gain <= ulps**2 * models.wobble
-        is_idle = is_short | (steps.gain >= PROGRESS * pool.hidden_gain)
+    def _has_stalled(self, pool: _Pool, models: Models, steps: Steps) -> Tensor:
+        """Steps below the noise go on while their reduction falls, as they yield more digits."""
+        ulps = self.eps ** (_KEPT_DIGITS - 1) if self._tol is None else 1
+        is_short = steps.predicted_reduction <= ulps**2 * models.wobble
+        is_idle = is_short | (steps.predicted_reduction >= PROGRESS * pool.reduction_below_noise)
         is_spent = torch.where(
             pool.is_probing,
-            steps.gain <= standstill.visible_gain(models),
-            is_idle & (steps.gain <= models.noise),
+            steps.predicted_reduction <= convergence.visible_reduction(models),
+            is_idle & (steps.predicted_reduction <= models.noise),
         )
         return is_spent | (steps.x == pool.x).all(0) | (pool.rejections >= MAX_REJECTIONS)
 
-    def _judge(self, pool: _Pool, models: Models, is_still: Tensor) -> Tensor:
+    def _judge(self, pool: _Pool, models: Models, is_stalled: Tensor) -> Tensor:
         """Each fit's status: a later finding overrules an earlier one.
 
-        A fit that stands still with a gain in sight goes on, to probe for it.
+        A fit that stalls with a reduction in sight goes on, to probe for it.
         """
         family, eps = self._family, self.eps
         status = torch.where(pool.steps >= self._max_steps, MAX_STEPS, GOING)
         is_finite = models.is_finite & pool.x.isfinite().all(0)
         is_done = models.norm == 0 if self._tol is None else models.stationarity <= self._tol
-        is_still = is_still & is_finite & ~is_done
-        if len(places := which(is_still & ~pool.is_probing)):
+        is_stalled = is_stalled & is_finite & ~is_done
+        if len(places := which(is_stalled & ~pool.is_probing)):
             status[places] = status[places].where(
-                standstill.promises_more(models[places], eps), CONVERGED
+                convergence.promises_more(models[places], eps), CONVERGED
             )
-        if len(places := which(is_still & pool.is_probing)):
-            is_stuck = standstill.slopes_down(family, models[places], eps)
+        if len(places := which(is_stalled & pool.is_probing)):
+            is_stuck = convergence.slopes_down(family, models[places], eps)
             status[places] = torch.where(is_stuck, STALLED, CONVERGED)
         if self._tol is not None:  # Then nothing but meeting it counts.
             status.masked_fill_(status == CONVERGED, STALLED)
         status.masked_fill_(is_done, CONVERGED)
         if len(places := which((status == CONVERGED) & (models.columns == 0).any(0))):
-            status[places[standstill.is_blind(family, models[places], eps)]] = STALLED
+            status[places[convergence.is_blind(family, models[places], eps)]] = STALLED
         return status.masked_fill(~is_finite, NOT_FINITE)
 
 
-def _next_damping(steps: Steps, excess: Tensor, rejections: Tensor, shrinkage: Tensor) -> Tensor:
+def _next_damping(
+    steps: Steps, model_error: Tensor, rejections: Tensor, shrinkage: Tensor
+) -> Tensor:
     """By the dense solver's rule, with λ = M‖F‖. Fits with no rejections have just passed."""
-    attempt = Attempt(steps.damping, steps.gain, steps.u.square().sum(0), excess)
+    attempt = Attempt(
+        steps.damping, steps.predicted_reduction, steps.u.square().sum(0), model_error
+    )
     lowered = shrinkage * attempt.lowered(Direct.damping_decrease, Direct.damping_margin)
     damping = lowered.where(rejections == 0, attempt.raised(rejections, Direct.damping_margin))
     return damping.clamp(*damping_limits(damping.dtype))

@@ -20,7 +20,7 @@ class Boxed(Stack):
     lower: Tensor
     upper: Tensor
 
-    def gain(self, u: Tensor) -> Tensor:
+    def predicted_reduction(self, u: Tensor) -> Tensor:
         image = times(self.triangle, u)
         return -(image * (self.residual + 0.5 * image) + 0.5 * self.damping * u * u).sum(0)
 
@@ -43,10 +43,10 @@ class Boxed(Stack):
             length = reach.amin(0).clamp(max=1)
             hit, is_short = reach <= length, length < 1
             u = torch.where(hit, wall, u.addcmul(length, move)).clamp(problem.lower, problem.upper)
-            result[:, fits], gain = u, problem.gain(u)
-            # A release that led to no gain last time came from rounding, and would recur.
-            released = held & ~problem.pressing(u) & ~is_short & (gain > best)
-            held, best = (held | hit) & ~released, best.where(is_short, gain)
+            result[:, fits], reduction = u, problem.predicted_reduction(u)
+            # A release that gained nothing last time came from rounding, and would recur.
+            released = held & ~problem.pressing(u) & ~is_short & (reduction > best)
+            held, best = (held | hit) & ~released, best.where(is_short, reduction)
             if not len(left := which(is_short | released.any(0))):
                 break
             problem, fits, best = problem[left], fits[left], best[left]

@@ -116,9 +116,11 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
     asked, unsolved = (directions.mT @ vectors).unbind(2)
     # The slope also shows rounding that `eps` misses, as of float32 within a float64 residual.
     shortfall = (norms(unsolved, 1) / terms).nan_to_num(0)
-    blur = _SINGULAR_ULPS * solutions.eps + _SLOPE_MARGIN * shortfall
-    is_flat = values <= blur
-    is_open = (is_flat & (asked.abs() > blur.sqrt() * whole)) | ((values < -blur) & (whole > 0))
+    noise_level = _SINGULAR_ULPS * solutions.eps + _SLOPE_MARGIN * shortfall
+    is_flat = values <= noise_level
+    is_open = (is_flat & (asked.abs() > noise_level.sqrt() * whole)) | (
+        (values < -noise_level) & (whole > 0)
+    )
     _refuse(solutions, is_open.any(1), _SINGULAR)
     move = directions @ (asked / values).masked_fill(is_flat, 0)[..., None]
     move = move if solutions.feasible is None else basis @ move

@@ -11,8 +11,8 @@ from .models import Models
 from .stacks import Stack, picked, reciprocals, times, transposed_times, which
 
 # Of the model's gain, which a step must deliver. The optimizer asks for all of it, but here each
-# rejection costs a Jacobian. With a half, long steps already leap into other valleys.
-KEPT_SHARE = 0.75
+# rejection costs a Jacobian. With a half, long steps already reach other valleys.
+GAIN_RATIO_THRESHOLD = 0.75
 _MAX_CORRECTIONS = 3
 
 
@@ -23,14 +23,16 @@ class Steps(Stack):
     scale: Tensor
     damping: Tensor
     u: Tensor
-    gain: Tensor
+    predicted_reduction: Tensor
     x: Tensor
 
     @staticmethod
     def of(models: Models, scale: Tensor, damping: Tensor) -> "Steps":
         problem = models.damped(scale, damping)
         u = problem.minimizer()
-        return Steps(scale, damping, u, problem.gain(u), models.point_at(u, scale, problem))
+        return Steps(
+            scale, damping, u, problem.predicted_reduction(u), models.point_at(u, scale, problem)
+        )
 
 
 def tried(
@@ -40,7 +42,11 @@ def tried(
     change, difference = models.compare(family.residuals(models.fits), steps.x)
     x, u, places = steps.x.clone(), steps.u, torch.arange(len(change), device=change.device)
     for _ in range(_MAX_CORRECTIONS):
-        if not len(left := which(may_bend & (change[places] > -KEPT_SHARE * steps.gain))):
+        if not len(
+            left := which(
+                may_bend & (change[places] > -GAIN_RATIO_THRESHOLD * steps.predicted_reduction)
+            )
+        ):
             break
         models, steps, u, places = models[left], steps[left], picked(u, left), places[left]
         basis, problem = picked(basis, left), models.damped(steps.scale, steps.damping)

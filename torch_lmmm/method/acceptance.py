@@ -1,18 +1,20 @@
-"""What a step must do: gain enough in the model (Condition 1), and keep the model's promise."""
+"""What a step must do: lower the model enough (Condition 1), and lower the loss as much."""
 
 from ..model.quadratic import Step
 from ..solvers.base import Solver
+from .below_noise import Rounding
 from .damping_formulas import Attempt
-from .rounding import Rounding
 
 _MAX_CURVATURE_RAISES = 30  # Each at least doubles η, and costs a product.
 # Accepted points are those whose loss rounded low. Without slack, one of them would be the last.
-_ENDGAME_SLACK = 3
+_NOISE_SLACK = 3
 
 
-def passes(attempt: Attempt[float], rounding: Rounding, is_hidden: bool, rejections: int) -> bool:
-    excess = attempt.excess / (_ENDGAME_SLACK if is_hidden else 1)
-    return excess <= 0 or rounding.hides(excess, rejections)
+def passes(
+    attempt: Attempt[float], rounding: Rounding, is_below_noise: bool, rejections: int
+) -> bool:
+    model_error = attempt.model_error / (_NOISE_SLACK if is_below_noise else 1)
+    return model_error <= 0 or rounding.hides(model_error, rejections)
 
 
 def ensure_condition_1(
@@ -23,18 +25,20 @@ def ensure_condition_1(
     This costs no product unless the step falls short, and η rises only while it is too small.
     """
     model, curvature = solver.model, solver.curvature
-    for _ in range(0 if solver.meets_condition_1 and step.gain > 0 else _MAX_CURVATURE_RAISES):
+    for _ in range(
+        0 if solver.meets_condition_1 and step.predicted_reduction > 0 else _MAX_CURVATURE_RAISES
+    ):
         eta = curvature + damping
-        if 2 * eta * step.gain >= model.norms[0] * model.norms[0]:
+        if 2 * eta * step.predicted_reduction >= model.norms[0] * model.norms[0]:
             break  # No projection can promise more than the free step does.
         move, slope, length_square = model.gradient_step(eta)
         promised = -slope - 0.5 * eta * length_square
-        if step.gain >= promised or not promised > 0:
+        if step.predicted_reduction >= promised or not promised > 0:
             break
         fallback = solver.evaluate(move, damping)
-        step = step if step.gain >= fallback.gain else fallback
-        if step.gain >= promised or not length_square:
+        step = step if step.predicted_reduction >= fallback.predicted_reduction else fallback
+        if step.predicted_reduction >= promised or not length_square:
             break
-        bend = -2 * (fallback.gain + slope) / length_square
+        bend = -2 * (fallback.predicted_reduction + slope) / length_square
         curvature = min(max(2 * eta, bend) - damping, most)
     return step, curvature

@@ -23,10 +23,10 @@ def corrected(
 ) -> Trial:
     """The lowest of a trial and its corrections."""
     model, latest, failures = solver.model, trial, 0
-    at_stake = abs(trial.change + step.gain + 0.5 * damping * step.length_square)
-    yardstick = min(step.gain, solver.remainder(step.gain))
+    at_stake = abs(trial.change + step.predicted_reduction + 0.5 * damping * step.length_square)
+    yardstick = min(step.predicted_reduction, solver.remainder(step.predicted_reduction))
     for _ in range(solver.max_corrections):
-        share, patience = _TO_POLISH if trial.change + step.gain <= 0 else _TO_PASS
+        share, patience = _TO_POLISH if trial.change + step.predicted_reduction <= 0 else _TO_PASS
         if (
             at_stake <= share * yardstick
             or failures >= patience
@@ -39,7 +39,7 @@ def corrected(
         latest, failures = linearization.try_point(point, keep_residual=True), failures + 1
         if latest.change < trial.change:
             trial, at_stake, failures = latest, trial.change - latest.change, 0
-    if latest is not trial and trial.change + step.gain <= 0:
+    if latest is not trial and trial.change + step.predicted_reduction <= 0:
         # What a closure keeps of its last call, such as a prediction, is then of the new point.
         return linearization.try_point(trial.point)
     return trial

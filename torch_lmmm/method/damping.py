@@ -28,7 +28,7 @@ class Damping:
         """The damping for the next trial. `rejections` counts this one."""
         if self._options.damping_increase:
             return self._limited(attempt.damping * self._options.damping_increase)
-        if not self._solver.excess_guides:
+        if not self._solver.model_error_guides:
             return self._limited(attempt.least_raised(rejections))
         return self._limited(attempt.raised(rejections, self._solver.damping_margin))
 

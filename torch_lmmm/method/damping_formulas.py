@@ -20,17 +20,17 @@ _NEGLIGIBLE_SHARE = 1e-8  # Damping with less than this share in a step is not w
 
 @dataclass(frozen=True)
 class Attempt(Generic[Real]):
-    """A step u under the damping λ. `excess` is the gain that it owes; NaN where f is undefined."""
+    """A step u under the damping λ. `model_error` is f − m there, or NaN if f is undefined."""
 
     damping: Real
-    gain: Real
+    predicted_reduction: Real
     length_square: Real
-    excess: Real
+    model_error: Real
 
     @property
     def damping_share(self) -> Real:
         """How much of the model's curvature along the step is damping: from 0 to about 1."""
-        return _over(0.5 * self.damping * self.length_square, self.gain, 1.0)
+        return _over(0.5 * self.damping * self.length_square, self.predicted_reduction, 1.0)
 
     def least_raised(self, rejections: Real) -> Real:
         return _LEAST_GROWTH ** ((rejections + 1) // 2) * self.damping
@@ -39,22 +39,26 @@ class Attempt(Generic[Real]):
         """The damping after a rejection, which `rejections` includes."""
         # A wild trial says little about a tame one, so no rejection shrinks the step without limit.
         curvature = self.damping / _larger(self.damping_share, 1e-300)
-        # Far out, the model's error grows like ‖u‖⁴ and its gain like ‖u‖.
-        overshoot = _where(self.excess > 0, _over(self.excess, self.gain, 0.0), 0.0)
+        # Far out, the model's error grows like ‖u‖⁴ and the reduction like ‖u‖.
+        overshoot = _where(
+            self.model_error > 0, _over(self.model_error, self.predicted_reduction, 0.0), 0.0
+        )
         growth = _larger(_MOST_GROWTH**rejections, _smaller(overshoot, _MOST_OVERSHOOT) ** (1 / 3))
         most = growth * _larger(curvature, self.damping)
-        wanted = _smaller(self._wanted(self.excess, margin), most)
+        wanted = _smaller(self._wanted(self.model_error, margin), most)
         return _larger(wanted, self.least_raised(rejections))
 
     def lowered(self, decrease: float, margin: float) -> Real:
         """The damping after a success."""
-        wanted = self._wanted(_smaller(self.excess, 0.0), margin)  # A positive one is rounding.
+        wanted = self._wanted(
+            _smaller(self.model_error, 0.0), margin
+        )  # A positive one is rounding.
         lowered = _smaller(_larger(decrease * self.damping, wanted), self.damping)
         return _where(self.damping_share < _NEGLIGIBLE_SHARE, self.damping, lowered)
 
-    def _wanted(self, excess: Real, margin: float) -> Real:
+    def _wanted(self, model_error: Real, margin: float) -> Real:
         """The least damping with which this very step would have passed, and a margin."""
-        needed = self.damping + _over(2 * excess, self.length_square, math.inf)
+        needed = self.damping + _over(2 * model_error, self.length_square, math.inf)
         return _smaller(math.inf, margin * needed)  # NaN becomes infinity.
 
 

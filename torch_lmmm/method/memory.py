@@ -9,9 +9,9 @@ from torch import Tensor
 from ..records import StepRecord
 from ..solvers.base import PreviousStep
 from .averages import Averages
+from .below_noise import StallCounter
 from .factorisation import Factorisation
 from .handover import Handover
-from .rounding import Endgame
 from .scaling import Scaling
 
 
@@ -24,15 +24,15 @@ class Memory:
     solver: str | None = None
     age: int = 0  # Steps since the memory was last fresh.
     norm: float | None = None  # ‖F‖ after the last step.
-    jitter: float | None = None  # By how much ‖F‖ can differ between calls on the same data.
-    retried: bool = False  # Whether the memory has been started afresh after a standstill.
+    norm_noise: float | None = None  # By how much ‖F‖ can differ between calls on the same data.
+    restarted: bool = False  # Whether the memory has been started afresh after a stall.
     wasted_products: float = 0.0  # On steps that gained next to nothing, since the last good one.
     damping_factor: float | None = None  # M.
     least_damping: float = 0.0  # The least λ on a new batch.
     curvature: float | None = None  # η, in the scaled variables.
     previous: PreviousStep = PreviousStep()
     scaling: Scaling = Scaling()
-    endgame: Endgame = Endgame()
+    stall_counter: StallCounter = StallCounter()
     solver_memory: dict[str, Any] = field(default_factory=dict)  # Tensors and numbers.
     changes: int = 0  # So many steps in a row have seen new samples; if negative, the same ones.
     rows: int = 0  # Of the last LM step's residual.
@@ -59,13 +59,13 @@ class Memory:
             self, changes=max(self.changes, 0) + 1 if is_new else min(self.changes, 0) - 1
         )
 
-    def fresh(self, solver: str | None, retried: bool = False) -> "Memory":
+    def fresh(self, solver: str | None, restarted: bool = False) -> "Memory":
         """Without anything that was learned about the problem."""
         return Memory(
             self.trainable,
             self.steps,
             solver,
-            retried=retried,
+            restarted=restarted,
             wasted_products=self.wasted_products,
             changes=self.changes,
             rows=self.rows,
@@ -83,7 +83,7 @@ class Memory:
 
     @staticmethod
     def from_plain(data: Mapping[str, Any]) -> "Memory":
-        parts = {"previous": PreviousStep, "scaling": Scaling, "endgame": Endgame}
+        parts = {"previous": PreviousStep, "scaling": Scaling, "stall_counter": StallCounter}
         made = {name: kind(**data[name]) for name, kind in parts.items()}
         averages = data.get("averages") and Averages.from_plain(data["averages"])
         if state := data.get("factorisation"):

@@ -1,7 +1,7 @@
 """Keeps steps from overfitting when each one sees another batch.
 
 The acceptance test knows only the present batch, and would let the damping sink until each step
-fits that batch's noise. The next batch is an independent judge, and its verdict is free: the slope
+fits that batch's noise. The next batch is an independent judge, and asking it is free: the slope
 of its loss along the previous step tells whether that step went too far.
 """
 
@@ -13,16 +13,16 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from .memory import Memory
 
-# The least damping settles where its share in a step is _SHARE + overshoot / _STIFFNESS. The
+# The least damping settles where its share in a step is _SHARE + overshoot / _FEEDBACK. The
 # overshoot is ½ for a step that fitted pure noise, and negative for one that could have gone on.
 # A lower _SHARE gains a little in long runs on ample data, and overfits on a few thousand samples.
 _SHARE = 0.22
-_STIFFNESS = 1.6
+_FEEDBACK = 1.6
 _RATE = 0.1  # Per batch. A higher one follows sooner, and follows each batch's noise too.
 # A step that removes less than this share of its batch's loss has overfitted nothing that matters.
 # On a plateau it is all noise, yet only less damping leads off the plateau.
-_HARMLESS_GAIN = 0.015
-_RELIEF = 2.0
+_HARMLESS_REDUCTION = 0.015
+_PLATEAU_PULL = 2.0
 _REACH = 0.1  # Further below the damping in use, the least would take long to come back.
 _MAX_HALVINGS = 4
 
@@ -41,7 +41,7 @@ def at_rates(linearization: Linearization, trial: Trial, rates: Sequence[Rate]) 
     start = linearization.point
     move = (trial.point - start) * linearization.layout.filled([rate.value for rate in rates])
     for halvings in range(_MAX_HALVINGS + 1):
-        point = linearization.feasible.settle(start.add(move, alpha=0.5**halvings))
+        point = linearization.feasible.retract_if_outside(start.add(move, alpha=0.5**halvings))
         if (scaled := linearization.try_point(point)).change <= 0:
             return scaled
     return None
@@ -54,17 +54,19 @@ def carry_damping(linearization: Linearization, memory: Memory) -> tuple[float |
         return factor, least
     norm, loss = linearization.norm, linearization.loss
     # After a short or easy batch, M = λ/‖F‖ is huge for no fault of the model. So λ carries over.
-    last_start = (memory.norm or 0.0) / math.sqrt(max(1 - previous.gain_share, linearization.eps))
+    last_start = (memory.norm or 0.0) / math.sqrt(
+        max(1 - previous.relative_reduction, linearization.eps)
+    )
     if last_start < norm:
         # After an exact fit, λ is lost with ‖F‖. The least one stands in, or else a first guess.
         factor = (factor * last_start or least) / norm or None
-    if not (factor and previous.gain_share > 0):
+    if not (factor and previous.relative_reduction > 0):
         return factor, least
     slope = float(linearization.gradient.dot(previous.move / linearization.unit))
-    overshoot = slope / (2 * previous.gain_share * loss) if loss else 0.0
+    overshoot = slope / (2 * previous.relative_reduction * loss) if loss else 0.0
     if math.isnan(overshoot):
         return factor, least
-    pressure = min(max(overshoot, -0.5), 0.5) + _STIFFNESS * (_SHARE - previous.damping_share)
-    pressure -= _RELIEF * max(1 - previous.gain_share / _HARMLESS_GAIN, 0.0)
+    pressure = min(max(overshoot, -0.5), 0.5) + _FEEDBACK * (_SHARE - previous.damping_share)
+    pressure -= _PLATEAU_PULL * max(1 - previous.relative_reduction / _HARMLESS_REDUCTION, 0.0)
     least = max(least, _REACH * (factor * norm)) if least else factor * norm
     return factor, least * math.exp(_RATE * pressure)

@@ -8,7 +8,7 @@ from ..solvers.table import PAPER_SOLVERS, SOLVERS, SolverKind
 from .damping import Damping, PaperDamping
 from .scaling import ScalingRule
 
-_BATCH_CRAWL = 0.15  # Of a batch's loss. Where steps gain more, bolder ones only generalise worse.
+_SLOW_BATCH = 0.15  # Of a batch's loss. Where steps gain more, bolder ones only generalise worse.
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Policy:
     least_damping: float = 0.0
     minibatches: bool | None = None  # None if a change of the residual is to tell.
     judges_standstill: bool = True
-    retries: bool = True  # Whether a standstill short of a solution gets a fresh start.
+    retries: bool = True  # Whether a stall short of a solution gets a fresh start.
     rescues: bool = True  # Whether a lower point that the verdict finds is taken as a step.
 
     @staticmethod
@@ -33,18 +33,21 @@ class Policy:
             PAPER_SOLVERS, settings, *rules, minibatches=False, retries=False, rescues=False
         )
 
-    def for_minibatch(self, least_damping: float, needs_verdict: bool) -> "Policy":
+    def for_minibatch(self, least_damping: float, checks_convergence: bool) -> "Policy":
         # Long solves would fit the batch and not the data, and plain damping generalises better.
         settings = replace(
             self.settings,
             corrects=False,
             refines_subspace=False,
             damps_outputs=False,
-            bold_below=_BATCH_CRAWL,
+            relaxed_below=_SLOW_BATCH,
         )
         # One batch that is already fitted is no reason to drop what the others have taught.
         return replace(
-            self, settings=settings, least_damping=least_damping, judges_standstill=needs_verdict
+            self,
+            settings=settings,
+            least_damping=least_damping,
+            judges_standstill=checks_convergence,
         )
 
     def for_retry(self) -> "Policy":

@@ -134,7 +134,7 @@ def by_sizes(
     """A scale under which the damping weighs each change against the entry's size, and the sizes.
 
     Column norms, the usual choice, let a parameter run off just where its column fades, as the
-    rate of an exponential does. They serve only in a retry after a standstill. Further
+    rate of an exponential does. They serve only after a stall. Further
     dimensions are those of separate problems.
     """
     limits = torch.finfo(columns.dtype)

@@ -1,4 +1,4 @@
-"""Lets an amplitude that starts far too small leap to the size of the data.
+"""Lets an amplitude that starts far too small go straight to the size of the data.
 
 The damping weighs each change against the entry's size. While such an amplitude doubled from step
 to step, the rates and widths would be dragged off to make up for it, often into another valley.

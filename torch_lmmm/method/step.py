@@ -11,29 +11,29 @@ from ..options import STOCHASTIC, Options
 from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
 from . import choice, minibatches
+from .below_noise import StallCounter
 from .changes import has_changed
+from .convergence import reason, thorough_verdict
 from .handover import Handover
 from .loop import Outcome, search
 from .memory import Memory
 from .policy import Policy
-from .rounding import Endgame
 from .scaling import ScalingRule, evened, is_uniform_on_sets, rescale
 from .stopping import stationarity
-from .verdict import objection, thorough_verdict
 
 _TOL_SHARE = 0.5  # Of `tol`, to which a solver need go. A larger share risks a further step.
-# A step crawls if it removes less than _CRAWL of the loss, unless its gain fell to _CONVERGING
+# A step crawls if it removes less than _SLOW of the loss, unless its gain fell to _CONVERGING
 # of the last one. Raising the first, or lowering the second, moves to a factorisation sooner.
-_CRAWL = 0.05
+_SLOW = 0.05
 _CONVERGING = 0.3
 
 
 @dataclass(frozen=True)
 class Goal:
-    """What `minimize` asks of a step: none within `tol`, and a verdict at a standstill."""
+    """What `minimize` asks of a step: none within `tol`, and a verdict at a stall."""
 
     tol: float | None = None
-    needs_verdict: bool = False
+    checks_convergence: bool = False
     deadline: Deadline = Deadline()
 
 
@@ -51,15 +51,17 @@ class Iteration:
         self._linearization, self._options, self._goal = linearization, options, goal
         policy = Policy.of(options)
         self._unscaled = QuadraticModel(linearization, None)
-        is_changed, jitter = has_changed(linearization, memory)
-        memory = replace(memory, jitter=jitter)
+        is_changed, norm_noise = has_changed(linearization, memory)
+        memory = replace(memory, norm_noise=norm_noise)
         if is_changed:  # What stood still may move again.
-            memory = replace(memory, endgame=Endgame(), retried=False, wasted_products=0.0)
+            memory = replace(
+                memory, stall_counter=StallCounter(), restarted=False, wasted_products=0.0
+            )
             memory = replace(memory, handover=Handover())
         is_minibatch = is_changed if policy.minibatches is None else policy.minibatches
         self._rates = rates if is_minibatch else ()
         # The count starts anew after stochastic steps, so that new batches lead back to them.
-        is_counted = memory.solver not in (None, STOCHASTIC) and not goal.needs_verdict
+        is_counted = memory.solver not in (None, STOCHASTIC) and not goal.checks_convergence
         memory = memory.after_batch(is_minibatch) if is_counted else replace(memory, changes=0)
         if memory.changes > 0:
             memory = choice.with_loss(
@@ -73,8 +75,8 @@ class Iteration:
         elif is_minibatch:
             factor, least = minibatches.carry_damping(linearization, memory)
             memory = replace(memory, damping_factor=factor, least_damping=least)
-            policy = policy.for_minibatch(least, goal.needs_verdict)
-        self._policy, self._memory = policy.for_retry() if memory.retried else policy, memory
+            policy = policy.for_minibatch(least, goal.checks_convergence)
+        self._policy, self._memory = policy.for_retry() if memory.restarted else policy, memory
 
     def _choose(self, policy: Policy, memory: Memory) -> SolverKind:
         name, model = self._options.solver_name, self._unscaled
@@ -105,10 +107,10 @@ class Iteration:
         if slope or (linearization.norm and linearization.gradient.any()):
             outcome, memory = self._search(policy, model, memory)
         if not outcome.trial and policy.judges_standstill:
-            outcome.objection = objection(linearization, self._kind.is_dense)
-            if policy.retries and (slope or outcome.objection):
+            outcome.reason = reason(linearization, self._kind.is_dense)
+            if policy.retries and (slope or outcome.reason):
                 outcome, memory = self._retry(outcome, memory)
-        if not (outcome.trial or outcome.objection) and self._goal.needs_verdict:
+        if not (outcome.trial or outcome.reason) and self._goal.checks_convergence:
             outcome, memory = self._confirm(outcome, memory)
         if outcome.trial and not self._kind.is_dense:
             memory = replace(memory, wasted_products=self._wasted(memory, outcome))
@@ -147,7 +149,7 @@ class Iteration:
         damping = policy.damping(self._options, solver, linearization.norm, policy.least_damping)
         settles = self._kind.is_dense and linearization.is_curve_fit and self._goal.tol is None
         outcome = search(
-            linearization, solver, damping, memory.damping_factor, memory.endgame, settles
+            linearization, solver, damping, memory.damping_factor, memory.stall_counter, settles
         )
         memory = replace(memory, curvature=solver.curvature, solver_memory=solver.memory)
         if not (outcome.trial and (attempt := outcome.attempt)):
@@ -155,28 +157,33 @@ class Iteration:
         outcome.trial = minibatches.at_rates(linearization, outcome.trial, self._rates)
         if not outcome.trial:
             return outcome.failed("at the groups' lr, it raises the loss"), memory
-        move, gain_share = outcome.trial.point - model.point, -outcome.trial.change / model.loss
+        move, relative_reduction = (
+            outcome.trial.point - model.point,
+            -outcome.trial.change / model.loss,
+        )
         return outcome, replace(
             memory,
             damping_factor=damping.factor_after_success(attempt),
-            previous=PreviousStep(move, attempt.damping_share, gain_share),
-            endgame=outcome.endgame,
+            previous=PreviousStep(move, attempt.damping_share, relative_reduction),
+            stall_counter=outcome.stall_counter,
         )
 
     def _wasted(self, memory: Memory, outcome: Outcome) -> float:
-        counts, share = self._linearization.counts, memory.previous.gain_share
+        counts, share = self._linearization.counts, memory.previous.relative_reduction
         if outcome.inner_iterations >= Solver.max_iterations:  # The solver gave up.
             return memory.wasted_products + counts.jvps + counts.vjps
-        is_crawling = share > _CONVERGING * abs(self._memory.previous.gain_share)
-        spent = (counts.jvps + counts.vjps) * is_crawling
-        return memory.wasted_products + spent if share < _CRAWL else 0.0
+        is_slow = share > _CONVERGING * abs(self._memory.previous.relative_reduction)
+        spent = (counts.jvps + counts.vjps) * is_slow
+        return memory.wasted_products + spent if share < _SLOW else 0.0
 
     def _confirm(self, outcome: Outcome, memory: Memory) -> tuple[Outcome, Memory]:
         """Make sure of a solution. If that turns up a lower point, the step goes there."""
         verdict = thorough_verdict(self._linearization, self._kind.is_dense)
         if verdict.lower is None or not self._policy.rescues:
-            return replace(outcome, objection=verdict.objection), memory
-        memory = replace(memory, endgame=Endgame(), previous=PreviousStep(gain_share=0.0))
+            return replace(outcome, reason=verdict.reason), memory
+        memory = replace(
+            memory, stall_counter=StallCounter(), previous=PreviousStep(relative_reduction=0.0)
+        )
         return replace(outcome, trial=verdict.lower, message=""), replace(
             memory, wasted_products=math.inf
         )
@@ -186,19 +193,19 @@ class Iteration:
         policy, kind = Policy.of(self._options), self._kind
         # Unscaled, weak columns can be far from their optimum yet hide below the others' rounding.
         is_unscaled = memory.scaling.scale is None and kind.takes_scale
-        if not (failed.objection or (is_unscaled and not self._linearization.layers)):
+        if not (failed.reason or (is_unscaled and not self._linearization.layers)):
             return failed, memory
         stuck = replace(memory, wasted_products=math.inf)
-        rescuer = self._choose(policy, stuck) if failed.objection else kind
+        rescuer = self._choose(policy, stuck) if failed.reason else kind
         if rescuer.is_dense and not kind.is_dense:
             self._kind, memory = rescuer, stuck.fresh(rescuer.name)
         elif memory.age and self._linearization.gradient.any():
-            policy, memory = policy.for_retry(), memory.fresh(kind.name, retried=True)
+            policy, memory = policy.for_retry(), memory.fresh(kind.name, restarted=True)
         else:
             return failed, memory
         model, memory = self._scaled(policy, memory)
         outcome, memory = self._search(policy, model, memory)
         outcome.rejections += failed.rejections
         outcome.inner_iterations += failed.inner_iterations
-        outcome.objection = None if outcome.trial else failed.objection
+        outcome.reason = None if outcome.trial else failed.reason
         return outcome, memory

@@ -7,7 +7,7 @@ from ..model.quadratic import QuadraticModel
 from ..numerics import norm
 
 _MAX_DOUBLINGS = 40
-_BLUR_ULPS = 1000  # A shorter probe step would measure the projection's rounding, not the slope.
+_PROBE_ULPS = 1000  # A shorter probe step would measure the projection's rounding, not the slope.
 
 
 def stationarity(
@@ -24,11 +24,11 @@ def stationarity(
     if model.set.is_box:
         # Here the limit η → ∞, which is the paper's Definition 1, can be computed exactly.
         return model.stationarity(math.inf)
-    blur = _BLUR_ULPS * linearization.layout.eps * norm(model.steps.origin)
+    shortest = _PROBE_ULPS * linearization.layout.eps * norm(model.steps.origin)
     widest = 1.0 if model.steps.scale is None else float(model.steps.scale.max())
-    if blur:
+    if shortest:
         curvature = max(
-            curvature, min(tol / model.steps.unit / widest / blur, curvature / model.eps**2)
+            curvature, min(tol / model.steps.unit / widest / shortest, curvature / model.eps**2)
         )
     for _ in range(_MAX_DOUBLINGS):
         slope = model.stationarity(curvature)

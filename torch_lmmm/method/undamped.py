@@ -1,4 +1,4 @@
-"""Solves the undamped model at a standstill, to find a lower point or to rule one out."""
+"""Solves the undamped model at a stall, to find a lower point or to rule one out."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ from ..solvers.conjugate_gradient import ThoroughConjugateGradient
 from ..solvers.direct import Direct
 from ..solvers.projected_gradient import ThoroughAccelerated
 from .corrections import corrected
-from .leaps import without_idle_leaps
+from .plateaus import without_plateau_moves
 from .scaling import column_norms, pooled
 
 Finding = Trial | bool  # A lower point, or else whether there is surely none.
@@ -57,7 +57,7 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
         solver = Direct(model, Settings(favours_speed=False, drops_noise=drops_noise), _fresh(1))
         lightness = 1.0 if drops_noise else _FAINT**2
         return _climb(
-            linearization, solver, least, lambda *_: solver.most_gain <= 2 * least, lightness
+            linearization, solver, least, lambda *_: solver.most_reduction <= 2 * least, lightness
         )
 
     if (finding := climb(True, allowance)) is not True:
@@ -103,22 +103,22 @@ def _climb(
     is_solved: Callable[[Step, float], bool],
     lightness: float,
 ) -> Finding:
-    """Try ever shorter steps, for as long as they promise a visible gain.
+    """Try ever shorter steps, for as long as they promise a visible reduction.
 
     A promise that no trial keeps came from noise in J, or from curvature that the model omits.
     """
     damping = lightness * min(solver.model.eps, _SINGLE_EPS) ** 2
-    while (step := solver.solve(damping)).gain > allowance:
-        if not step.length_square:  # The gain is the projection's rounding.
+    while (step := solver.solve(damping)).predicted_reduction > allowance:
+        if not step.length_square:  # The reduction is the projection's rounding.
             break
         if (point := solver.model.steps.point_at(step.direction)).isfinite().all():
             trial = linearization.try_point(point, keep_residual=solver.max_corrections > 0)
             trial = corrected(linearization, solver, step, damping, trial)
             if trial.change < -allowance / 2:
-                trial = without_idle_leaps(linearization, trial)
+                trial = without_plateau_moves(linearization, trial)
             if trial.change < -allowance / 2:
                 return trial
-        damping = _RUNG * max(damping, 2 * step.gain / step.length_square)
+        damping = _RUNG * max(damping, 2 * step.predicted_reduction / step.length_square)
         if not damping < 1 / solver.model.eps:
             return False
     return is_solved(step, damping)
@@ -142,8 +142,10 @@ def _is_minimiser(
     for constraint in model.set.constraints:
         size[constraint.span] = model.steps.origin[constraint.span].abs()
     # The product has its rounding, and so has the projection, of which only so much is excused.
-    blur = min(_STALL_ULPS * eps * norm(size / lengths), _SINGLE_EPS * model.residual_norm)
-    enough += _GRADIENT_ULPS * (model.eps * norm(u * lengths) + blur)
+    projection_noise = min(
+        _STALL_ULPS * eps * norm(size / lengths), _SINGLE_EPS * model.residual_norm
+    )
+    enough += _GRADIENT_ULPS * (model.eps * norm(u * lengths) + projection_noise)
     for length in _LENGTHS:
         move = model.steps.project(u - length * gradient) - u
         rest = (move.abs() + eps * size) / (length * lengths)

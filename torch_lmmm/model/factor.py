@@ -124,15 +124,15 @@ class FactorModel:
             white = self._basis * self._values.rsqrt()
             shifts, rotation = psd_eigh(white.T @ (white * self._penalty[:, None]))
             move = _solved(-self._gradient, white @ rotation, weights + shifts)
-            gain = float(self._reduction(move, weights))
-            return PlainStep(self._point + move, gain, move.new_zeros(1))
+            reduction = float(self._reduction(move, weights))
+            return PlainStep(self._point + move, reduction, move.new_zeros(1))
         rows = weights if row_set.by_row else weights.mean()
         scale = rows * self._columns
         middle = typical(self._values)  # ADMM is fastest with ρ in the middle of the spectrum.
         rho, spectrum = middle * scale, weights * self._values + middle * rows
 
-        def project(move: Tensor, stiffness: Tensor = rho) -> Tensor:
-            shrunk = stiffness / (stiffness + self._penalty)
+        def project(move: Tensor, curvature: Tensor = rho) -> Tensor:
+            shrunk = curvature / (curvature + self._penalty)
             return row_set.project(self._point.addcmul(move, shrunk)).sub_(self._point)
 
         move, multipliers = admm.iterate(
@@ -144,8 +144,8 @@ class FactorModel:
         )
         eta = scale * (self._values[-1] * (weights / rows).max())
         fallback = project(-self._gradient / eta, eta)
-        gains = torch.stack([self._reduction(s, weights) for s in (move, fallback)])
-        own, least = gains.nan_to_num(-math.inf, -math.inf).tolist()
+        reductions = torch.stack([self._reduction(s, weights) for s in (move, fallback)])
+        own, least = reductions.nan_to_num(-math.inf, -math.inf).tolist()
         point = self._point + (move if own >= least else fallback)
         return PlainStep(point, max(own, least), (multipliers * rho).nan_to_num(0, 0, 0))
 

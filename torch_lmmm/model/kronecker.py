@@ -120,9 +120,9 @@ def decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, T
     # Nyström: A ≈ Y (ΩᵀY)⁺ Yᵀ with Y = AΩ.
     image = moments.inputs.nan_to_num(0, 0, 0)
     core_values, core_vectors = psd_eigh(sketch.T @ image)
-    jitter = 10 * torch.finfo(image.dtype).eps * core_values[-1] + torch.finfo(image.dtype).tiny
+    shift = 10 * torch.finfo(image.dtype).eps * core_values[-1] + torch.finfo(image.dtype).tiny
     basis, triangle = decomposed(torch.linalg.qr, image)
-    root = triangle @ core_vectors * (core_values + jitter).rsqrt()
+    root = triangle @ core_vectors * (core_values + shift).rsqrt()
     values, rotation = psd_eigh(root @ root.T)
     rest = (moments.input_trace - values.sum()).nan_to_num(0, 0, 0).clamp(min=0)
     tail = rest / (len(image) - len(values))

@@ -1,4 +1,4 @@
-"""Second moments of the layers' inputs and output gradients: the Kronecker factors of JᵀJ."""
+"""Second moments of the layers' inputs and output gradients: the K-FAC factors of JᵀJ."""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -13,11 +13,17 @@ from torch import Tensor
 from ..numerics import norm, widest_dtype
 from ..projections.feasible import Constraint, FeasiblePoint
 from ..projections.polytope import Polytope
-from ..projections.quadratic_program import Distance, EmptyError, Program, Quadratic, UnsettledError
+from ..projections.quadratic_program import (
+    DegenerateError,
+    Distance,
+    EmptyError,
+    Program,
+    Quadratic,
+)
 from .steps import FeasibleSteps
 
 _MAX_CUTS = 60  # Rounds of them. Each costs a projection and a few faces.
-_GAP = 0.01  # Cutting ends once the feasible step has all but this share of the bound on the gain.
+_GAP = 0.01  # Cutting ends once the feasible step is within this share of the best reduction.
 _IDLE = 1e-6  # A round that closes less of the gap has met the projection's rounding.
 _VISIBLE_ULPS = 16  # A projection that moves an entry by less says nothing about the normal.
 
@@ -100,7 +106,7 @@ class PolytopeSteps(FeasibleSteps):
             program = Program(quadratic, polytope)
             try:
                 relaxed, sides = program.minimize(sides, self.check_time)
-            except (EmptyError, UnsettledError):  # Rounding: the zero step is feasible.
+            except (EmptyError, DegenerateError):  # Rounding: the zero step is feasible.
                 break
             solves += program.solves
             feasible, cuts = self._separate(relaxed)
@@ -139,4 +145,4 @@ class PolytopeSteps(FeasibleSteps):
         point = self.point + self.to_parameters(u)
         (lowest, highest), (lower, upper) = self.polytope.bounds, self.set.polytope.bounds
         point = torch.where(u <= lowest, lower, torch.where(u >= highest, upper, point))
-        return self.set.settle(point.clamp(lower, upper).to(u))
+        return self.set.retract_if_outside(point.clamp(lower, upper).to(u))

@@ -24,7 +24,7 @@ class Step:
     """A feasible step with its terms of the model."""
 
     direction: Tensor
-    gain: float  # −m(u)
+    predicted_reduction: float  # −m(u)
     length_square: float  # ‖u‖², in the metric that the damping uses.
     iterations: int
 
@@ -58,7 +58,9 @@ class QuadraticModel:
         self.layers, self.fits_dense = linearization.separable_layers, linearization.fits_dense
         self.is_network = linearization.reads_as_network if dense else linearization.is_network
         # A bound keeps a saturated unit from coming back, and a normalisation from saturating.
-        self.bears_bold_steps = self.is_network and (self.set.is_free or linearization.normalises)
+        self.allows_relaxed_test = self.is_network and (
+            self.set.is_free or linearization.normalises
+        )
         self.check_time = self.steps.check_time
 
     @cached_property

@@ -225,8 +225,8 @@ def _independent_equations(rows: Tensor, levels: Tensor, eps: float) -> tuple[Te
         chosen.append(pivot := int(rest.norm(dim=1).argmax()))
         rest = rest - (rest @ rest[pivot]).outer(rest[pivot] / rest[pivot].square().sum())
     shares = torch.linalg.solve(left[chosen], left, left=False)
-    blur = eps**0.5 * (shares.abs() @ wanted[chosen].abs()) + 8 * eps * wanted.abs().max()
-    if not ((wanted - shares @ wanted[chosen]).abs() <= blur).all():
+    tolerance = eps**0.5 * (shares.abs() @ wanted[chosen].abs()) + 8 * eps * wanted.abs().max()
+    if not ((wanted - shares @ wanted[chosen]).abs() <= tolerance).all():
         raise ValueError(
             "The set is empty: its equations contradict each other. Remove one of them."
         )

@@ -70,7 +70,7 @@ class Constraint:
         return as_real(result.detach().to(tensor)).to(entries.dtype)
 
     def around(self, entries: Tensor) -> "Constraint":
-        """The same, but a manifold gives way to its tangent plane for all but `land`."""
+        """The same, but a manifold gives way to its tangent plane for all but `retract`."""
         if not self.set._is_manifold:
             return self
         local = copy.copy(self)
@@ -78,7 +78,7 @@ class Constraint:
         vars(local).pop("rows", None)
         return local
 
-    def land(self, entries: Tensor) -> Tensor:
+    def retract(self, entries: Tensor) -> Tensor:
         """Project onto the set itself."""
         return (self._exact or self).project(entries)
 
@@ -111,18 +111,18 @@ class Constraint:
         layout, size = self._layout, self.span.stop - self.span.start
         return self.shaped(torch.empty(size, dtype=layout.dtype, device=layout.device))
 
-    def settle(self, entries: Tensor) -> Tensor:
+    def retract_if_outside(self, entries: Tensor) -> Tensor:
         """As `project`, but a point that meets linear rows to rounding stays where it is."""
         if self._exact or self.rows is None or self.set._projects_exactly:
-            return self.land(entries)
+            return self.retract(entries)
         misses = self.polytope.excess(entries.to(self.polytope.rows), self._layout.eps).any()
         return self.project(entries) if misses else entries
 
-    def enter(self, entries: Tensor) -> Tensor:
+    def project_start(self, entries: Tensor) -> Tensor:
         """Project a starting point. Projecting the last step's again would move it by rounding."""
         if self.rows is not None and self.rows * len(entries) <= _CHEAP_ROW_ENTRIES:
-            return self.settle(entries)
-        projected = self.land(entries)
+            return self.retract_if_outside(entries)
+        projected = self.retract(entries)
         self.check_finite()
         self._check_idempotent(projected)
         moved, size = norms(torch.stack([projected - entries, projected]), 1)
@@ -253,22 +253,22 @@ class FeasibleSet:
         return Polytope.meet([box, *linear]) if linear else box
 
     def project(self, point: Tensor) -> Tensor:
-        return self._each(Constraint.land, point)
+        return self._each(Constraint.retract, point)
 
     def retract(
-        self, point: Tensor, onto: Callable[[Constraint, Tensor], Tensor] = Constraint.land
+        self, point: Tensor, onto: Callable[[Constraint, Tensor], Tensor] = Constraint.retract
     ) -> FeasiblePoint:
         """Onto the sets themselves, and rounded to what the parameters can hold."""
         return FeasiblePoint(self.layout.representable(self._each(onto, point)))
 
-    def settle(self, point: Tensor) -> FeasiblePoint:
-        settled = self.retract(point, Constraint.settle)
+    def retract_if_outside(self, point: Tensor) -> FeasiblePoint:
+        retracted = self.retract(point, Constraint.retract_if_outside)
         self.check_finite()
-        return settled
+        return retracted
 
-    def enter(self, point: Tensor) -> FeasiblePoint:
+    def project_start(self, point: Tensor) -> FeasiblePoint:
         """Project a starting point, and check that the user's functions are projections."""
-        return self.retract(point, Constraint.enter)
+        return self.retract(point, Constraint.project_start)
 
     def left_behind(self, point: Tensor) -> str | None:
         """A parameter that a projection function, having changed, no longer leaves in place."""

@@ -113,12 +113,12 @@ class Intersection(ConvexSet):
             nearest = torch.stack([s(x.clone()) for s, x in zip(others, shifted, strict=True)])
             gaps = point - nearest
             gap, pull = norm(as_real(gaps)), norm(as_real(ahead))
-            blur = 4 * rounding * (size + count * pull)
-            if gap <= max(0.25 * eps * norm(as_real(point)), blur):
+            noise_level = 4 * rounding * (size + count * pull)
+            if gap <= max(0.25 * eps * norm(as_real(point)), noise_level):
                 return point
             if sweep % 200 == 0:
                 if gap > 0.999 * checkpoint:
-                    if gap <= 100 * max(blur, eps * norm(as_real(point))):
+                    if gap <= 100 * max(noise_level, eps * norm(as_real(point))):
                         return point
                     if self._are_apart(point, others, last, gap):
                         raise ValueError(

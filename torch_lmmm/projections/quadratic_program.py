@@ -21,7 +21,7 @@ class EmptyError(ValueError):
     """No point meets all conditions."""
 
 
-class UnsettledError(ValueError):
+class DegenerateError(ValueError):
     """Rounding keeps the method from finding the active conditions."""
 
 
@@ -75,22 +75,22 @@ class Program:
         state = self._released(torch.where(polytope.equalities, -1, guess))
         waived = torch.zeros_like(polytope.equalities)
         seen: set[int] = set()
-        failures = bold_from = 0
+        failures = many_from = 0
         for turn in range(20 * len(guess) + 20):
             between_turns()
             excess = polytope.excess(state.point, self._eps).nan_to_num(0)
             excess = excess.masked_fill(waived | (state.sides != 0), 0)
             if not excess.any():
                 break
-            if turn >= bold_from and excess.count_nonzero() > 1:
-                bold = self._released(state.sides + excess.sign())
-                rise = (bold.point - state.point).dot(bold.gradient + state.gradient)
-                if rise > 0 and _is_new(bold.sides, seen):
-                    state = bold
+            if turn >= many_from and excess.count_nonzero() > 1:
+                joined = self._released(state.sides + excess.sign())
+                rise = (joined.point - state.point).dot(joined.gradient + state.gradient)
+                if rise > 0 and _is_new(joined.sides, seen):
+                    state = joined
                     waived.zero_()
                     continue
                 failures += 1
-                bold_from = turn + 2**failures
+                many_from = turn + 2**failures
             worst = int(excess.abs().argmax())
             entered = self._entered(state, worst, float(excess[worst].sign()))
             # In exact arithmetic no face comes twice, so a repeat shows that the excess is noise.
@@ -100,7 +100,7 @@ class Program:
                 state = entered
                 waived.zero_()
         else:
-            raise UnsettledError("The linear conditions are too near to dependent. Remove some.")
+            raise DegenerateError("The linear conditions are too near to dependent. Remove some.")
         if self._latest is not state:
             self._solve(state.sides)
         return state.point.clamp(*polytope.bounds), state.sides

@@ -83,7 +83,7 @@ class FactorisingStepper(Stepper):
         if options.solver != "auto" or options.minibatches or memory.solver == STOCHASTIC:
             return False
         # A loop's first step cannot know a minibatch, to which this step would fit the factors.
-        is_fixed = goal.needs_verdict or options.minibatches is False
+        is_fixed = goal.checks_convergence or options.minibatches is False
         if memory.factorisation is None and not (0 if is_fixed else 1) <= memory.age <= 1:
             return False
         candidates = products.candidates(problem.feasible)
@@ -102,7 +102,7 @@ class FactorisingStepper(Stepper):
         if (state := known or self._examine(closures, problem, transaction)) is None:
             return None
         blocks = FirstOrderBlocks(
-            closures, problem.feasible, self._first_order, transaction.enter()
+            closures, problem.feasible, self._first_order, transaction.project_start()
         )
         step = FactorisationStep(
             transaction.watching(blocks), self.ranks, problem.penalty, deadline, state
@@ -116,7 +116,7 @@ class FactorisingStepper(Stepper):
     ) -> Factorisation | None:
         feasible, layout = problem.feasible, problem.feasible.layout
         candidates = products.candidates(feasible)
-        start = transaction.enter()
+        start = transaction.project_start()
         point, _ = finite_or(
             feasible.retract(products.off_zero(layout, start, candidates[0])), start
         )
@@ -135,7 +135,7 @@ class FactorisingStepper(Stepper):
         memory, norm = self._memory_of(problem), math.sqrt(2 * step.first_loss)
         if memory.norm is None or self.options.minibatches is False:
             return True
-        noise = max(SAME_ULPS * problem.feasible.layout.eps * norm, memory.jitter or 0.0)
+        noise = max(SAME_ULPS * problem.feasible.layout.eps * norm, memory.norm_noise or 0.0)
         return abs(norm - memory.norm) <= noise
 
     def _commit(self, step: FactorisationStep, memory: Memory, started: float) -> Report:

@@ -14,7 +14,7 @@ def warn_of_feedback(linearization: Linearization, trial: Trial) -> bool:
     if not linearization.may_read_back:
         return False
     blocks = linearization.blocks
-    blocks.settle()
+    blocks.keep_effects()
     parts = linearization.ranks.gather(lambda: [blocks.next_norm(trial.point)], 1)
     if linearization.penalty:
         parts.append(linearization.penalty.compare(trial.point, linearization.unit))

@@ -56,7 +56,9 @@ class LoopStepper(FactorisingStepper):
         transaction = Transaction(problem, self.ranks)
 
         def work(closures: Sequence[Closure]) -> bool:
-            outliner = Outliner(closures, problem.feasible, self._router, transaction.enter())
+            outliner = Outliner(
+                closures, problem.feasible, self._router, transaction.project_start()
+            )
             decision = decide(Choice(transaction.watching(outliner), self.ranks))
             transaction.undo()
             return decision
@@ -83,7 +85,7 @@ class LoopStepper(FactorisingStepper):
         def work(closures: Sequence[Closure]) -> Report | None:
             memory = self._memory_for(problem, transaction.original)
             memory = memory if memory.solver == STOCHASTIC else memory.fresh(STOCHASTIC)
-            point = transaction.enter(is_checked=decomposes_at(memory.age + 1))
+            point = transaction.project_start(is_checked=decomposes_at(memory.age + 1))
             blocks = FirstOrderBlocks(closures, feasible, self._first_order, point)
             deadline = transaction.pausing(Deadline())
             step = StochasticStep(

@@ -1,4 +1,4 @@
-"""A run to convergence: its limits, its progress bar and its verdict."""
+"""A run to convergence: its limits, its progress bar and its status."""
 
 import math
 import time
@@ -144,7 +144,7 @@ class Minimization:
                     bar.update()
                 is_idle, stop = self._judge(self._latest), self._callback_stops(record)
                 if not record.accepted:
-                    return self._at_standstill(self._latest, record)
+                    return self._at_stall(self._latest, record)
                 if stop:
                     limit = "stopped", "The callback asked to stop."
                     break
@@ -180,9 +180,9 @@ class Minimization:
         message = f"The gradient mapping's norm is {at.stationarity:.3g}, within tol={self.tol:g}."
         return self._result(at, "converged", message)
 
-    def _at_standstill(self, at: Report, record: StepRecord) -> Result:
-        if at.objection:
-            return self._result(at, "stalled", f"{record.message} Yet {at.objection}.")
+    def _at_stall(self, at: Report, record: StepRecord) -> Result:
+        if at.reason:
+            return self._result(at, "stalled", f"{record.message} Yet {at.reason}.")
         if self.tol is not None:
             message = (
                 f"Rounding stops the gradient mapping's norm at {at.stationarity:.3g}, above "

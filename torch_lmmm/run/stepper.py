@@ -36,7 +36,7 @@ class Report:
     stationarity: float
     record: StepRecord | None = None
     accepted: Trial | None = None
-    objection: str | None = None  # If no step was accepted: why the point is no solution.
+    reason: str | None = None  # If no step was accepted: why the point is no solution.
     buffers: UndoLog | None = None
 
     @property
@@ -108,10 +108,10 @@ class Stepper:
                 linearization.layout.write(outcome.trial.point)
             else:
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
-            linearization.blocks.settle()
+            linearization.blocks.keep_effects()
             loss, buffers = loss_of(linearization.norm), linearization.blocks.undo_log
             self.memory, self.last_step = memory.after_lm(record, loss), record
-            return Report(loss, stationarity, record, outcome.trial, outcome.objection, buffers)
+            return Report(loss, stationarity, record, outcome.trial, outcome.reason, buffers)
 
         return self._visit(problem, work, goal.deadline, start, chained)
 
@@ -149,7 +149,7 @@ class Stepper:
         transaction = Transaction(problem, self.ranks, start.point if start else None)
 
         def attempt(closures: Sequence[Closure]) -> T:
-            point = start.point if start else transaction.enter()
+            point = start.point if start else transaction.project_start()
             pausing = transaction.pausing(deadline)
             blocks = RowBlocks(
                 closures, problem.feasible, self._router, point, start, chained, pausing

@@ -46,7 +46,7 @@ class Transaction:
         with self._ranks.reporting_errors():
             return self._signals.hold_during(lambda: isolated(attempt, *arguments))
 
-    def enter(self, is_checked: bool = True) -> FeasiblePoint:
+    def project_start(self, is_checked: bool = True) -> FeasiblePoint:
         """Give the parameters rank 0's values, projected. The checks wait for the device."""
         feasible, original = self._problem.feasible, self.original
 
@@ -55,7 +55,7 @@ class Transaction:
                 return feasible.retract(original)
             if self._ranks.count > 1 or not feasible.is_box:
                 check_finite(self._layout, original)
-            return feasible.enter(original)
+            return feasible.project_start(original)
 
         point = self._ranks.from_first(projected, original)
         if point is not original:

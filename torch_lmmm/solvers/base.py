@@ -22,7 +22,9 @@ class Settings:
     enough: float = 0.0  # A norm of the model's gradient below which no solver need go.
     favours_speed: bool = True  # Over the last digits.
     drops_noise: bool = True  # Whether directions weaker than the rounding of J are left out.
-    bold_below: float = math.inf  # The last step's gain share, up to which the test may be relaxed.
+    relaxed_below: float = (
+        math.inf
+    )  # The last step's gain share, up to which the test may be relaxed.
     corrects: bool = True
     refines_subspace: bool = True  # Whether a preconditioned solve may go beyond its subspace.
     damps_outputs: bool = True  # Whether ‖u‖² also counts the change of the layers' outputs.
@@ -32,7 +34,7 @@ class Settings:
 class PreviousStep:
     move: Tensor | None = None  # In the parameters' units.
     damping_share: float = 0.0  # Of the model's curvature along the move.
-    gain_share: float = 1.0  # Of the loss, that it removed.
+    relative_reduction: float = 1.0  # Of the loss, that it removed.
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,8 @@ class Solver(ABC):
     damping_decrease = 0.3  # The most that M shrinks after a success.
     damping_margin = 1.5  # Kept above what the last trial needed, so that the next one passes.
     max_corrections = 0
-    kept_share = 1.0  # Of the model's gain, that a trial must deliver. The paper's is 1.
-    excess_guides = True  # Whether a failed trial's excess tells what damping would have passed.
+    gain_ratio_threshold = 1.0  # The paper's is 1.
+    model_error_guides = True  # Whether a failed trial tells what damping would have passed.
     max_iterations = 100.0
     tolerance = 0.5
 
@@ -86,15 +88,15 @@ class Solver(ABC):
     def evaluate(self, u: Tensor, damping: float, iterations: int = 0) -> Step:
         return self.model.evaluate(u, self.metric(u), damping, iterations)
 
-    def has_levelled_off(self, iterations: int, last_gain: float, gain: float) -> bool:
+    def has_levelled_off(self, iterations: int, last_reduction: float, reduction: float) -> bool:
         """Nash and Sofer's rule: the last iteration gained little beside the average one.
 
         Where the model can all but remove the residual, the yardstick is what remains of it, which
         keeps convergence superlinear. Neither depends on units.
         """
-        yardstick = min(gain, _REMAINDER_WEIGHT * self.remainder(gain))
-        return iterations * last_gain <= self.tolerance * yardstick
+        yardstick = min(reduction, _REMAINDER_WEIGHT * self.remainder(reduction))
+        return iterations * last_reduction <= self.tolerance * yardstick
 
-    def remainder(self, gain: float) -> float:
+    def remainder(self, reduction: float) -> float:
         """The model's value, as far as rounding lets a difference tell."""
-        return max(self.model.loss - gain, self.model.eps * self.model.loss)
+        return max(self.model.loss - reduction, self.model.eps * self.model.loss)

@@ -28,7 +28,7 @@ class Progress:
 
     step: Tensor
     gradient: Tensor
-    gain: float = 0.0
+    predicted_reduction: float = 0.0
     iterations: int = 0
 
 
@@ -39,7 +39,7 @@ class ConjugateGradient(Solver):
     def solve(self, damping: float) -> Step:
         model, previous = self.model, self.history.previous
         progress = Progress(torch.zeros_like(model.gradient), model.gradient)
-        if previous.move is not None and previous.gain_share < _SLOW:
+        if previous.move is not None and previous.relative_reduction < _SLOW:
             self._advance(progress, model.steps.from_parameters(previous.move), damping)
         return self.refine(progress, damping)
 
@@ -48,27 +48,34 @@ class ConjugateGradient(Solver):
     ) -> Step:
         done, may_be_inside = False, self.model.set.is_box
         while not done and progress.iterations < self.max_iterations:
-            start, before = progress.step, progress.gain
+            start, before = progress.step, progress.predicted_reduction
             face = Face(self.model, start, progress.gradient)
-            step, gain, done = self._run_on(face, progress, damping, precondition)
+            step, reduction, done = self._run_on(face, progress, damping, precondition)
             # Looking saves a product but costs a synchronisation, so it is tried only once.
             if done and may_be_inside and (may_be_inside := torch.equal(face.clamp(step), step)):
-                progress.step, progress.gain = step, gain
+                progress.step, progress.predicted_reduction = step, reduction
                 break
             for length in _SEARCH_LENGTHS:
                 target = face.clamp(torch.lerp(start, step, length))
                 if self._advance(progress, target - start, damping):
                     break
-            kept = gain - progress.gain <= _UNDONE * min(progress.gain, self.remainder(gain))
-            done = (done and kept) or progress.gain <= before
+            kept = reduction - progress.predicted_reduction <= _UNDONE * min(
+                progress.predicted_reduction, self.remainder(reduction)
+            )
+            done = (done and kept) or progress.predicted_reduction <= before
         step = progress.step
-        return Step(step, progress.gain, float(step.dot(self.metric(step))), progress.iterations)
+        return Step(
+            step,
+            progress.predicted_reduction,
+            float(step.dot(self.metric(step))),
+            progress.iterations,
+        )
 
     def _run_on(
         self, face: Face, progress: Progress, damping: float, precondition: Precondition | None
     ) -> tuple[Tensor, float, bool]:
-        """The step and gain that plain conjugate gradients reach, and whether they levelled off."""
-        start, gain, first = progress.step, progress.gain, progress.iterations
+        """The step and reduction that conjugate gradients reach, and whether they levelled off."""
+        start, reduction, first = progress.step, progress.predicted_reduction, progress.iterations
         step, gradient = start, face.along(progress.gradient)
         direction, last_size = None, 1.0
         enough = self.settings.enough**2 if precondition is None else 0.0
@@ -87,19 +94,22 @@ class ConjugateGradient(Solver):
             progress.iterations += 1
             bend = image_square + damping * length_square
             if not (self._least < last_size < math.inf and self._least < bend < math.inf):
-                return step, gain, True
+                return step, reduction, True
             if last_size <= enough and self.ends_on_small_gradient:
-                return step, gain, True
+                return step, reduction, True
             length = last_size / bend
-            step, gain = step.add(direction, alpha=-length), gain + 0.5 * length * last_size
+            step, reduction = (
+                step.add(direction, alpha=-length),
+                reduction + 0.5 * length * last_size,
+            )
             if (
                 progress.iterations >= self.max_iterations
                 or last_size <= enough
-                or self.has_levelled_off(progress.iterations, 0.5 * length * last_size, gain)
+                or self.has_levelled_off(progress.iterations, 0.5 * length * last_size, reduction)
             ):
-                return step, gain, True
+                return step, reduction, True
             if squares and squares[0] > _OVERSHOOT**2 * squares[1]:
-                return step, gain, False
+                return step, reduction, False
             product = curvature.product().add_(metric, alpha=damping)
             gradient = gradient.add(face.along(product), alpha=-length)
 
@@ -119,7 +129,7 @@ class ConjugateGradient(Solver):
         progress.step = target if length == 1 else progress.step.add(move, alpha=length)
         product = curvature.product().add_(metric, alpha=damping)
         progress.gradient = progress.gradient.add(product, alpha=length)
-        progress.gain -= length * (slope + 0.5 * length * bend)
+        progress.predicted_reduction -= length * (slope + 0.5 * length * bend)
         return True
 
     @cached_property

@@ -17,7 +17,7 @@ _CONSTRAINED_SOLVES = 3  # Factorisations in a trial, typically.
 # preconditioner, and where the closure also uses the weights in ways that this does not see.
 _PRECONDITIONED_PRODUCTS = 50
 _BLIND_PRODUCTS = 1000
-_RESCUE_STEPS = 10  # A crawl moves over once it has wasted the cost of so many exact steps.
+_WASTED_STEPS = 10  # Slow steps end once they have wasted the cost of so many exact steps.
 # Where many columns cost a product each, as in a matrix factorisation, exact steps seldom finish
 # the job in so few. Such a problem waits this many times longer.
 _RELUCTANCE = 20
@@ -70,8 +70,8 @@ def _pays_at(model: Sizes, costs: Costs, situation: Situation) -> bool:
         return False
     product = costs.product_flops + _PRODUCT_OVERHEAD
     flops = _factor_flops(model) + (columns + costs.passes) * costs.product_flops
-    rescue = _RESCUE_STEPS * flops * (_RELUCTANCE if columns > FEW_PARAMETERS else 1)
-    if situation.wasted_products * product >= rescue:
+    worthwhile = _WASTED_STEPS * flops * (_RELUCTANCE if columns > FEW_PARAMETERS else 1)
+    if situation.wasted_products * product >= worthwhile:
         return True
     if model.set.has_slow_rows and flops <= situation.leeway * _SLOW_ROWS:
         return True
@@ -99,5 +99,5 @@ def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
     if situation.is_previous or model.is_network or not model.fits_dense:
         return situation.is_previous
     if model.size <= FEW_COLUMNS:
-        return situation.wasted_products >= _RESCUE_STEPS * FEW_COLUMNS
-    return situation.wasted_products >= _RESCUE_STEPS * FEW_PARAMETERS and model.has_unlike_scales
+        return situation.wasted_products >= _WASTED_STEPS * FEW_COLUMNS
+    return situation.wasted_products >= _WASTED_STEPS * FEW_PARAMETERS and model.has_unlike_scales

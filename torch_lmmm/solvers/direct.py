@@ -18,11 +18,13 @@ from .systems import Kernel, NormalEquations, System, Triangular
 # Up to these many parameters, QR in float64 is worth its cost: for a network, and otherwise.
 _QR_NETWORK = 100
 _QR_MOST = 1_500
-_BLURRED_STEPS = 60  # After so many at the rounding of JᵀJ, QR is worth its threefold cost.
+_STEPS_BEFORE_QR = 60  # After so many at the rounding of JᵀJ, QR is worth its threefold cost.
 MOST_BEND = 0.5  # Of a step's length. A longer correction tends to lead into another valley.
 _BARRIER_SHARE = 0.3  # Of the last gain, spread over the inequalities. More keeps further inside.
 _BARRIER_CUTS = 6  # Of a barrier that outweighs the step, before an exact step is taken.
-_ENDGAME = 1e-4  # Below this relative gain, limits should be met exactly and not just approached.
+_EXACT_BELOW = (
+    1e-4  # Below this relative reduction, limits should be met exactly and not just approached.
+)
 
 
 class Direct(Solver):
@@ -34,11 +36,11 @@ class Direct(Solver):
     max_corrections = 10
 
     def prepare(self) -> None:
-        model, is_hurried = self.model, self.model.is_network and self.settings.favours_speed
+        model, favours_speed = self.model, self.model.is_network and self.settings.favours_speed
         # Linear rows enlarge JJᵀ, which must serve all the same where JᵀJ would not fit.
         is_wide = model.rows + model.set.rows < model.size or model.size > MAX_DENSE_SIDE
         kind: type[System] = Kernel if is_wide else NormalEquations
-        is_rough = is_hurried and self.memory.get("blurred_steps", 0) < _BLURRED_STEPS
+        is_rough = favours_speed and self.memory.get("steps_below_noise", 0) < _STEPS_BEFORE_QR
         if model.size <= (_QR_NETWORK if is_rough else _QR_MOST):
             kind = Triangular
         self._system = kind(model)
@@ -48,13 +50,18 @@ class Direct(Solver):
         self._steps = steps = model.steps
         if steps.curved or not self.settings.corrects:
             self.max_corrections = 0
-        self.most_gain = 0.0  # That a feasible step might have, where the last solve fell short.
+        self.most_reduction = (
+            0.0  # That a feasible step might have, where the last solve fell short.
+        )
         self._interior: InteriorPoint | None = None
         self._sides: Tensor | None = None
-        if is_hurried:
-            # Corrections converge or they do not, so the excess leaps with the damping.
-            self.damping_decrease, self.damping_margin, self.excess_guides = 0.6, 1.0, False
-            if self.history.previous.gain_share > _ENDGAME and model.set.has_many_inequalities:
+        if favours_speed:
+            # Corrections converge or they do not, so the model error jumps with the damping.
+            self.damping_decrease, self.damping_margin, self.model_error_guides = 0.6, 1.0, False
+            if (
+                self.history.previous.relative_reduction > _EXACT_BELOW
+                and model.set.has_many_inequalities
+            ):
                 self._interior = InteriorPoint(self._system, steps.polytope)
 
     def solve(self, damping: float) -> Step:
@@ -66,11 +73,11 @@ class Direct(Solver):
             self._interior = None
             u, more = self._exact_step()
             solves += more
-        if self._system.is_blurred:
-            self.memory["blurred_steps"] = self.history.memory.get("blurred_steps", 0) + 1
+        if self._system.is_damping_below_noise:
+            self.memory["steps_below_noise"] = self.history.memory.get("steps_below_noise", 0) + 1
         self._step, self._mixer = u, Mixer()
-        gain = -self._system.precise_value(u)
-        return Step(u.to(self.model.gradient), gain, float(u.dot(u)), solves)
+        reduction = -self._system.precise_value(u)
+        return Step(u.to(self.model.gradient), reduction, float(u.dot(u)), solves)
 
     def corrected(self, trial: Trial) -> Tensor | None:
         steps = self.model.steps
@@ -92,26 +99,26 @@ class Direct(Solver):
         solution = steps.minimize(self._system, self._sides)
         self._sides, self.meets_condition_1 = solution.sides, not steps.curved
         relaxed = solution.relaxed
-        self.most_gain = math.inf if relaxed is None else -self._system.value(relaxed)
+        self.most_reduction = math.inf if relaxed is None else -self._system.value(relaxed)
         return solution.feasible, solution.solves
 
     def _interior_step(self, interior: InteriorPoint) -> Tensor | None:
-        """None if no barrier leaves as much gain as a gradient step has."""
-        model, share = self.model, min(self.history.previous.gain_share, 0.5)
+        """None if no barrier leaves as much reduction as a gradient step has."""
+        model, share = self.model, min(self.history.previous.relative_reduction, 0.5)
         barrier = _BARRIER_SHARE * model.loss * share / (1 - share) / interior.count
         last = self.memory.get("multipliers")
         start = None if last is None else last.to(self._zeros) / model.steps.unit
         eta = self.curvature + self._system.damping
 
         @functools.cache
-        def gradient_gain() -> float:
+        def gradient_reduction() -> float:
             return max(0.0, -self._system.value(model.gradient_step(eta)[0].to(self._zeros)))
 
         for u, multipliers in itertools.islice(interior.path(barrier, start), _BARRIER_CUTS):
             if not (u.isfinite().all() and multipliers.isfinite().all()):
                 break
-            gain = -self._system.value(step := model.steps.project(u))
-            if 2 * eta * gain > model.norms[0] ** 2 or gain > gradient_gain():
+            reduction = -self._system.value(step := model.steps.project(u))
+            if 2 * eta * reduction > model.norms[0] ** 2 or reduction > gradient_reduction():
                 self.memory["multipliers"] = multipliers * model.steps.unit
                 return step
         return None

@@ -1,7 +1,7 @@
 """A few primal-dual interior-point iterations, warm-started from the last step's multipliers.
 
 An exact step puts many weights of a network on their bounds, where units die. These steps stay
-inside by a margin that shrinks with the gain, and they need fewer factorisations too.
+inside by a margin that shrinks with the reduction, and they need fewer factorisations too.
 """
 
 from collections.abc import Iterator

@@ -15,14 +15,14 @@ _FACTOR_RIDGE = 0.03  # In a matrix factorisation, the blocks are all but exact.
 # Without constraints, the damping's metric is (1 + G / its mean) ⊗ (floor + A), so that neither the
 # strongest output nor the mean input takes over each step. Under constraints it is 1 + A.
 _INPUT_FLOOR = 0.2
-# Behind a normalisation, only the head can make the outputs larger, and it is linear. It gets
-# most of a step's work if it looks this much cheaper to move.
-_HEAD_WEIGHT = 0.003
+# Behind a normalisation, only the output layer can make the outputs larger, and it is linear. It
+# gets most of a step's work if it looks this much cheaper to move.
+_OUTPUT_LAYER_DAMPING = 0.003
 _ADMM_ITERATIONS = 6  # Each costs a solve with K, and brings the step nearer to the best one.
 
 
 class Preconditioner:
-    """Kronecker blocks for the layers, and a diagonal for all other parameters."""
+    """K-FAC blocks for the layers, and a diagonal for all other parameters."""
 
     def __init__(self, model: QuadraticModel, memory: dict[str, Any], damps_outputs: bool) -> None:
         """`memory` holds the K-FAC factors, and takes ADMM's multipliers."""
@@ -146,7 +146,7 @@ class _LayerBlock:
         ridge = _CONSTRAINED_INPUT_RIDGE if self.is_constrained else _INPUT_RIDGE
         ridge = ridge if model.is_network or not layer.follows_parameters else _FACTOR_RIDGE
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
-        weight = _HEAD_WEIGHT if layer.is_head and damps_outputs else 1.0
+        weight = _OUTPUT_LAYER_DAMPING if layer.is_output_layer and damps_outputs else 1.0
         self._curvatures *= weight
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]

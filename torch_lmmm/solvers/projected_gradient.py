@@ -45,7 +45,7 @@ class Plain(Solver):
     def solve(self, damping: float) -> Step:
         model, eta = self.model, self._first_curvature(damping)
         current = previous = _Iterate(torch.zeros_like(model.gradient), model.gradient)
-        previous_theta, gain, first_mapping, iterations, idle = 1.0, 0.0, 0.0, 0, 0
+        previous_theta, reduction, first_mapping, iterations, idle = 1.0, 0.0, 0.0, 0, 0
         while iterations < self.max_iterations and idle < _PATIENCE and eta < math.inf:
             theta = math.sqrt(damping / eta) if self.accelerated else 1.0
             momentum = theta * (1 - previous_theta) / (previous_theta * (1 + theta))
@@ -67,7 +67,7 @@ class Plain(Solver):
                 eta *= _CURVATURE_INCREASE
                 continue
             change = slope + 0.5 * (bend + new_slope + old_slope)
-            if abs(change) <= self._blur:
+            if abs(change) <= self._projection_noise:
                 # The projection's optimality gives a bound on the change that nothing cancels in.
                 change = 0.5 * (bend - new_slope + old_slope) - eta * (length_square + overlap)
             if change > 0 or not (length_square or momentum):
@@ -76,13 +76,13 @@ class Plain(Solver):
                 previous, previous_theta = current, 1.0
                 continue
             iterations += 1
-            gain -= change
-            idle = idle + 1 if -change <= model.eps**2 * gain else 0
+            reduction -= change
+            idle = idle + 1 if -change <= model.eps**2 * reduction else 0
             mapping = eta * math.sqrt(length_square)
             first_mapping = first_mapping or mapping
             eta = max(_CURVATURE_DECREASE * eta, damping) if self.lowers_curvature else eta
             if iterations >= self.max_iterations or mapping <= self._goal(
-                damping, first_mapping, gain
+                damping, first_mapping, reduction
             ):
                 current = _Iterate(step, current.gradient)  # The last gradient is never used.
                 break
@@ -90,10 +90,10 @@ class Plain(Solver):
             previous, current, previous_theta = current, _Iterate(step, gradient), theta
         if eta < math.inf:
             self.curvature = eta
-        return Step(current.step, gain, float(current.step.dot(current.step)), iterations)
+        return Step(current.step, reduction, float(current.step.dot(current.step)), iterations)
 
     @cached_property
-    def _blur(self) -> float:
+    def _projection_noise(self) -> float:
         """The error in g·u from rounding a point onto the boundary of a set that is not a box."""
         model = self.model
         spans = [constraint.span for constraint in model.set.constraints]
@@ -103,10 +103,10 @@ class Plain(Solver):
     def _first_curvature(self, damping: float) -> float:
         return 1.1 * max(self.curvature, damping)  # Off the tie that the first step would meet.
 
-    def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
+    def _goal(self, damping: float, first_mapping: float, reduction: float) -> float:
         """The norm of the model's gradient mapping at which the inner loop ends."""
         # The share of the loss that remains falls like ‖F‖, which gives quadratic convergence.
-        return self.tolerance * first_mapping * max(1 - gain / self.model.loss, self.model.eps)
+        return self.tolerance * first_mapping * max(1 - reduction / self.model.loss, self.model.eps)
 
 
 class Accelerated(Plain):
@@ -116,7 +116,7 @@ class Accelerated(Plain):
 class ThoroughAccelerated(Accelerated):
     """It goes on until the gradient mapping is as small as the settings ask."""
 
-    def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
+    def _goal(self, damping: float, first_mapping: float, reduction: float) -> float:
         return self.settings.enough
 
 
@@ -128,7 +128,7 @@ class Algorithm1(Plain):
     def _first_curvature(self, damping: float) -> float:
         return max(self.curvature, damping) if self.accelerated else self.curvature
 
-    def _goal(self, damping: float, first_mapping: float, gain: float) -> float:
+    def _goal(self, damping: float, first_mapping: float, reduction: float) -> float:
         return self.tolerance * damping * self.model.residual_norm
 
 

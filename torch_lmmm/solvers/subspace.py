@@ -21,13 +21,17 @@ from .preconditioner import Preconditioner
 _MAX_DIRECTIONS = 8  # Each holds three vectors of the parameters' size.
 _MIN_DIRECTIONS = 4  # With fewer, the work done once per step would dominate.
 _REUSE_RANGE = 100  # Up to so many times its damping, a subspace still holds a good step.
-_NEARLY_SOLVED = 0.9  # Beyond this relative gain, more iterations make convergence superlinear.
+_NEARLY_SOLVED = (
+    0.9  # Beyond this relative reduction, more iterations make convergence superlinear.
+)
 _MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
 # Past a normalisation the model's error levels off, and only a step that may miss most of its
 # promise gets that far.
-_KEPT_SHARE = 0.25
+_GAIN_RATIO_THRESHOLD = 0.25
 _PENALTY_RAMP = 40  # Steps. The non-negative autoencoder leaves its plateau after about 20.
-_ENDGAME = 1e-5  # Below this relative gain, bounds should be met exactly and not just approached.
+_EXACT_BELOW = (
+    1e-5  # Below this relative reduction, bounds should be met exactly and not just approached.
+)
 
 
 class Subspace(ConjugateGradient):
@@ -42,8 +46,11 @@ class Subspace(ConjugateGradient):
         if self._convex:
             # The needed damping varies more from step to step.
             self.damping_margin, self.damping_decrease = 2.0, 0.45
-        if model.bears_bold_steps and self.history.previous.gain_share <= self.settings.bold_below:
-            self.kept_share = _KEPT_SHARE
+        if (
+            model.allows_relaxed_test
+            and self.history.previous.relative_reduction <= self.settings.relaxed_below
+        ):
+            self.gain_ratio_threshold = _GAIN_RATIO_THRESHOLD
         self._count = 0
         if not (self.settings.refines_subspace or self.settings.max_iterations):
             self.max_iterations = _MAX_DIRECTIONS
@@ -73,7 +80,7 @@ class Subspace(ConjugateGradient):
         done = False
         while not done and self._count < self._limit:
             gradient = self._spared(self._gradient(weights, damping))
-            gain = step.gain
+            reduction = step.predicted_reduction
             if not self._add(
                 preconditioner.descend(step.direction, gradient)
                 if self._convex
@@ -82,10 +89,12 @@ class Subspace(ConjugateGradient):
                 return step
             step, weights = self._combine(damping, self._count)
             done = self._count >= _MIN_DIRECTIONS and self.has_levelled_off(
-                self._count, step.gain - gain, step.gain
+                self._count, step.predicted_reduction - reduction, step.predicted_reduction
             )
         if model.set.has_faces and self._needs_more(step, done):
-            progress = Progress(step.direction, self._gradient(weights, damping), step.gain)
+            progress = Progress(
+                step.direction, self._gradient(weights, damping), step.predicted_reduction
+            )
             progress.iterations = self._count
             self._built_for = math.inf
             return self.refine(progress, damping, preconditioner.solve)
@@ -98,13 +107,13 @@ class Subspace(ConjugateGradient):
         them all to 0, which is a local minimum. Only the directions change, not the model.
         """
         model, share = self.model, 1 - (self.history.age / _PENALTY_RAMP) ** 2
-        if model.penalty is None or share <= 0 or model.bears_bold_steps or not model.is_network:
+        if model.penalty is None or share <= 0 or model.allows_relaxed_test or not model.is_network:
             return gradient
         return gradient.addcmul(model.penalty, model.steps.origin, value=share)
 
     def _needs_more(self, step: Step, done: bool) -> bool:
-        share = step.gain / self.model.loss
-        return (share < _ENDGAME and (self._convex or not done)) or (
+        share = step.predicted_reduction / self.model.loss
+        return (share < _EXACT_BELOW and (self._convex or not done)) or (
             share > _NEARLY_SOLVED and not done
         )
 
@@ -148,8 +157,8 @@ class Subspace(ConjugateGradient):
         weights = slopes
         if count:
             weights = best_weights(slopes, matrix, self._convex, self.model.eps)
-        gain = -float(weights.dot(slopes + 0.5 * matrix @ weights))
+        reduction = -float(weights.dot(slopes + 0.5 * matrix @ weights))
         length_square = float(weights.dot(metric @ weights))
         weights = on_device(weights.tolist(), self.model.gradient)
-        step = Step(weights @ self._directions[:count], gain, length_square, iterations)
+        step = Step(weights @ self._directions[:count], reduction, length_square, iterations)
         return step, weights

@@ -12,7 +12,7 @@ from ..model import PolytopeSteps, QuadraticModel, Trial, along, tangents
 from ..numerics import decomposed, gram
 
 Inverse = Callable[[Tensor], Tensor]
-_MAX_JITTERS = 12  # Each is ten times the last, from the rounding of the diagonal up.
+_MAX_SHIFTS = 12  # Each is ten times the last, from the rounding of the diagonal up.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class System(ABC):
         return self.value(u)
 
     @property
-    def is_blurred(self) -> bool:
+    def is_damping_below_noise(self) -> bool:
         """Whether the damping is lost in the rounding of JᵀJ, and QR would do better."""
         return False
 
@@ -81,11 +81,11 @@ class NormalEquations(System):
         return 0.5 * float(u.dot(self.gradient(u) + self._slope))
 
     @property
-    def is_blurred(self) -> bool:
+    def is_damping_below_noise(self) -> bool:
         return self.damping < torch.finfo(self._gram.dtype).eps * float(self._gram.trace())
 
     def precise_value(self, u: Tensor) -> float:
-        """Under light damping, the rounding of JᵀJ is as large as the whole gain."""
+        """Under light damping, the rounding of JᵀJ is as large as the whole reduction."""
         if (image_square := self._model.image_square(u)) is None:
             return self.value(u)
         return float(self._slope.dot(u) + 0.5 * self.damping * u.dot(u)) + 0.5 * image_square
@@ -127,7 +127,9 @@ class NormalEquations(System):
             matrix = matrix.addmm(barrier.rows.T, barrier.rows) if len(barrier.rows) else matrix
         kept = free.nonzero()[:, 0]
         factor = _cholesky(
-            matrix if len(kept) == len(u) else matrix[kept][:, kept], shift[kept], self.is_blurred
+            matrix if len(kept) == len(u) else matrix[kept][:, kept],
+            shift[kept],
+            self.is_damping_below_noise,
         )
         walls, is_whole = None, len(kept) == len(u) and normals is None
         if normals is not None:  # In the factor's coordinates, a projection keeps to the face.
@@ -290,10 +292,10 @@ class Kernel(System):
 
 def _cholesky(matrix: Tensor, shift: Tensor, is_doubtful: bool = False) -> Tensor:
     """The lower factor of matrix + diag(shift), which rounding may have left indefinite."""
-    jitter = torch.finfo(matrix.dtype).eps * matrix.diagonal()
-    for attempt in range(is_doubtful, _MAX_JITTERS):
+    rounding = torch.finfo(matrix.dtype).eps * matrix.diagonal()
+    for attempt in range(is_doubtful, _MAX_SHIFTS):
         shifted = matrix.clone()
-        shifted.diagonal().add_(shift).add_(jitter, alpha=attempt and 10**attempt)
+        shifted.diagonal().add_(shift).add_(rounding, alpha=attempt and 10**attempt)
         # The transpose is the layout that LAPACK wants.
         factor, failed = torch.linalg.cholesky_ex(shifted.T)
         if not failed:

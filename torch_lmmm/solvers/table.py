@@ -62,7 +62,7 @@ def choose_solver(
     previous: str | None,
     wasted_products: float,
 ) -> SolverKind:
-    """`wasted_products` are those that the previous solver has spent on next to no gain."""
+    """`wasted_products` are those that the previous solver has spent on next to no progress."""
     able = [kind for kind in solvers if kind.handles(model.set)]
     if name == "auto":
         others = any(kind.name == previous for kind in able), wasted_products

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..method.verdict import NOISE_ALLOWANCES, PROVEN_NOISES, SLIGHT, rises_as_a_square
+from ..method.convergence import NOISE_ALLOWANCES, PROVEN_NOISES, SLIGHT, rises_as_a_square
 from ..numerics import nudges
 from .family import Family
 from .models import Models
@@ -16,18 +16,22 @@ def lightest_damping(eps: float) -> float:
     return (_LIGHTEST_ULPS * eps) ** 2
 
 
-def visible_gain(models: Models) -> Tensor:
+def visible_reduction(models: Models) -> Tensor:
     """The least that is worth a search."""
     return PROVEN_NOISES * models.noise + models.wobble
 
 
 def promises_more(models: Models, eps: float) -> Tensor:
-    """Whether the undamped model has a visible gain left."""
-    result = 0.5 * models.pulled.square().sum(0) > visible_gain(models)  # That is without bounds.
+    """Whether the undamped model has a visible reduction left."""
+    result = 0.5 * models.pulled.square().sum(0) > visible_reduction(
+        models
+    )  # That is without bounds.
     if len(suspects := which(result)):
         models = models[suspects]
         problem = models.damped(models.lengths, torch.full_like(models.norm, lightest_damping(eps)))
-        result[suspects] = ~(problem.gain(problem.minimizer()) <= visible_gain(models))
+        result[suspects] = ~(
+            problem.predicted_reduction(problem.minimizer()) <= visible_reduction(models)
+        )
     return result
 
 
@@ -45,7 +49,9 @@ def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
     short = u * allowance / -(models.gradient * u).sum(0)
     points = (models.point_at(share * short, models.lengths, problem) for share in (0.5, 1))
     near, far = (models.compare(residuals, x)[0] for x in points)
-    return ~((problem.gain(u) <= allowance) | rises_as_a_square(near, far, allowance))
+    return ~(
+        (problem.predicted_reduction(u) <= allowance) | rises_as_a_square(near, far, allowance)
+    )
 
 
 def is_blind(family: Family, models: Models, eps: float) -> Tensor:

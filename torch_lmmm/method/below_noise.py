@@ -14,16 +14,16 @@ from ..solvers.base import Solver
 PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
 VISIBLE_SHARE = 0.003  # Of ‖F‖. A fall by so much is progress, whatever the noise of one step.
 _PATIENCE = 3  # Steps that may pass without such progress. Each costs time at every solution.
-_SETTLED = 1e-12  # Of each parameter.
+_NEGLIGIBLE = 1e-12  # Of each parameter.
 NORM_ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
 _SUSPICIOUS_REJECTIONS = 4  # From here on the noise is measured, at two products, in any case.
 
 
 @dataclass(frozen=True)
-class Endgame:
+class StallCounter:
     """How the predicted gain has fallen since rounding began to hide it."""
 
-    least_gain: float = math.inf
+    least_reduction: float = math.inf
     idle_steps: int = 0
     least_norm: float = math.inf  # Of F. Gains that are hidden one by one can show in their sum.
 
@@ -31,19 +31,27 @@ class Endgame:
     def is_over(self) -> bool:
         return self.idle_steps >= _PATIENCE
 
-    def after(self, gain: float, norm: float, is_hidden: bool, rejections: int) -> "Endgame":
-        if not is_hidden:
-            return Endgame(least_norm=norm)
-        if gain < PROGRESS * self.least_gain and not rejections:
-            return Endgame(gain, 0, min(norm, self.least_norm))
+    def after(
+        self, reduction: float, norm: float, is_below_noise: bool, rejections: int
+    ) -> "StallCounter":
+        if not is_below_noise:
+            return StallCounter(least_norm=norm)
+        if reduction < PROGRESS * self.least_reduction and not rejections:
+            return StallCounter(reduction, 0, min(norm, self.least_norm))
         if norm < (1 - VISIBLE_SHARE) * self.least_norm < math.inf:
-            return Endgame(self.least_gain, 0, norm)
-        return Endgame(self.least_gain, self.idle_steps + 1, self.least_norm)
+            return StallCounter(self.least_reduction, 0, norm)
+        return StallCounter(self.least_reduction, self.idle_steps + 1, self.least_norm)
 
 
 class Rounding:
-    def __init__(self, linearization: Linearization, solver: Solver, endgame: Endgame) -> None:
-        self._linearization, self._solver, self._endgame = linearization, solver, endgame
+    def __init__(
+        self, linearization: Linearization, solver: Solver, stall_counter: StallCounter
+    ) -> None:
+        self._linearization, self._solver, self._stall_counter = (
+            linearization,
+            solver,
+            stall_counter,
+        )
 
     def hides(self, amount: float, rejections: int = 0) -> bool:
         """Whether a change of the loss is within its rounding. Measured only if it might be."""
@@ -58,8 +66,8 @@ class Rounding:
             self._solver.model.steps.from_parameters(last)
         ):
             return False
-        is_noise = step.gain <= 0.5 * self._linearization.rounding.wobble**2
-        return is_noise or bool((move.abs() <= _SETTLED * point.abs()).all())
+        is_noise = step.predicted_reduction <= 0.5 * self._linearization.rounding.wobble**2
+        return is_noise or bool((move.abs() <= _NEGLIGIBLE * point.abs()).all())
 
     @cached_property
     def _upper_estimate(self) -> float:

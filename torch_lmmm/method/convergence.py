@@ -14,7 +14,7 @@ from ..numerics import nudges
 from .scaling import column_norms, pooled
 from .undamped import examine
 
-# A gain within so many times the rounding noise is no objection. The estimate of the noise misses
+# A gain within so many times the rounding noise is no reason. The estimate of the noise misses
 # large constants within the closure, so a tiny share of the loss passes up to the second factor.
 NOISE_ALLOWANCES = 30, 1e4
 SLIGHT = 0.1  # That share, over √ε.
@@ -24,11 +24,11 @@ _NEARLY_ALL = 0.98  # Of the loss. In a few rows, the estimate of the rounding i
 
 @dataclass(frozen=True)
 class Verdict:
-    objection: str | None = None  # Why the point is no solution.
+    reason: str | None = None  # Why the point is no solution.
     lower: Trial | None = None  # A visibly lower point, if that is why.
 
 
-def objection(linearization: Linearization, is_dense: bool) -> str | None:
+def reason(linearization: Linearization, is_dense: bool) -> str | None:
     """The cheap test: with J's columns scaled to length 1, a gradient step must promise nothing."""
     if _is_exact(linearization):
         return None
@@ -36,24 +36,26 @@ def objection(linearization: Linearization, is_dense: bool) -> str | None:
     columns, sets = column_norms(linearization, by_entry), linearization.feasible.constraints
     spans = linearization.layout.spans if linearization.is_network else []
     spans = spans + [entry.span for entry in sets if not by_entry]
-    scale, bold_scale = (pooled(columns, linearization, spans, wary) for wary in (True, False))
+    scale, unguarded_scale = (pooled(columns, linearization, spans, wary) for wary in (True, False))
     model = QuadraticModel(linearization, scale, by_entry)
-    move, slope, length, gain = _best_gradient_step(model)
+    move, slope, length, reduction = _best_gradient_step(model)
     allowance = _allowance(linearization, NOISE_ALLOWANCES[0])
-    if not gain <= allowance and not _curves_upward(
+    if not reduction <= allowance and not _curves_upward(
         linearization, model, move, allowance / slope, allowance
     ):
         return (
-            f"the gradient still promises {gain / model.loss:.2g} of the loss, and rounding "
+            f"the gradient still promises {reduction / model.loss:.2g} of the loss, and rounding "
             f"explains only {allowance / model.loss:.2g}. The residual may have a kink, a jump, a "
             "plateau or a wrong derivative here, or need float64"
         )
     # A faint column may be noise, or belong to an entry that is merely tiny. A trial tells which.
-    if not torch.equal(scale, bold_scale):
-        bold = QuadraticModel(linearization, bold_scale, by_entry)
-        move, _, length, gain = _best_gradient_step(bold)
-        points = (bold.steps.point_at(share * length * move) for share in (1, 0.1, 0.01))
-        if gain > allowance and any(linearization.try_point(x).change < -allowance for x in points):
+    if not torch.equal(scale, unguarded_scale):
+        unguarded = QuadraticModel(linearization, unguarded_scale, by_entry)
+        move, _, length, reduction = _best_gradient_step(unguarded)
+        points = (unguarded.steps.point_at(share * length * move) for share in (1, 0.1, 0.01))
+        if reduction > allowance and any(
+            linearization.try_point(x).change < -allowance for x in points
+        ):
             return "the loss still falls along entries that are tiny. Start them at 0, or larger"
     return _blind_spot(linearization, columns == 0, allowance)
 
@@ -104,8 +106,10 @@ def _allowance(linearization: Linearization, noises: float) -> float:
         return 10 * eps * loss
     # A set's boundary is rounded too, and all its entries may err to the same side.
     terms = (linearization.gradient * (linearization.point / linearization.unit)).abs()
-    blur = sum(float(terms[entry.span].sum()) for entry in linearization.feasible.constraints)
-    level = rounding.noise + linearization.layout.eps * blur / noises
+    terms_on_sets = sum(
+        float(terms[entry.span].sum()) for entry in linearization.feasible.constraints
+    )
+    level = rounding.noise + linearization.layout.eps * terms_on_sets / noises
     slight = min(NOISE_ALLOWANCES[1] * level, SLIGHT * math.sqrt(eps) * loss)
     return max(
         noises * level + min(rounding.floor, 0.5 * rounding.wobble**2), slight, eps**2 * loss
