@@ -43,9 +43,6 @@ class Subspace(ConjugateGradient):
         self.memory = model.kronecker_factors(self.memory, self.history.age, self.history.steps)
         self._preconditioner = Preconditioner(model, self.memory, self.settings.damps_outputs)
         self._convex = not model.set.is_free
-        if self._convex:
-            # The needed damping varies more from step to step.
-            self.damping_margin, self.damping_decrease = 2.0, 0.45
         if (
             model.allows_relaxed_test
             and self.history.previous.relative_reduction <= self.settings.relaxed_below
