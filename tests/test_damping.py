@@ -11,14 +11,12 @@ from hypothesis import strategies as st
 from torch_lmmm.method.damping import Damping
 from torch_lmmm.method.damping_formulas import Attempt
 from torch_lmmm.options import Options
+from torch_lmmm.tuning import DampingRule
 
 SOLVER = SimpleNamespace(
     model=SimpleNamespace(gradient=torch.zeros(1, dtype=torch.float64)),
-    model_error_guides=True,
     curvature=50.0,
-    first_damping=0.1,
-    damping_decrease=0.25,
-    damping_margin=1.5,
+    damping_rule=DampingRule(first=0.1, decrease=0.25, margin=1.5),
 )
 
 

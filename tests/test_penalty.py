@@ -8,7 +8,7 @@ import torch
 
 from support import SOLVERS, flat, leaf, products, regression
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, Simplex
-from torch_lmmm.solvers import direct
+from torch_lmmm.tuning import TUNED
 
 
 def linear(rows, columns):
@@ -48,7 +48,7 @@ def test_ridge_regression_has_its_closed_form(solver, shape):
 def test_each_factorisation_meets_bounds_and_counts_the_penalty_once(
     shape, blocks, by_qr, monkeypatch
 ):
-    monkeypatch.setattr(direct, "_QR_MOST", 100 * by_qr)
+    monkeypatch.setitem(vars(TUNED), "qr_parameters", 100 * by_qr)
     matrix, y, x = linear(*shape)
     closures = [
         lambda a=a, b=b: a @ x - b

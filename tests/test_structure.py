@@ -7,11 +7,12 @@ import pytest
 
 import torch_lmmm
 from support import ROOT
+from torch_lmmm.tuning import TUNED
 
 PACKAGE = ROOT / "torch_lmmm"
 ORDER = """__init__ fits optimizer groups patterns checkpoint legacy fitting run method options
 solvers model autodiff projections losses records statuses layout numerics
-deadline settings arguments""".split()  # noqa: SIM905
+deadline settings arguments tuning""".split()  # noqa: SIM905
 
 
 def imports(path):
@@ -32,7 +33,16 @@ def test_a_part_imports_only_from_those_below_it(part):
 
 def test_solvers_see_only_the_face_of_the_model():
     used = {name for path in PACKAGE.glob("solvers/*.py") for name in imports(path)}
-    assert {name for name in used if name[0] != "solvers"} == {("model",), ("numerics",)}
+    assert {name for name in used if name[0] != "solvers"} == {
+        ("model",),
+        ("numerics",),
+        ("tuning",),
+    }
+
+
+def test_each_tuned_constant_is_used():
+    code = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    assert set(re.findall(r"TUNED\.(\w+)", code)) == set(vars(TUNED))
 
 
 def test_the_version_is_stated_once():

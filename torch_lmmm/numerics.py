@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tuning import TUNED
+
 REPEATABLE = ContextVar("REPEATABLE", default=False)  # Set where ranks must agree to the last bit.
 _WITHOUT_FLOAT64 = {"mps"}
 _STRIP = 128  # Columns. Narrower strips skip more of a symmetric half, in slower products.
@@ -128,7 +130,7 @@ def keep_freed_memory() -> None:
 
     Paging that in again would take a third to a half of the time. This block is never touched.
     """
-    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+    torch.empty(TUNED.freed_bytes, dtype=torch.uint8, device="cpu")
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:

@@ -8,7 +8,7 @@ from torch import nn
 
 from support import flat, leaf, regression
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative
-from torch_lmmm.solvers import costs
+from torch_lmmm.tuning import TUNED
 
 
 @pytest.mark.parametrize(
@@ -83,5 +83,5 @@ def test_counts_and_the_solver_do_not_depend_on_the_blocks(monkeypatch):
 
     whole, split = run(40, 1), run(40, 5)
     assert (split.solver, split.jvps) == ("direct", whole.jvps)
-    monkeypatch.setattr(costs, "_AFFORDABLE", 1000)
+    monkeypatch.setitem(vars(TUNED), "affordable_flops", 1000)
     assert run(200, 1).solver == run(200, 5).solver == "cg"

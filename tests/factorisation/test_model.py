@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from support import dense_jacobian, factors
 from torch_lmmm import L1Ball, L2Ball, NonNegative, NuclearBall, Simplex
-from torch_lmmm.model import factor
 from torch_lmmm.model.factor import FactorModel, RowSet, gram_matrix
+from torch_lmmm.tuning import TUNED
 
 SETS = [
     RowSet(NonNegative()),
@@ -21,7 +21,7 @@ SETS = [
 
 
 def test_under_weights_by_row_and_column_it_is_the_block_of_the_gauss_newton_matrix(monkeypatch):
-    monkeypatch.setattr(factor, "_RIDGE", 0)
+    monkeypatch.setitem(vars(TUNED), "gram_ridge", 0)
     left, right, data = factors(5, 7, 3)
     rows, columns = torch.rand(5, 1).double(), torch.rand(7, 1).double()
     jacobian = dense_jacobian(lambda: (rows * columns.T).sqrt() * (left @ right - data), [left])

@@ -16,6 +16,7 @@ from support import at_line, factors, flat, solvers_of
 from torch_lmmm import LMMM, L1Ball, NonNegative, Sphere, deadline, losses
 from torch_lmmm.method import factorisation
 from torch_lmmm.method.handover import Handover
+from torch_lmmm.tuning import TUNED
 
 OWN = "factorisation"
 
@@ -49,7 +50,7 @@ def test_records_are_true_and_the_loss_falls_at_each_step(wrap, dtype):
 
 
 def test_each_update_gains_its_share_of_the_plain_steps_promise(monkeypatch):
-    monkeypatch.setattr(factorisation, "_SHARE", 0.4)
+    monkeypatch.setitem(vars(TUNED), "factor_gain_ratio", 0.4)
     promises, shares = [], []
     step, update = factorisation.FactorModel.step, factorisation.FactorisationStep._update
 

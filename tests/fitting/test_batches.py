@@ -15,6 +15,7 @@ from support import double, rosenbrock
 from torch_lmmm import Box, NonNegative, least_squares, losses
 from torch_lmmm.fitting import batch
 from torch_lmmm.fitting.boxed import Boxed
+from torch_lmmm.tuning import TUNED
 
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
 START = double(1, 1, 0.5)
@@ -127,7 +128,7 @@ def test_gaps_are_masked_with_where():
 def test_a_large_batch_goes_through_a_small_pool_that_finished_fits_leave(monkeypatch):
     data, sizes, run_round = decays(1200), [], batch.Batch._round
     whole = fit(data)
-    monkeypatch.setattr(batch, "_POOL_BYTES", 160 * 4 * T.nbytes)
+    monkeypatch.setitem(vars(TUNED), "pool_bytes", 160 * 4 * T.nbytes)
     monkeypatch.setattr(
         batch.Batch,
         "_round",

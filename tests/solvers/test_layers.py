@@ -8,7 +8,7 @@ from torch import nn
 from support import dense_jacobian, linearized, products
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative, losses
 from torch_lmmm.autodiff import tracer
-from torch_lmmm.solvers import preconditioner, subspace
+from torch_lmmm.tuning import TUNED
 
 
 def correlated(*shape):
@@ -102,7 +102,7 @@ def test_a_transformer_does_not_crawl_as_it_does_under_the_strict_test(projectio
         return history[-1].loss
 
     found = loss()
-    monkeypatch.setattr(subspace, "_GAIN_RATIO_THRESHOLD", 1.0)
+    monkeypatch.setitem(vars(TUNED), "relaxed_gain_ratio", 1.0)
     assert found < 0.25 * loss()
 
 
@@ -116,7 +116,7 @@ def test_a_lightly_damped_output_layer_lets_a_normalised_classifier_finish(monke
         return optimizer.minimize(lambda: losses.cross_entropy(model(x), labels), max_steps=6).loss
 
     found = loss()
-    monkeypatch.setattr(preconditioner, "_OUTPUT_LAYER_DAMPING", 1.0)
+    monkeypatch.setitem(vars(TUNED), "output_layer_damping", 1.0)
     assert found < 0.1 * loss()
 
 

@@ -7,7 +7,7 @@ from torch import nn
 
 from support import dense_jacobian, flat, network, regression
 from torch_lmmm import LMMM, Box, Halfspace, Intersection, Monotone, NonNegative, Simplex
-from torch_lmmm.solvers import direct
+from torch_lmmm.tuning import TUNED
 
 
 def poisson(width, dtype=torch.float64):
@@ -34,7 +34,7 @@ def test_a_pinn_reaches_many_digits_at_a_few_passes_a_step(width, dtype):
 
 def test_qr_takes_over_where_the_rounding_of_the_gram_matrix_ends_progress(monkeypatch):
     def loss(steps_before_qr):
-        monkeypatch.setattr(direct, "_STEPS_BEFORE_QR", steps_before_qr)
+        monkeypatch.setitem(vars(TUNED), "steps_before_qr", steps_before_qr)
         torch.manual_seed(0)
         model, closure, _ = poisson(10)
         return LMMM(model.parameters()).minimize(closure, max_steps=150).loss

@@ -14,6 +14,7 @@ from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Simplex, SpectralB
 from torch_lmmm.model import QuadraticModel
 from torch_lmmm.solvers import preconditioner
 from torch_lmmm.solvers.hull import best_weights
+from torch_lmmm.tuning import TUNED
 
 
 @given(st.integers(0, 10**6), st.integers(1, 8))
@@ -42,7 +43,7 @@ def test_steps_are_projected_in_the_preconditioners_own_metric(
     inputs, outputs, projection, monkeypatch
 ):
     """At the projection z of u in the metric K, K(u − z) is normal to the set."""
-    monkeypatch.setattr(preconditioner, "_ADMM_ITERATIONS", 400)
+    monkeypatch.setitem(vars(TUNED), "admm_iterations", 400)
     layer = nn.Linear(inputs, outputs, bias=False).double()
     x, weights = torch.randn(40, inputs).double(), torch.rand(outputs).double() + 0.2
     with linearized(

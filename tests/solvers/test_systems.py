@@ -7,8 +7,8 @@ import torch
 from support import dense_jacobian, flat, leaf, linearized, regression, rosenbrock
 from torch_lmmm import LMMM, Box
 from torch_lmmm.model import QuadraticModel, dense
-from torch_lmmm.solvers.direct import Direct
 from torch_lmmm.solvers.systems import Barrier, Kernel, NormalEquations, Triangular
+from torch_lmmm.tuning import TUNED
 
 
 @pytest.mark.parametrize("kind", [Triangular, NormalEquations, Kernel])
@@ -90,5 +90,5 @@ def test_corrections_follow_a_curved_valley(monkeypatch):
         return result.steps
 
     corrected = steps()
-    monkeypatch.setattr(Direct, "max_corrections", 0)
+    monkeypatch.setitem(vars(TUNED), "max_corrections", 0)
     assert corrected < steps() / 4

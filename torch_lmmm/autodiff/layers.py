@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..layout import Layout
+from ..tuning import TUNED
 
 _PATCH_ENTRIES = 2**22  # How many entries of unfolded patches exist at a time.
-LEAST_FACTORISATION = 2**15  # Entries. A smaller product of two parameters is bound by overhead.
 _CONVOLUTION = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 _MATRIX_PRODUCTS = {"matmul", "mm", "addmm"}
 _WITH_SIGNATURE = {"linear", "conv1d", "conv2d", "conv3d"}
@@ -181,7 +181,7 @@ class LayerFinder:
     ) -> None:
         first, second = (self._views.get(id(operand)) for operand in (left, right))
         if min(left.ndim, right.ndim) < 2 or (
-            first and second and output.numel() < LEAST_FACTORISATION
+            first and second and output.numel() < TUNED.least_product
         ):
             return
         if second and right.ndim == 2:

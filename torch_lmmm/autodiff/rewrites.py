@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..tuning import TUNED
+
 
 def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
     # It saves just what torch's own form saves, which a checkpointed pass recomputes.
@@ -39,7 +41,6 @@ _TESTS: dict[str, Callable[..., Any]] = {
     "pow": lambda *x: (x[0] == 0) & ((x[1].real < 1) | (x[1].real % 1 != 0)),
 }
 _ENTRYWISE = {name: test for names, test in _TESTS.items() for name in names.split()}
-_LARGE_MASK = 2**14
 _PLACES = WeakIdKeyDictionary()  # By mask: a copy that shows changes, and its true entries' places.
 _REGULAR = 0.5  # All of them are smooth here.
 
@@ -55,7 +56,9 @@ def selected(tensor: Tensor, mask: Tensor) -> Tensor:
 def is_large_selection(tensor: Tensor, mask: object) -> bool:
     if not (isinstance(mask, Tensor) and mask.dtype == torch.bool and mask.shape == tensor.shape):
         return False
-    return mask.numel() >= _LARGE_MASK and mask.device == tensor.device and tensor.requires_grad
+    return (
+        mask.numel() >= TUNED.cached_mask and mask.device == tensor.device and tensor.requires_grad
+    )
 
 
 def may_recompute() -> bool:

@@ -10,25 +10,19 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..method.below_noise import PROGRESS
-from ..method.damping_formulas import MAX_REJECTIONS, Attempt, damping_limits
+from ..method.damping_formulas import Attempt, damping_limits
 from ..method.scaling import by_sizes
 from ..method.starts import first_sizes, is_far
 from ..numerics import keep_freed_memory
-from ..solvers.direct import Direct
+from ..tuning import TUNED
 from . import convergence
 from .answers import CONVERGED, GOING, MAX_STEPS, NOT_FINITE, STALLED, Answers
 from .family import Family
 from .models import Models, Points, linearize
 from .stacks import which
-from .trials import GAIN_RATIO_THRESHOLD, Steps, tried
+from .trials import Steps, tried
 
-_POOL_BYTES = 28 * 2**20  # Of J. With fewer, Python's overhead shows; with more, paging does.
-_FIRST_DAMPING = 1e-3  # Of the strongest column's square. A bold start saves one round in ten.
 _GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
-# Once rounding hides its gain, a step that leaves this share of the digits of x alone is the last.
-# The other digits would take half as many rounds again. A `tol` may need all of them.
-_KEPT_DIGITS = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -56,7 +50,7 @@ class Batch:
             fit = family.sound_fit
             graph = family.audited(self._entering(fit, fit + 1).x[:, 0])
             self.rows, self.eps = len(graph.residual), graph.trace.eps
-            by_matrix = _POOL_BYTES // (start.itemsize * (size + 1) * max(self.rows, 2 * size))
+            by_matrix = TUNED.pool_bytes // (start.itemsize * (size + 1) * max(self.rows, 2 * size))
             by_graph = _GRAPH_ENTRIES // (size * max(1, graph.trace.entries))
             self._capacity = max(1, min(by_matrix, by_graph))
 
@@ -80,7 +74,7 @@ class Batch:
             *(fits, x, lower, upper),
             steps=torch.zeros_like(fits),
             rejections=zeros,
-            damping=zeros + _FIRST_DAMPING,
+            damping=zeros + TUNED.batch_first_damping,
             sizes=torch.zeros_like(x),
             largest_norm=zeros,
             reduction_below_noise=zeros + math.inf,
@@ -152,22 +146,24 @@ class Batch:
         owed = torch.where(
             steps.predicted_reduction <= models.noise,
             -models.noise,
-            GAIN_RATIO_THRESHOLD * steps.predicted_reduction,
+            TUNED.batch_gain_ratio * steps.predicted_reduction,
         )
         # A probe takes any visible fall. It can go so far that its own rounding is the larger.
         return models.noise.maximum(models.noise_of(x, self.eps)).where(pool.is_probing, owed)
 
     def _has_stalled(self, pool: _Pool, models: Models, steps: Steps) -> Tensor:
         """Steps below the noise go on while their reduction falls, as they yield more digits."""
-        ulps = self.eps ** (_KEPT_DIGITS - 1) if self._tol is None else 1
+        ulps = self.eps ** (TUNED.batch_digits - 1) if self._tol is None else 1
         is_short = steps.predicted_reduction <= ulps**2 * models.wobble
-        is_idle = is_short | (steps.predicted_reduction >= PROGRESS * pool.reduction_below_noise)
+        is_idle = is_short | (
+            steps.predicted_reduction >= TUNED.falling_reduction * pool.reduction_below_noise
+        )
         is_spent = torch.where(
             pool.is_probing,
             steps.predicted_reduction <= convergence.visible_reduction(models),
             is_idle & (steps.predicted_reduction <= models.noise),
         )
-        return is_spent | (steps.x == pool.x).all(0) | (pool.rejections >= MAX_REJECTIONS)
+        return is_spent | (steps.x == pool.x).all(0) | (pool.rejections >= TUNED.max_rejections)
 
     def _judge(self, pool: _Pool, models: Models, is_stalled: Tensor) -> Tensor:
         """Each fit's status: a later finding overrules an earlier one.
@@ -201,6 +197,7 @@ def _next_damping(
     attempt = Attempt(
         steps.damping, steps.predicted_reduction, steps.u.square().sum(0), model_error
     )
-    lowered = shrinkage * attempt.lowered(Direct.damping_decrease, Direct.damping_margin)
-    damping = lowered.where(rejections == 0, attempt.raised(rejections, Direct.damping_margin))
+    rule = TUNED.dense_damping
+    lowered = shrinkage * attempt.lowered(rule.decrease, rule.margin)
+    damping = lowered.where(rejections == 0, attempt.raised(rejections, rule.margin))
     return damping.clamp(*damping_limits(damping.dtype))

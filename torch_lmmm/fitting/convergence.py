@@ -3,22 +3,21 @@
 import torch
 from torch import Tensor
 
-from ..method.convergence import NOISE_ALLOWANCES, PROVEN_NOISES, SLIGHT, rises_as_a_square
+from ..method.convergence import rises_as_a_square
 from ..numerics import nudges
+from ..tuning import TUNED
 from .family import Family
 from .models import Models
 from .stacks import which
 
-_LIGHTEST_ULPS = 4  # Of the columns. A lighter damping would be lost in their rounding.
-
 
 def lightest_damping(eps: float) -> float:
-    return (_LIGHTEST_ULPS * eps) ** 2
+    return (TUNED.column_ulps * eps) ** 2
 
 
 def visible_reduction(models: Models) -> Tensor:
     """The least that is worth a search."""
-    return PROVEN_NOISES * models.noise + models.wobble
+    return TUNED.proven_noises * models.noise + models.wobble
 
 
 def promises_more(models: Models, eps: float) -> Tensor:
@@ -41,8 +40,8 @@ def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
     A kink or a wrong derivative makes the loss rise in proportion to such a step. If it rises
     faster, this is a minimum by curvature that Gauss-Newton omits, as for r = x² + 1 at 0.
     """
-    few, many = (factor * models.noise for factor in NOISE_ALLOWANCES)
-    slight = many.clamp(max=SLIGHT * eps**0.5 / 2)  # The loss is ½.
+    few, many = (factor * models.noise for factor in (TUNED.predicted_noises, TUNED.unseen_noises))
+    slight = many.clamp(max=TUNED.slight_share * eps**0.5 / 2)  # The loss is ½.
     allowance = (few + models.wobble).maximum(slight)
     problem = models.damped(models.lengths, torch.ones_like(models.norm))
     u, residuals = problem.minimizer(), family.residuals(models.fits)
@@ -60,4 +59,4 @@ def is_blind(family: Family, models: Models, eps: float) -> Tensor:
     nudge *= models.columns == 0
     points = (x.clamp(models.lower, models.upper) for x in (models.x + nudge, models.x - nudge))
     changes = torch.stack([models.compare(residuals, x)[0] for x in points])
-    return (changes < -NOISE_ALLOWANCES[0] * models.noise).any(0)
+    return (changes < -TUNED.predicted_noises * models.noise).any(0)

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..model.linearization import NOISE_MARGIN
 from ..numerics import norms, nudges
 from ..solvers.active_set import pressing
+from ..tuning import TUNED
 from .boxed import Boxed
 from .family import Family, Residuals, differentiated
 from .stacks import Stack, column_lengths, orthogonalise, reciprocals, transposed_times, which
-
-_DEPENDENT_ULPS = 4  # A column with no more of its own is rounding noise.
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
     for column, digit in zip(matrix, digits, strict=False):
         moved.addcmul_(torch.abs(column, out=size), digit)
     residual, size = matrix[-1].clone(), torch.abs(matrix[-1], out=size)
-    triangle = orthogonalise(matrix, _DEPENDENT_ULPS * eps)
+    triangle = orthogonalise(matrix, TUNED.column_ulps * eps)
     return Models(
         *(points.fits, points.x, points.lower, points.upper),
         residual=residual,
@@ -108,7 +106,7 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
         columns=lengths[:-1],
         triangle=triangle[:-1],
         pulled=triangle[-1],
-        noise=NOISE_MARGIN * moved.add(size, alpha=eps).mul_(size).square_().sum(0).sqrt_(),
+        noise=TUNED.noise_margin * moved.add(size, alpha=eps).mul_(size).square_().sum(0).sqrt_(),
         wobble=0.5 * moved.minimum(size).square_().sum(0),
     )
 

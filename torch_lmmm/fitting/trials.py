@@ -5,15 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..solvers.direct import MOST_BEND
+from ..tuning import TUNED
 from .family import Family
 from .models import Models
 from .stacks import Stack, picked, reciprocals, times, transposed_times, which
-
-# Of the model's gain, which a step must deliver. The optimizer asks for all of it, but here each
-# rejection costs a Jacobian. With a half, long steps already reach other valleys.
-GAIN_RATIO_THRESHOLD = 0.75
-_MAX_CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -41,10 +36,10 @@ def tried(
     """Each fit's lowest of its trial and the corrections, and the change of the loss there."""
     change, difference = models.compare(family.residuals(models.fits), steps.x)
     x, u, places = steps.x.clone(), steps.u, torch.arange(len(change), device=change.device)
-    for _ in range(_MAX_CORRECTIONS):
+    for _ in range(TUNED.batch_corrections):
         if not len(
             left := which(
-                may_bend & (change[places] > -GAIN_RATIO_THRESHOLD * steps.predicted_reduction)
+                may_bend & (change[places] > -TUNED.batch_gain_ratio * steps.predicted_reduction)
             )
         ):
             break
@@ -55,7 +50,9 @@ def tried(
         u = replace(problem, residual=problem.residual + error).minimizer_beside(steps.u)
         bent = models.point_at(u, steps.scale, problem)
         new, difference = models.compare(family.residuals(models.fits), bent)
-        is_near = (u - steps.u).square().sum(0) <= MOST_BEND**2 * steps.u.square().sum(0)
+        is_near = (u - steps.u).square().sum(
+            0
+        ) <= TUNED.longest_correction**2 * steps.u.square().sum(0)
         better = which(may_bend := is_near & (new < change[places]))
         x[:, places[better]], change[places[better]] = bent[:, better], new[better]
     return x, change

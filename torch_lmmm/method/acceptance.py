@@ -2,18 +2,15 @@
 
 from ..model.quadratic import Step
 from ..solvers.base import Solver
+from ..tuning import TUNED
 from .below_noise import Rounding
 from .damping_formulas import Attempt
-
-_MAX_CURVATURE_RAISES = 30  # Each at least doubles η, and costs a product.
-# Accepted points are those whose loss rounded low. Without slack, one of them would be the last.
-_NOISE_SLACK = 3
 
 
 def passes(
     attempt: Attempt[float], rounding: Rounding, is_below_noise: bool, rejections: int
 ) -> bool:
-    model_error = attempt.model_error / (_NOISE_SLACK if is_below_noise else 1)
+    model_error = attempt.model_error / (TUNED.noise_slack if is_below_noise else 1)
     return model_error <= 0 or rounding.hides(model_error, rejections)
 
 
@@ -26,7 +23,9 @@ def ensure_condition_1(
     """
     model, curvature = solver.model, solver.curvature
     for _ in range(
-        0 if solver.meets_condition_1 and step.predicted_reduction > 0 else _MAX_CURVATURE_RAISES
+        0
+        if solver.meets_condition_1 and step.predicted_reduction > 0
+        else TUNED.max_curvature_raises
     ):
         eta = curvature + damping
         if 2 * eta * step.predicted_reduction >= model.norms[0] * model.norms[0]:

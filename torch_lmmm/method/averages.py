@@ -9,13 +9,7 @@ from torch import Tensor
 
 from ..model.running_factors import RunningFactors
 from ..numerics import dots, on_device
-
-_NEW_WEIGHT = 0.1  # Of the latest batch or probe, once the run has settled.
-_MOMENTUM_RAMP = 20  # In steps. A gradient's weight starts at ½, as early ones soon go out of date.
-_PROBE_RAMP = 8  # The same for a probe, whose weight starts at 1.
-_MAX_JUMP = 10  # Over its mean. One batch with an outlier must not drown hundreds of others.
-_OVERREACH_RANGE = 1.0, 1e4
-USUAL_OVERREACH = 100.0
+from ..tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -31,7 +25,7 @@ class Averages:
     stretches: Tensor  # ADMM's rate, over that of a plain gradient step.
     # The reduction that K-FAC predicts for an unbounded step, over the batch's loss. The further it
     # is above 1, the more freely the network could fit that batch's noise.
-    overreach: float = USUAL_OVERREACH
+    overreach: float = TUNED.usual_overreach
     admm: dict[int, dict[str, Tensor]] = field(default_factory=dict)  # By a set's first tensor.
 
     @staticmethod
@@ -48,28 +42,30 @@ class Averages:
 
     def with_gradient(self, gradient: Tensor, squares: Tensor, age: int) -> "Averages":
         """It clips `gradient` in place. What is not finite counts as 0, until the host knows."""
-        squares, most = squares.nan_to_num(0, 0, 0), _MAX_JUMP**2 * self.gradient_squares.sum()
+        squares, most = squares.nan_to_num(0, 0, 0), TUNED.max_jump**2 * self.gradient_squares.sum()
         share = (most / squares.sum()).clamp(max=1).where(most > 0, 1)
         gradient.nan_to_num_(0, 0, 0).mul_(share.sqrt())
-        weight = max(_NEW_WEIGHT, 1 / (2 + age / _MOMENTUM_RAMP))
+        weight = max(TUNED.new_weight, 1 / (2 + age / TUNED.momentum_ramp))
         return replace(
             self,
             momentum=self.momentum.lerp(gradient, weight if age else 1),
-            gradient_squares=self.gradient_squares.lerp(share * squares, _NEW_WEIGHT if age else 1),
+            gradient_squares=self.gradient_squares.lerp(
+                share * squares, TUNED.new_weight if age else 1
+            ),
         )
 
     def with_loss(self, norm: float, reduction: float, age: int) -> "Averages":
         """With a batch's ‖F‖, and its gᵀK⁻¹g."""
-        norm = min(norm, _MAX_JUMP * self.norm) if self.norm else norm
-        norm = self.norm + _NEW_WEIGHT * (norm - self.norm)
-        (low, high), weight = _OVERREACH_RANGE, max(_NEW_WEIGHT, 1 / (age + 1))
+        norm = min(norm, TUNED.max_jump * self.norm) if self.norm else norm
+        norm = self.norm + TUNED.new_weight * (norm - self.norm)
+        (low, high), weight = TUNED.overreach_range, max(TUNED.new_weight, 1 / (age + 1))
         seen = min(max(reduction / norm**2, low), high) if norm**2 else high
         return replace(self, norm=norm, overreach=self.overreach ** (1 - weight) * seen**weight)
 
     def with_probe(self, probe: Tensor, sizes: list[int], age: int, decomposes: bool) -> "Averages":
         """With Jᵀv for a noise vector v."""
         limits, known = torch.finfo(probe.dtype), self.sensitivities
-        weight = max(_NEW_WEIGHT, _PROBE_RAMP / (age + _PROBE_RAMP))
+        weight = max(TUNED.new_weight, TUNED.probe_ramp / (age + TUNED.probe_ramp))
         parts = probe.nan_to_num(0, 0, 0).clamp_(-(limits.max**0.3), limits.max**0.3).split(sizes)
         squares = dots(parts, parts) / on_device(sizes, probe)
         scales = squares.clamp(min=limits.tiny).rsqrt()
@@ -77,7 +73,7 @@ class Averages:
             index: running.observe(parts[index].mul_(scales[index]), weight, decomposes)
             for index, running in self.factors.items()
         }
-        squares = squares.where(known == 0, squares.minimum(_MAX_JUMP * known))
+        squares = squares.where(known == 0, squares.minimum(TUNED.max_jump * known))
         # The momentum of a dead unit would sink into the denormal numbers, which are slow.
         momentum = torch.nn.functional.hardshrink(self.momentum, limits.tiny / limits.eps)
         return replace(

@@ -10,13 +10,7 @@ from ..model.linearization import Linearization
 from ..model.quadratic import Step
 from ..numerics import norm
 from ..solvers.base import Solver
-
-PROGRESS = 0.9  # A hidden gain must fall to this share of the least so far. Nearer 1 runs longer.
-VISIBLE_SHARE = 0.003  # Of ‖F‖. A fall by so much is progress, whatever the noise of one step.
-_PATIENCE = 3  # Steps that may pass without such progress. Each costs time at every solution.
-_NEGLIGIBLE = 1e-12  # Of each parameter.
-NORM_ULPS = 4  # What rounding usually does to ‖F‖, in units of its last digit.
-_SUSPICIOUS_REJECTIONS = 4  # From here on the noise is measured, at two products, in any case.
+from ..tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -29,16 +23,16 @@ class StallCounter:
 
     @property
     def is_over(self) -> bool:
-        return self.idle_steps >= _PATIENCE
+        return self.idle_steps >= TUNED.idle_steps
 
     def after(
         self, reduction: float, norm: float, is_below_noise: bool, rejections: int
     ) -> "StallCounter":
         if not is_below_noise:
             return StallCounter(least_norm=norm)
-        if reduction < PROGRESS * self.least_reduction and not rejections:
+        if reduction < TUNED.falling_reduction * self.least_reduction and not rejections:
             return StallCounter(reduction, 0, min(norm, self.least_norm))
-        if norm < (1 - VISIBLE_SHARE) * self.least_norm < math.inf:
+        if norm < (1 - TUNED.visible_progress) * self.least_norm < math.inf:
             return StallCounter(self.least_reduction, 0, norm)
         return StallCounter(self.least_reduction, self.idle_steps + 1, self.least_norm)
 
@@ -55,7 +49,7 @@ class Rounding:
 
     def hides(self, amount: float, rejections: int = 0) -> bool:
         """Whether a change of the loss is within its rounding. Measured only if it might be."""
-        is_suspect = amount <= self._upper_estimate or rejections >= _SUSPICIOUS_REJECTIONS
+        is_suspect = amount <= self._upper_estimate or rejections >= TUNED.suspicious_rejections
         return is_suspect and amount <= self._linearization.rounding.noise
 
     def is_settled(self, step: Step, point: Tensor) -> bool:
@@ -67,11 +61,11 @@ class Rounding:
         ):
             return False
         is_noise = step.predicted_reduction <= 0.5 * self._linearization.rounding.wobble**2
-        return is_noise or bool((move.abs() <= _NEGLIGIBLE * point.abs()).all())
+        return is_noise or bool((move.abs() <= TUNED.negligible_change * point.abs()).all())
 
     @cached_property
     def _upper_estimate(self) -> float:
         model = self._solver.model
         residual = math.sqrt(2 * model.loss)
         reach = math.sqrt(self._solver.curvature) * model.norms[1]
-        return NORM_ULPS * model.eps * residual * (residual + reach)
+        return TUNED.norm_ulps * model.eps * residual * (residual + reach)

@@ -11,15 +11,9 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization, Need
 from ..model.quadratic import QuadraticModel
 from ..numerics import nudges
+from ..tuning import TUNED
 from .scaling import column_norms, pooled
 from .undamped import examine
-
-# A gain within so many times the rounding noise is no reason. The estimate of the noise misses
-# large constants within the closure, so a tiny share of the loss passes up to the second factor.
-NOISE_ALLOWANCES = 30, 1e4
-SLIGHT = 0.1  # That share, over √ε.
-PROVEN_NOISES = 2  # A fall that a trial has shown needs less margin than one that is promised.
-_NEARLY_ALL = 0.98  # Of the loss. In a few rows, the estimate of the rounding is low by chance.
 
 
 @dataclass(frozen=True)
@@ -39,7 +33,7 @@ def reason(linearization: Linearization, is_dense: bool) -> str | None:
     scale, unguarded_scale = (pooled(columns, linearization, spans, wary) for wary in (True, False))
     model = QuadraticModel(linearization, scale, by_entry)
     move, slope, length, reduction = _best_gradient_step(model)
-    allowance = _allowance(linearization, NOISE_ALLOWANCES[0])
+    allowance = _allowance(linearization, TUNED.predicted_noises)
     if not reduction <= allowance and not _curves_upward(
         linearization, model, move, allowance / slope, allowance
     ):
@@ -64,7 +58,7 @@ def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
     """For a point that passed the cheap test, which proves little if J is ill-conditioned."""
     if name := linearization.feasible.left_behind(linearization.point):
         return Verdict(f"the set of {name} has moved. It must not depend on trained parameters")
-    allowance = _allowance(linearization, PROVEN_NOISES)
+    allowance = _allowance(linearization, TUNED.proven_noises)
     if _is_exact(linearization) or linearization.loss <= allowance:
         return Verdict()
     finding = examine(linearization, is_dense, allowance)
@@ -74,7 +68,8 @@ def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
     # Projections round too, and stop an iteration short of F = 0. In float64 that is no doubt.
     is_double = linearization.eps < torch.finfo(torch.float32).eps
     if finding or (
-        is_double and linearization.rounding.loose_floor >= _NEARLY_ALL * linearization.loss
+        is_double
+        and linearization.rounding.loose_floor >= TUNED.explained_share * linearization.loss
     ):
         return Verdict()
     return Verdict(
@@ -86,7 +81,8 @@ def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
 def _is_exact(linearization: Linearization) -> bool:
     """Whether a few last digits of the parameters account for the whole residual."""
     return (
-        not linearization.norm or linearization.rounding.floor >= _NEARLY_ALL * linearization.loss
+        not linearization.norm
+        or linearization.rounding.floor >= TUNED.explained_share * linearization.loss
     )
 
 
@@ -110,7 +106,7 @@ def _allowance(linearization: Linearization, noises: float) -> float:
         float(terms[entry.span].sum()) for entry in linearization.feasible.constraints
     )
     level = rounding.noise + linearization.layout.eps * terms_on_sets / noises
-    slight = min(NOISE_ALLOWANCES[1] * level, SLIGHT * math.sqrt(eps) * loss)
+    slight = min(TUNED.unseen_noises * level, TUNED.slight_share * math.sqrt(eps) * loss)
     return max(
         noises * level + min(rounding.floor, 0.5 * rounding.wobble**2), slight, eps**2 * loss
     )

@@ -10,12 +10,7 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from ..model.quadratic import Step
 from ..solvers.base import Solver
-
-# A correction is tried while the last one, or at first the model's error, was worth a share of the
-# gain or of the loss that is left, and until some have failed in a row. A failed one still informs
-# the next. Both limits are tighter once the trial passes, as no rejection is then at stake.
-_TO_PASS = 0.002, 2
-_TO_POLISH = 0.01, 1
+from ..tuning import TUNED
 
 
 def corrected(
@@ -26,7 +21,11 @@ def corrected(
     at_stake = abs(trial.change + step.predicted_reduction + 0.5 * damping * step.length_square)
     yardstick = min(step.predicted_reduction, solver.remainder(step.predicted_reduction))
     for _ in range(solver.max_corrections):
-        share, patience = _TO_POLISH if trial.change + step.predicted_reduction <= 0 else _TO_PASS
+        share, patience = (
+            TUNED.correct_to_polish
+            if trial.change + step.predicted_reduction <= 0
+            else TUNED.correct_to_pass
+        )
         if (
             at_stake <= share * yardstick
             or failures >= patience

@@ -7,15 +7,9 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-Real = TypeVar("Real", float, Tensor)
+from ..tuning import TUNED
 
-MAX_REJECTIONS = 30  # The damping has risen by more than 1e67 by then.
-# The k-th rejection raises λ at least 2^⌈k/2⌉-fold, and shrinks the step about 3^k-fold at most.
-# Larger bases need fewer trials after a bad guess, and overshoot more after a near miss.
-_LEAST_GROWTH = 2.0
-_MOST_GROWTH = 3.0
-_MOST_OVERSHOOT = 1e9  # A larger excess over the gain is no guide, and would stifle the step.
-_NEGLIGIBLE_SHARE = 1e-8  # Damping with less than this share in a step is not worth lowering.
+Real = TypeVar("Real", float, Tensor)
 
 
 @dataclass(frozen=True)
@@ -33,7 +27,7 @@ class Attempt(Generic[Real]):
         return _over(0.5 * self.damping * self.length_square, self.predicted_reduction, 1.0)
 
     def least_raised(self, rejections: Real) -> Real:
-        return _LEAST_GROWTH ** ((rejections + 1) // 2) * self.damping
+        return TUNED.least_growth ** ((rejections + 1) // 2) * self.damping
 
     def raised(self, rejections: Real, margin: float) -> Real:
         """The damping after a rejection, which `rejections` includes."""
@@ -43,7 +37,9 @@ class Attempt(Generic[Real]):
         overshoot = _where(
             self.model_error > 0, _over(self.model_error, self.predicted_reduction, 0.0), 0.0
         )
-        growth = _larger(_MOST_GROWTH**rejections, _smaller(overshoot, _MOST_OVERSHOOT) ** (1 / 3))
+        growth = _larger(
+            TUNED.most_growth**rejections, _smaller(overshoot, TUNED.most_overshoot) ** (1 / 3)
+        )
         most = growth * _larger(curvature, self.damping)
         wanted = _smaller(self._wanted(self.model_error, margin), most)
         return _larger(wanted, self.least_raised(rejections))
@@ -54,7 +50,7 @@ class Attempt(Generic[Real]):
             _smaller(self.model_error, 0.0), margin
         )  # A positive one is rounding.
         lowered = _smaller(_larger(decrease * self.damping, wanted), self.damping)
-        return _where(self.damping_share < _NEGLIGIBLE_SHARE, self.damping, lowered)
+        return _where(self.damping_share < TUNED.negligible_damping, self.damping, lowered)
 
     def _wanted(self, model_error: Real, margin: float) -> Real:
         """The least damping with which this very step would have passed, and a margin."""

@@ -22,17 +22,7 @@ from ..model.dense import Counts
 from ..model.factor import FactorModel, PlainStep, RowSet, gram_matrix
 from ..numerics import keep_freed_memory, norm, typical
 from ..projections.feasible import FeasiblePoint, finite_or
-
-_SWEEPS = 6  # Over all parts. A step then costs about what an LM step does.
-_SHARE = 0.01  # Of the plain update's predicted reduction, that a trial must deliver.
-_MAX_MOMENTUM = 0.9
-_MAX_TRIALS = 12
-_NOISE_ULPS = 8  # Of the loss. No test can confirm a smaller reduction.
-# The limits to the factor on a row's weight: after a success, a failure, and its very first trial.
-_AFTER_SUCCESS, _AFTER_FAILURE, _AT_FIRST = (0.5, 10.0), (1.0, 10.0), (0.1, 1e3)
-_BARRIER = 1e3  # A row with so many times the model's curvature has met a logarithm's pole.
-_EXACT = 0.1  # Where no row's curvature is off by more, the rest of the step does not measure it.
-_IMBALANCE = 1.5  # A lesser rescaling of a component is not worth an evaluation.
+from ..tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -117,12 +107,12 @@ class FactorisationStep:
 
     @property
     def _noise(self) -> float:
-        return _NOISE_ULPS * self._layout.eps * self.loss
+        return 2 * TUNED.norm_ulps * self._layout.eps * self.loss
 
     def run(self) -> None:
         keep_freed_memory()
         try:
-            for sweep in range(_SWEEPS):
+            for sweep in range(TUNED.sweeps):
                 if not sum(map(self._update, self.state.parts.values())):
                     break
                 if not sweep:
@@ -146,11 +136,11 @@ class FactorisationStep:
             model.is_constrained and not is_cautious,
             index not in last.multipliers,
         )
-        for _ in range(_MAX_TRIALS):
+        for _ in range(TUNED.factor_trials):
             step = model.step(weights, last.multipliers.get(index))
             if not step.predicted_reduction > self._noise:
                 break
-            momentum = min(_MAX_MOMENTUM, sweeps / (sweeps + 3))
+            momentum = min(TUNED.max_momentum, sweeps / (sweeps + 3))
             target = step.point.lerp(last.plain.get(index, step.point), -momentum)
             # Against a partner that is still random, a component may be best at 0, and stay there.
             if may_retreat and self._is_first_step and model.empties_a_column(target):
@@ -158,18 +148,22 @@ class FactorisationStep:
             trial = self._try(part, model.project(target) if is_cautious else target)
             ratios = self._curvature_ratios(part, model, trial, weights)
             if is_first and math.isfinite(trial.loss):  # The weights came from one noisy probe.
-                weights, is_first = weights * ratios.clamp(*_AT_FIRST), False
+                weights, is_first = weights * ratios.clamp(*TUNED.after_first_trial), False
                 continue
-            if may_retreat and (not math.isfinite(trial.loss) or (ratios > _BARRIER).any()):
+            if may_retreat and (
+                not math.isfinite(trial.loss) or (ratios > TUNED.pole_curvature).any()
+            ):
                 self.state = replace(self.state, has_barrier=True)
                 self.rejections += 1
                 return self._update(part)
-            if self.loss - trial.loss >= _SHARE * step.predicted_reduction:
-                self.state = self.state.after(part, weights * ratios.clamp(*_AFTER_SUCCESS), step)
+            if self.loss - trial.loss >= TUNED.factor_gain_ratio * step.predicted_reduction:
+                self.state = self.state.after(
+                    part, weights * ratios.clamp(*TUNED.after_success), step
+                )
                 self._here, self.updates = trial, self.updates + 1
                 return True
             # First the momentum goes, and then the damping rises.
-            weights = weights * ratios.clamp(*_AFTER_FAILURE) * (1 if sweeps else 2)
+            weights = weights * ratios.clamp(*TUNED.after_failure) * (1 if sweeps else 2)
             sweeps, self.rejections = 0, self.rejections + 1
             if part in last.factors:
                 self.state = replace(self.state, age=0)
@@ -182,7 +176,7 @@ class FactorisationStep:
         if trial.lacking:
             return torch.ones_like(weights)
         ratios = model.curvature_ratios(*self._rows(part, trial), weights)
-        if (ratios - 1).abs().max() <= _EXACT:
+        if (ratios - 1).abs().max() <= TUNED.exact_curvature:
             self._exact.add(part)
         return ratios
 
@@ -197,7 +191,7 @@ class FactorisationStep:
         first, second = (self._penalties(factor)[0] for factor in last.factors)
         ratios = right.square().sum(0) / left.square().sum(0) * (second / first).nan_to_num(1, 0)
         scale = ratios.where((ratios > 0) & ratios.isfinite(), 1) ** 0.25
-        if scale.log().abs().max() < math.log(_IMBALANCE):
+        if scale.log().abs().max() < math.log(TUNED.imbalance):
             return
         left *= scale
         right /= scale

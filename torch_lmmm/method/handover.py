@@ -3,22 +3,18 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..autodiff.layers import LEAST_FACTORISATION
 from ..autodiff.products import Part
-from ..model.dense import FEW_PARAMETERS
 from ..projections.feasible import FeasibleSet
 from ..records import StepRecord
-
-_FIRST_TRY = 8  # LM's rate is measured after so many other steps, and as their number doubles.
-_RISE = 1.5  # LM steps begin with too much damping, so they go on while their rate rises this fast.
+from ..tuning import TUNED
 
 
 def is_large_enough(feasible: FeasibleSet, factors: tuple[Part, Part]) -> bool:
     """On a small product overhead rules, and LM has less of it if the sets are only bounds."""
     tensors = feasible.layout.parameters
     entries = math.prod(tensors[f.index].shape[f.rank_dim == 0] for f in factors)
-    is_small = feasible.is_box and entries < LEAST_FACTORISATION
-    return not is_small and feasible.layout.size > FEW_PARAMETERS
+    is_small = feasible.is_box and entries < TUNED.least_product
+    return not is_small and feasible.layout.size > TUNED.few_parameters
 
 
 @dataclass(frozen=True)
@@ -31,7 +27,7 @@ class Handover:
     factorisation_rate: float = math.inf
     lm_rate: float = 0.0
     factorisation_steps: int = 0
-    next_try: int = _FIRST_TRY
+    next_try: int = TUNED.first_lm_try
 
     @property
     def prefers_lm(self) -> bool:
@@ -46,7 +42,11 @@ class Handover:
 
     def after_lm(self, record: StepRecord, loss_before: float) -> "Handover":
         rate, steps = _rate(record, loss_before), self.factorisation_steps
-        next_try = steps if steps and rate > _RISE * self.lm_rate else max(_FIRST_TRY, 2 * steps)
+        next_try = (
+            steps
+            if steps and rate > TUNED.lm_rate_rise * self.lm_rate
+            else max(TUNED.first_lm_try, 2 * steps)
+        )
         return replace(self, lm_rate=rate, next_try=next_try)
 
 

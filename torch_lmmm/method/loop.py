@@ -10,8 +10,9 @@ from ..model.linearization import Linearization
 from ..model.quadratic import Step
 from ..projections.feasible import FeasiblePoint, finite_or
 from ..solvers.base import Solver
+from ..tuning import TUNED
 from .acceptance import ensure_condition_1, passes
-from .below_noise import VISIBLE_SHARE, Rounding, StallCounter
+from .below_noise import Rounding, StallCounter
 from .corrections import corrected
 from .damping import Damping
 from .damping_formulas import Attempt
@@ -99,7 +100,9 @@ def _evaluate(
     is_below_noise: bool,
 ) -> Trial | None:
     """The trial of a step, corrected and without idle leaps. None if there is nothing to test."""
-    matters = not is_below_noise or step.predicted_reduction > VISIBLE_SHARE * solver.model.loss
+    matters = (
+        not is_below_noise or step.predicted_reduction > TUNED.visible_progress * solver.model.loss
+    )
     corrects, start = matters and solver.max_corrections > 0, linearization.point
     # The closure never meets NaN. Looking only afterwards spares a wait for the device.
     point, is_finite = finite_or(point, start)

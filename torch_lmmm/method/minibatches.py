@@ -11,20 +11,8 @@ from typing import NamedTuple
 
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
+from ..tuning import TUNED
 from .memory import Memory
-
-# The least damping settles where its share in a step is _SHARE + overshoot / _FEEDBACK. The
-# overshoot is ½ for a step that fitted pure noise, and negative for one that could have gone on.
-# A lower _SHARE gains a little in long runs on ample data, and overfits on a few thousand samples.
-_SHARE = 0.22
-_FEEDBACK = 1.6
-_RATE = 0.1  # Per batch. A higher one follows sooner, and follows each batch's noise too.
-# A step that removes less than this share of its batch's loss has overfitted nothing that matters.
-# On a plateau it is all noise, yet only less damping leads off the plateau.
-_HARMLESS_REDUCTION = 0.015
-_PLATEAU_PULL = 2.0
-_REACH = 0.1  # Further below the damping in use, the least would take long to come back.
-_MAX_HALVINGS = 4
 
 
 class Rate(NamedTuple):
@@ -40,7 +28,7 @@ def at_rates(linearization: Linearization, trial: Trial, rates: Sequence[Rate]) 
         return trial
     start = linearization.point
     move = (trial.point - start) * linearization.layout.filled([rate.value for rate in rates])
-    for halvings in range(_MAX_HALVINGS + 1):
+    for halvings in range(TUNED.rate_halvings + 1):
         point = linearization.feasible.retract_if_outside(start.add(move, alpha=0.5**halvings))
         if (scaled := linearization.try_point(point)).change <= 0:
             return scaled
@@ -66,7 +54,11 @@ def carry_damping(linearization: Linearization, memory: Memory) -> tuple[float |
     overshoot = slope / (2 * previous.relative_reduction * loss) if loss else 0.0
     if math.isnan(overshoot):
         return factor, least
-    pressure = min(max(overshoot, -0.5), 0.5) + _FEEDBACK * (_SHARE - previous.damping_share)
-    pressure -= _PLATEAU_PULL * max(1 - previous.relative_reduction / _HARMLESS_REDUCTION, 0.0)
-    least = max(least, _REACH * (factor * norm)) if least else factor * norm
-    return factor, least * math.exp(_RATE * pressure)
+    pressure = min(max(overshoot, -0.5), 0.5) + TUNED.floor_feedback * (
+        TUNED.floor_share - previous.damping_share
+    )
+    pressure -= TUNED.plateau_pull * max(
+        1 - previous.relative_reduction / TUNED.harmless_reduction, 0.0
+    )
+    least = max(least, TUNED.floor_reach * (factor * norm)) if least else factor * norm
+    return factor, least * math.exp(TUNED.floor_rate * pressure)

@@ -4,14 +4,15 @@ import torch
 
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
-
-_GROWTH = 100  # Times an entry's size. A lower factor would check more steps that need no check.
+from ..tuning import TUNED
 
 
 def without_plateau_moves(linearization: Linearization, trial: Trial) -> Trial:
     """The trial without its huge moves, if half of them does as well, which the model denies."""
     start = linearization.point
-    is_huge = (trial.point - start).abs() > _GROWTH * torch.where(start == 0, 1, start.abs())
+    is_huge = (trial.point - start).abs() > TUNED.plateau_growth * torch.where(
+        start == 0, 1, start.abs()
+    )
     if not is_huge.any():
         return trial
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from ..options import Options
 from ..solvers.base import Settings
 from ..solvers.table import PAPER_SOLVERS, SOLVERS, SolverKind
+from ..tuning import TUNED
 from .damping import Damping, PaperDamping
 from .scaling import ScalingRule
-
-_SLOW_BATCH = 0.15  # Of a batch's loss. Where steps gain more, bolder ones only generalise worse.
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Policy:
             corrects=False,
             refines_subspace=False,
             damps_outputs=False,
-            relaxed_below=_SLOW_BATCH,
+            relaxed_below=TUNED.relax_batches_below,
         )
         # One batch that is already fitted is no reason to drop what the others have taught.
         return replace(

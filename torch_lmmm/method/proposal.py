@@ -15,16 +15,9 @@ from torch import Tensor
 from ..model.running_factors import Inverses
 from ..numerics import dots, on_device
 from ..projections.feasible import FeasibleSet
-from .averages import USUAL_OVERREACH, Averages
-from .regions import PENALTY, next_direction, regions
-
-_NESTEROV = 0.1  # The batch's own gradient gets this share beside the momentum.
-_NOISE_SHARE = 0.07  # What that mean keeps of the square of gradients that are all noise.
-_OUTPUT_RADIUS = 0.02  # Of ‖F‖, over all weight matrices, at the usual overreach.
-_WEIGHT_RADIUS = 0.028  # Of each tensor's norm.
-_LEAST_WEIGHT = 0.02  # Entries count as at least so large, as a tensor may start at 0.
-_LEAST_SHARE = 1e-3  # ADMM would lose the digits of a shorter step.
-_MAX_STRETCH = 4.0  # Of ADMM's rate, in one step.
+from ..tuning import TUNED
+from .averages import Averages
+from .regions import next_direction, regions
 
 
 @dataclass(frozen=True)
@@ -47,10 +40,12 @@ class Proposer:
         """`shares` multiply each tensor's step."""
         squares = self._squares(gradient.split(self._sizes))
         averages = last.with_gradient(gradient, squares, age)
-        pull = averages.momentum.lerp(gradient, _NESTEROV)
+        pull = averages.momentum.lerp(gradient, TUNED.look_ahead)
         pulls, points = pull.split(self._sizes), self._point.split(self._sizes)
         pull_norms = self._squares(pulls).sqrt()
-        noise_norms = (_NOISE_SHARE * averages.gradient_squares).sqrt().clamp(min=self._least)
+        noise_norms = (
+            (TUNED.momentum_noise * averages.gradient_squares).sqrt().clamp(min=self._least)
+        )
         output_radius, weight_radii = self._radii(averages, points)
 
         rates = self._pooled(averages.stretches.clone()) * weight_radii / noise_norms
@@ -77,10 +72,10 @@ class Proposer:
     def _radii(self, averages: Averages, points: Sequence[Tensor]) -> tuple[float, Tensor]:
         """How far a tensor's step may change F, and how far it may change that tensor."""
         matrices = max(1, sum(parameter.ndim > 1 for parameter in self._layout.parameters))
-        of_outputs = _OUTPUT_RADIUS * (USUAL_OVERREACH / averages.overreach) ** 0.25
-        floors = on_device([_LEAST_WEIGHT**2 * size for size in self._sizes], self._point)
+        of_outputs = TUNED.output_radius * (TUNED.usual_overreach / averages.overreach) ** 0.25
+        floors = on_device([TUNED.least_weight**2 * size for size in self._sizes], self._point)
         norms = self._pooled(dots(points, points).maximum(floors)).sqrt()
-        return of_outputs * averages.norm / math.sqrt(matrices), _WEIGHT_RADIUS * norms
+        return of_outputs * averages.norm / math.sqrt(matrices), TUNED.weight_radius * norms
 
     def _directions(
         self, averages: Averages, pull: Tensor, rates: Tensor, shares: Sequence[float]
@@ -89,7 +84,7 @@ class Proposer:
         states, held = {}, dict[int, Tensor]()
         for region in self._regions:
             first, span = region.members[0], region.span
-            rate = rates[first] * max(shares[first], _LEAST_SHARE)
+            rate = rates[first] * max(shares[first], TUNED.least_rate)
             solve, last = partial(self._solve, averages, region.members), averages.admm.get(first)
             states[first] = next_direction(last, pull[span], solve, region, self._point[span], rate)
             held |= self._split(states[first]["direction"], region.members)
@@ -100,7 +95,7 @@ class Proposer:
 
     def _solve(self, averages: Averages, members: range, v: Tensor) -> Tensor:
         solved = [
-            self._inverses.of(index, averages.factors, PENALTY)(part)
+            self._inverses.of(index, averages.factors, TUNED.admm_penalty)(part)
             for index, part in self._split(v, members).items()
         ]
         return solved[0] if len(solved) == 1 else torch.cat(solved)
@@ -109,7 +104,7 @@ class Proposer:
         """A longer step than ADMM solved for would leave the set, so only its next rate follows."""
         held, eps = {index for r in self._regions for index in r.members}, self._layout.eps
         is_held = on_device([index in held for index in range(len(rates))], rates) > 0
-        factors = (lengths / rates).sqrt().clamp(1 / _MAX_STRETCH, _MAX_STRETCH)
+        factors = (lengths / rates).sqrt().clamp(1 / TUNED.max_stretch, TUNED.max_stretch)
         stretches = last * factors.where(is_held & (lengths > 0), 1)
         return lengths.minimum(rates).where(is_held, lengths), stretches.clamp(eps**0.5, eps**-0.5)
 

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ..model import admm
 from ..projections.feasible import FeasibleSet
-
-PENALTY = 0.5  # ρ, which is best near K's typical eigenvalue. K's mean one is about 1.
+from ..tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def next_direction(
     direction, multipliers = admm.iterate(
         last["direction"],
         last["multipliers"],
-        lambda v: solve(pull.add(v, alpha=PENALTY)),
+        lambda v: solve(pull.add(v, alpha=TUNED.admm_penalty)),
         lambda u: (point - region.project(point.addcmul(u, -rate))).div_(rate),
     )
     return {"direction": direction, "multipliers": multipliers}

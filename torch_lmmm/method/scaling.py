@@ -9,16 +9,8 @@ from torch import Tensor
 
 from ..model.linearization import Linearization
 from ..numerics import norm, norms
+from ..tuning import TUNED
 from .starts import first_sizes
-
-_PROBES = 3  # Each costs a product, and sharpens the estimate of the columns' norms.
-# As powers of two: columns this far from the typical one are in other units, and are brought
-# within this leeway of it.
-_GROSS = 8.0
-_LEEWAY = 2.0
-_SIZE_MEMORY = 0.9  # Sizes fall slowly, so that a parameter can cross zero.
-_FAINTEST = 0.3  # Of the typical column: `evened` scales no weaker one, or dead units swing wildly.
-_STRAY_SHARE = 0.02  # So few weak columns occur by chance.
 
 
 class ScalingRule(Enum):
@@ -65,11 +57,13 @@ def evened(scale: Tensor | None, linearization: Linearization) -> Tensor:
     """
     columns = linearization.dense.column_norms / (1 if scale is None else scale)
     typical = norm(columns) / len(columns) ** 0.5 or 1.0
-    evening = (columns / typical).clamp(min=_FAINTEST).to(linearization.point)
+    evening = (columns / typical).clamp(min=TUNED.faintest_column).to(linearization.point)
     return evening if scale is None else scale * evening
 
 
-def column_norms(linearization: Linearization, is_dense: bool, count: int = _PROBES) -> Tensor:
+def column_norms(
+    linearization: Linearization, is_dense: bool, count: int = TUNED.scale_probes
+) -> Tensor:
     if is_dense:
         return linearization.dense.column_norms.to(linearization.point, copy=True)
     probes = torch.stack([linearization.probe(seed) for seed in range(7, 7 + count)])
@@ -120,11 +114,11 @@ def _coarse_scale(
     exponents = columns.log2() - math.log2(typical)
     for span in spans:
         exponents[span] = 0
-    if not force and abs(math.log2(typical)) < 2 * _GROSS:
-        weak_share = (exponents < -_GROSS).sum() / len(exponents)
-        if not ((exponents.max() > _GROSS) | (weak_share > _STRAY_SHARE)):
+    if not force and abs(math.log2(typical)) < 2 * TUNED.gross_scale:
+        weak_share = (exponents < -TUNED.gross_scale).sum() / len(exponents)
+        if not ((exponents.max() > TUNED.gross_scale) | (weak_share > TUNED.stray_columns)):
             return None
-    exponents = torch.nn.functional.softshrink(exponents, _LEEWAY).round()
+    exponents = torch.nn.functional.softshrink(exponents, TUNED.scale_leeway).round()
     return (exponents + round(math.log2(typical))).exp2().clamp(max=torch.finfo(columns.dtype).max)
 
 
@@ -142,7 +136,7 @@ def by_sizes(
     reach = (largest_norm / columns).nan_to_num(limits.max)
     sizes = point.abs()
     if last_sizes is not None:
-        sizes = sizes.maximum(_SIZE_MEMORY * last_sizes)
+        sizes = sizes.maximum(TUNED.size_memory * last_sizes)
     sizes = torch.where((sizes == 0) & (columns > 0), reach, sizes)
     yardsticks = torch.where(sizes > 0, sizes.minimum(reach), reach)
     strongest = (columns * yardsticks).amax(0)

@@ -9,15 +9,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_FAR = 10  # An entry that must grow by less is there in a few steps anyway.
-_FAINT = 1e-6  # Of the largest effect. Such a term is on a plateau, by another entry's fault.
-_LINEAR = 0.01  # The model's relative error, over a move that could rewrite the whole residual.
+from ..tuning import TUNED
 
 
 def is_far(point: Tensor, reach: Tensor) -> Tensor:
     """`reach` is ‖F‖ over each column's length. An entry at 0 has it as its size in any case."""
     effects = point.abs() / reach
-    return (effects < 1 / _FAR) & (effects > _FAINT * effects.amax(0))
+    return (effects < 1 / TUNED.far_start) & (effects > TUNED.faint_effect * effects.amax(0))
 
 
 def first_sizes(
@@ -39,5 +37,5 @@ def first_sizes(
         move = ((moved := project(moved)) - point)[entry]
         u = move / reach[entry]
         error = change_at(moved) - u * (slopes[entry] + 0.5 * u)
-        sizes[entry] = move.abs().where(error.abs() <= _LINEAR * u * u, 0)
+        sizes[entry] = move.abs().where(error.abs() <= TUNED.linear_error * u * u, 0)
     return sizes

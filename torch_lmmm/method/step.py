@@ -10,6 +10,7 @@ from ..model.quadratic import QuadraticModel
 from ..options import STOCHASTIC, Options
 from ..solvers.base import History, PreviousStep, Solver
 from ..solvers.table import SolverKind, choose_solver
+from ..tuning import TUNED
 from . import choice, minibatches
 from .below_noise import StallCounter
 from .changes import has_changed
@@ -20,12 +21,6 @@ from .memory import Memory
 from .policy import Policy
 from .scaling import ScalingRule, evened, is_uniform_on_sets, rescale
 from .stopping import stationarity
-
-_TOL_SHARE = 0.5  # Of `tol`, to which a solver need go. A larger share risks a further step.
-# A step crawls if it removes less than _SLOW of the loss, unless its gain fell to _CONVERGING
-# of the last one. Raising the first, or lowering the second, moves to a factorisation sooner.
-_SLOW = 0.05
-_CONVERGING = 0.3
 
 
 @dataclass(frozen=True)
@@ -101,7 +96,7 @@ class Iteration:
         if tol is not None and slope <= tol:
             return slope, None, memory
         if tol and model.steps.scale is None:
-            enough = _TOL_SHARE * tol / linearization.unit
+            enough = TUNED.tol_share * tol / linearization.unit
             policy = replace(policy, settings=replace(policy.settings, enough=enough))
         outcome = Outcome(message="No step was accepted: the gradient is zero.")
         if slope or (linearization.norm and linearization.gradient.any()):
@@ -129,6 +124,7 @@ class Iteration:
         linearization, scale, is_dense = self._linearization, scaling.scale, self._kind.is_dense
         if (
             is_dense
+            and TUNED.scales_starved_units
             and linearization.reads_as_network
             and linearization.feasible.has_many_inequalities
         ):
@@ -172,9 +168,9 @@ class Iteration:
         counts, share = self._linearization.counts, memory.previous.relative_reduction
         if outcome.inner_iterations >= Solver.max_iterations:  # The solver gave up.
             return memory.wasted_products + counts.jvps + counts.vjps
-        is_slow = share > _CONVERGING * abs(self._memory.previous.relative_reduction)
+        is_slow = share > TUNED.converging_share * abs(self._memory.previous.relative_reduction)
         spent = (counts.jvps + counts.vjps) * is_slow
-        return memory.wasted_products + spent if share < _SLOW else 0.0
+        return memory.wasted_products + spent if share < TUNED.slow_reduction else 0.0
 
     def _confirm(self, outcome: Outcome, memory: Memory) -> tuple[Outcome, Memory]:
         """Make sure of a solution. If that turns up a lower point, the step goes there."""

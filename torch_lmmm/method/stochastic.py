@@ -20,18 +20,11 @@ from ..model.dense import Counts
 from ..model.running_factors import Inverses, RunningFactors
 from ..numerics import noise, power_of_two
 from ..projections.feasible import FeasiblePoint
+from ..tuning import TUNED
 from .averages import Averages
-from .changes import SAME_ULPS
 from .memory import Memory
 from .minibatches import Rate
 from .proposal import Proposal, Proposer
-
-_WARM_UP = 3  # In steps.
-_DECAY = 200  # Without a scheduler, step n has the length 1/√(1 + n/_DECAY).
-_PROBE_PERIOD = 8  # In steps. A probe costs a backward pass.
-_DECOMPOSITION_PERIOD = 32
-_UNLIKE = 100  # If the first two batches differ so much, one is an outlier that no mean could clip.
-_MAX_TRIALS = 6
 
 
 @dataclass(frozen=True)
@@ -67,7 +60,7 @@ class _Trial:
 
 
 def decomposes_at(age: int) -> bool:
-    return age.bit_count() <= 1 or age % _DECOMPOSITION_PERIOD == 0
+    return age.bit_count() <= 1 or age % TUNED.decomposition_period == 0
 
 
 class StochasticStep:
@@ -97,7 +90,7 @@ class StochasticStep:
 
         shares = [_share(rate, age) for rate in rates]
         proposal = Proposer(self._feasible, start, inverses).propose(gradient, last, shares, age)
-        is_probed = decomposes_at(age + 1) or (age + 1) % _PROBE_PERIOD == 0
+        is_probed = decomposes_at(age + 1) or (age + 1) % TUNED.probe_period == 0
         seed = memory.steps + 1 if is_probed else None
         trial, rejections = self._search(proposal, gradient, square, seed)
 
@@ -107,9 +100,14 @@ class StochasticStep:
         before, after = (last.unit * math.sqrt(s) for s in (trial.before, trial.kept))
         # Many batches can have no loss at all, as under a hinge or a mask.
         change = math.inf if memory.norm is None or not trial.data else abs(before - memory.norm)
-        memory = memory.after_batch(is_new=change > SAME_ULPS * self._layout.eps * before)
+        memory = memory.after_batch(is_new=change > TUNED.same_ulps * self._layout.eps * before)
         memory = replace(memory, steps=memory.steps + 1, age=age + 1, norm=after, averages=averages)
-        if age == 1 and not last.norm / _UNLIKE <= math.sqrt(trial.data) <= _UNLIKE * last.norm:
+        if (
+            age == 1
+            and not last.norm / TUNED.outlier_start
+            <= math.sqrt(trial.data)
+            <= TUNED.outlier_start * last.norm
+        ):
             memory = replace(memory, age=0, averages=None)
         gradient_norm = last.unit**2 * math.sqrt(trial.gradient_square)
         return Move(memory, before, gradient_norm, trial.passes, rejections, self._counts)
@@ -119,7 +117,7 @@ class StochasticStep:
     ) -> tuple[_Trial, int]:
         """Shorten the step until the loss does not rise. The last trial, and the rejections."""
         start, target = self._blocks.point, proposal.point
-        for rejections in range(_MAX_TRIALS):
+        for rejections in range(TUNED.stochastic_trials):
             point = self._feasible.retract(target)
             trial = self._try(point, square, proposal, seed)
             if not math.isfinite(trial.before + trial.gradient_square):
@@ -210,8 +208,8 @@ class StochasticStep:
 
 
 def _share(rate: Rate, age: int) -> float:
-    decay = 1.0 if rate.is_scheduled else (1 + age / _DECAY) ** -0.5
-    return rate.value * min(1, (age + 1) / _WARM_UP) * decay
+    decay = 1.0 if rate.is_scheduled else (1 + age / TUNED.decay_steps) ** -0.5
+    return rate.value * min(1, (age + 1) / TUNED.warm_up) * decay
 
 
 def _shortening(slope: float, change: float) -> float:

@@ -5,9 +5,7 @@ import math
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel
 from ..numerics import norm
-
-_MAX_DOUBLINGS = 40
-_PROBE_ULPS = 1000  # A shorter probe step would measure the projection's rounding, not the slope.
+from ..tuning import TUNED
 
 
 def stationarity(
@@ -24,13 +22,13 @@ def stationarity(
     if model.set.is_box:
         # Here the limit η → ∞, which is the paper's Definition 1, can be computed exactly.
         return model.stationarity(math.inf)
-    shortest = _PROBE_ULPS * linearization.layout.eps * norm(model.steps.origin)
+    shortest = TUNED.shortest_probe_ulps * linearization.layout.eps * norm(model.steps.origin)
     widest = 1.0 if model.steps.scale is None else float(model.steps.scale.max())
     if shortest:
         curvature = max(
             curvature, min(tol / model.steps.unit / widest / shortest, curvature / model.eps**2)
         )
-    for _ in range(_MAX_DOUBLINGS):
+    for _ in range(TUNED.max_doublings):
         slope = model.stationarity(curvature)
         if slope > tol or _bounds_slope(linearization, model, curvature):
             return slope

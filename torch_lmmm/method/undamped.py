@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..autodiff.blocks import Trial
-from ..model.dense import FEW_PARAMETERS
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel, Step
 from ..numerics import norm
@@ -15,21 +14,13 @@ from ..solvers.base import History, PreviousStep, Settings, Solver
 from ..solvers.conjugate_gradient import ThoroughConjugateGradient
 from ..solvers.direct import Direct
 from ..solvers.projected_gradient import ThoroughAccelerated
+from ..tuning import TUNED
 from .corrections import corrected
 from .plateaus import without_plateau_moves
 from .scaling import column_norms, pooled
 
 Finding = Trial | bool  # A lower point, or else whether there is surely none.
 
-_PROBES = 12  # Noise in the columns' norms would itself make the problem ill-conditioned.
-_MAX_ITERATIONS = 2000
-_FAINT = 0.01  # Of J's rounding. A direction that is so weak can still be real, as a trial shows.
-_ALIKE = 16  # Columns within this factor of their set's scale count as being of that scale.
-_BEYOND_CHANCE = 20  # Times the share of the loss that any direction at all would remove.
-_RUNG = 8  # Each solve has so many times the last one's curvature as its damping.
-_GRADIENT_ULPS = 4  # Of ‖F‖: the rounding of JᵀF itself, with columns of length 1.
-_LEAST_GRADIENT = 1e-12  # Of ‖F‖. Less would cost iterations, for condition numbers beyond 10¹⁰.
-_STALL_ULPS = 30  # Of the parameters. Projected steps that are so short get lost.
 _SINGLE_EPS = torch.finfo(torch.float32).eps
 _LENGTHS = [10.0**power for power in range(0, 13, 2)]  # Of the gradient steps that test a set.
 
@@ -43,8 +34,8 @@ def examine(linearization: Linearization, is_dense: bool, allowance: float) -> F
     if not feasible.is_box:
         ways.append(partial(_by_iteration, ThoroughAccelerated))
     is_flat = feasible.is_box or feasible.is_linear
-    if linearization.fits_dense and (is_flat or size <= FEW_PARAMETERS):
-        is_first = is_dense or size <= FEW_PARAMETERS
+    if linearization.fits_dense and (is_flat or size <= TUNED.few_parameters):
+        is_first = is_dense or size <= TUNED.few_parameters
         ways.insert(0 if is_first else len(ways), _by_factorisation)
     return next(filter(None, (way(linearization, allowance) for way in ways)), False)
 
@@ -55,7 +46,7 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
 
     def climb(drops_noise: bool, least: float) -> Finding:
         solver = Direct(model, Settings(favours_speed=False, drops_noise=drops_noise), _fresh(1))
-        lightness = 1.0 if drops_noise else _FAINT**2
+        lightness = 1.0 if drops_noise else TUNED.faint_direction**2
         return _climb(
             linearization, solver, least, lambda *_: solver.most_reduction <= 2 * least, lightness
         )
@@ -64,27 +55,27 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
         return finding
     # Any direction at all removes about 1/rows of the loss. One that is weaker than the rounding
     # of J leads far off, and is worth that only if it removes much more.
-    lower = climb(False, max(allowance, min(_BEYOND_CHANCE / model.rows, 0.5) * model.loss))
+    lower = climb(False, max(allowance, min(TUNED.beyond_chance / model.rows, 0.5) * model.loss))
     return lower if isinstance(lower, Trial) else True
 
 
 def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: float) -> Finding:
     feasible = linearization.feasible
-    measured = column_norms(linearization, False, _PROBES)
+    measured = column_norms(linearization, False, TUNED.check_probes)
     columns, spans = pooled(measured, linearization, []), [c.span for c in feasible.constraints]
     scale = pooled(columns, linearization, spans)
     for span in spans:  # A set can shrink an entry to next to nothing, and its column is no noise.
         columns[span] = pooled(measured, linearization, [], wary=False)[span]
     model = QuadraticModel(linearization, scale, wide=True)
     lengths = (columns / scale).to(model.gradient)  # Of the columns, in the model's variables.
-    enough = max(_GRADIENT_ULPS * model.eps, _LEAST_GRADIENT) * model.residual_norm
+    enough = max(TUNED.gradient_ulps * model.eps, TUNED.least_gradient) * model.residual_norm
     settings = Settings(
-        _MAX_ITERATIONS, tolerance=1e-30, enough=0.25 * enough * float(lengths.min())
+        TUNED.check_iterations, tolerance=1e-30, enough=0.25 * enough * float(lengths.min())
     )
     solver = kind(model, settings, _fresh(model.gradient_curvature()))
 
     # Under one scale for a whole set, a slight damping is a heavy one for its short columns.
-    lightness = min(_ALIKE * float(lengths.min()), 1.0) ** 2
+    lightness = min(TUNED.unlike_columns * float(lengths.min()), 1.0) ** 2
 
     def is_solved(step: Step, damping: float) -> bool:
         return _is_minimiser(model, step.direction, lightness * damping, lengths, enough, allowance)
@@ -118,7 +109,9 @@ def _climb(
                 trial = without_plateau_moves(linearization, trial)
             if trial.change < -allowance / 2:
                 return trial
-        damping = _RUNG * max(damping, 2 * step.predicted_reduction / step.length_square)
+        damping = TUNED.check_damping_growth * max(
+            damping, 2 * step.predicted_reduction / step.length_square
+        )
         if not damping < 1 / solver.model.eps:
             return False
     return is_solved(step, damping)
@@ -143,9 +136,9 @@ def _is_minimiser(
         size[constraint.span] = model.steps.origin[constraint.span].abs()
     # The product has its rounding, and so has the projection, of which only so much is excused.
     projection_noise = min(
-        _STALL_ULPS * eps * norm(size / lengths), _SINGLE_EPS * model.residual_norm
+        TUNED.lost_step_ulps * eps * norm(size / lengths), _SINGLE_EPS * model.residual_norm
     )
-    enough += _GRADIENT_ULPS * (model.eps * norm(u * lengths) + projection_noise)
+    enough += TUNED.gradient_ulps * (model.eps * norm(u * lengths) + projection_noise)
     for length in _LENGTHS:
         move = model.steps.project(u - length * gradient) - u
         rest = (move.abs() + eps * size) / (length * lengths)

@@ -5,7 +5,7 @@ from ..autodiff.layers import Form, Layer
 from ..projections.feasible import FeasibleSet
 from ..projections.polytope import Face, Polytope, along, tangents
 from . import admm
-from .dense import FEW_PARAMETERS, MAX_DENSE_SIDE, Costs, check_dense_size
+from .dense import MAX_DENSE_SIDE, Costs, check_dense_size
 from .kronecker import Factors, factors_of
 from .linearization import Need
 from .polytope_steps import PolytopeSteps

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-_RELAXATION = 1.6  # Boyd et al. (2011) suggest 1.5 to 1.8.
+from ..tuning import TUNED
 
 
 def iterate(
@@ -23,7 +23,9 @@ def iterate(
     `minimise(v)` is the free minimiser of the model plus ½ρ‖u − v‖².
     """
     for _ in range(times):
-        shifted = feasible.lerp(minimise(feasible - multipliers), _RELAXATION).add_(multipliers)
+        shifted = feasible.lerp(minimise(feasible - multipliers), TUNED.admm_relaxation).add_(
+            multipliers
+        )
         feasible = project(shifted)
         multipliers = shifted.sub_(feasible)
     return feasible, multipliers

@@ -16,7 +16,6 @@ from ..autodiff.rows import Rows
 from ..numerics import decomposed, gram, norms, widest_dtype
 from .penalty import Penalty
 
-FEW_PARAMETERS = 256  # So many are cheap to factorise, whatever the closure does.
 MAX_DENSE_PARAMETERS = 200_000  # Beyond it, the cap on entries leaves too few rows to matter.
 MAX_DENSE_SIDE = 5_000  # Of the matrix that is factorised: 200 MB in float64.
 MAX_DENSE_ENTRIES = 2**27  # Of the rows of J that are held at a time: 1 GiB in float64.

@@ -14,12 +14,9 @@ from torch import Tensor
 from ..autodiff.products import Part
 from ..numerics import typical
 from ..projections.feasible import FeasibleSet
+from ..tuning import TUNED
 from . import admm
 from .kronecker import psd_eigh
-
-_RIDGE = 1e-4  # Of A's mean eigenvalue. Without it, a component that dies takes its partner to ∞.
-_ADMM_ITERATIONS = 4  # From the last multipliers, more gain nothing.
-_FAINT = 1e-3  # Of a typical row's curvature term. Below it, a row's own is mostly rounding.
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ def gram_matrix(factor: Tensor, weights: Tensor, with_ones: bool = False) -> Ten
     rows, rank = torch.nn.functional.pad(factor, (0, int(with_ones)), value=1.0), factor.shape[1]
     gram = rows.T @ (rows * (weights / weights.sum()))
     squares = gram.diagonal()[:rank]
-    squares += _RIDGE * squares.mean()
+    squares += TUNED.gram_ridge * squares.mean()
     return gram
 
 
@@ -114,7 +111,7 @@ class FactorModel:
         change = (gradient - self._gradient).addcmul_(move, -self._penalty)
         true, modelled = ((v * move).sum(1, keepdim=True) for v in (change, move @ self._gram))
         modelled *= weights
-        faint = _FAINT * typical(modelled)
+        faint = TUNED.faint_row * typical(modelled)
         return ((true + faint) / (modelled + faint)).nan_to_num(math.inf)
 
     def step(self, weights: Tensor, multipliers: Tensor | None) -> PlainStep:
@@ -140,7 +137,7 @@ class FactorModel:
             torch.zeros_like(self._point) if multipliers is None else multipliers / rho,
             lambda v: _solved(v.mul_(rho).sub_(self._gradient), self._basis, spectrum),
             project,
-            _ADMM_ITERATIONS,
+            TUNED.factor_admm_iterations,
         )
         eta = scale * (self._values[-1] * (weights / rows).max())
         fallback = project(-self._gradient / eta, eta)

@@ -8,18 +8,9 @@ from torch import Tensor
 
 from ..autodiff.layers import Form, Layer
 from ..numerics import decomposed, noise
+from ..tuning import TUNED
 from .linearization import Linearization
 from .moments import Moments, Request, take_moments
-
-# These two cap the memory of a layer at (columns × 128 + 256²) numbers, however wide it is.
-_MAX_INPUT_RANK = 128  # Beyond it, A is this many eigenvectors plus a multiple of the identity.
-_MAX_FULL_OUTPUTS = 256  # Beyond it, G is diagonal.
-_SKETCH_FROM = 1.5 * _MAX_INPUT_RANK  # Below so many columns, a sketch saves nothing.
-_REFRESH_PERIOD = 4  # In steps. Fresher factors save inner iterations, and cost decompositions.
-_DATA_REFRESH_PERIOD = 32  # For the inputs of a first layer, which the parameters do not change.
-_YOUNG = 8  # Up to this age, the factors change too fast to be reused.
-_DATA_YOUNG = 3  # So many rounds of subspace iteration settle a first layer's sketch.
-_DIAGONAL_MEMORY = 0.7  # Averages the probes' noise away, and lags.
 
 
 @dataclass(frozen=True)
@@ -43,8 +34,8 @@ def renewed(
     layers, rows = linearization.separable_layers, linearization.rows
     is_whole = all(_fits(last, layer) for layer in layers) and "diagonal" in last
     # A short batch would give poor factors to the full ones after it.
-    is_short = is_whole and 2 * rows < last["rows"] and age % _DATA_REFRESH_PERIOD
-    if is_whole and age >= _YOUNG and (age % _REFRESH_PERIOD or is_short):
+    is_short = is_whole and 2 * rows < last["rows"] and age % TUNED.data_refresh_period
+    if is_whole and age >= TUNED.young_steps and (age % TUNED.refresh_period or is_short):
         return last
     requests = [_request(layer, last, age, linearization.point) for layer in layers]
     shared = (
@@ -52,7 +43,7 @@ def renewed(
     )
     probe, moments = take_moments(linearization, requests, seed, 1 / shared)
     square = (probe if scale is None else probe * (shared / scale)).square()
-    diagonal = torch.lerp(square, last.get("diagonal", square), _DIAGONAL_MEMORY)
+    diagonal = torch.lerp(square, last.get("diagonal", square), TUNED.diagonal_memory)
     factors = last | {"rows": rows, "diagonal": diagonal}
     for request, moment in zip(requests, moments, strict=True):
         key = request.layer.weight
@@ -90,22 +81,22 @@ def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -
         not has_factors
         or layer.follows_parameters
         or is_probed
-        or age < _DATA_YOUNG
-        or age % _DATA_REFRESH_PERIOD == 0
+        or age < TUNED.data_young_steps
+        or age % TUNED.data_refresh_period == 0
     )
     sketch = None
-    if due and layer.columns > _SKETCH_FROM:
+    if due and layer.columns > TUNED.sketch_from:
         # Sketching with the last eigenvectors makes each refresh a step of subspace iteration.
         sketch = (
             factors[f"{layer.weight}.input_vectors"]
             if has_factors
-            else first_sketch(like, layer.columns, _MAX_INPUT_RANK)
+            else first_sketch(like, layer.columns, TUNED.input_rank)
         )
     return Request(
         layer,
         due,
         sketch,
-        layer.rows > _MAX_FULL_OUTPUTS or is_probed or layer.form is Form.GROUPED,
+        layer.rows > TUNED.full_outputs or is_probed or layer.form is Form.GROUPED,
     )
 
 

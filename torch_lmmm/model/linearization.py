@@ -16,13 +16,9 @@ from ..autodiff.residual import DOMAIN_ERRORS, ClosureError, NotFinite, check_tr
 from ..autodiff.routes import Graph
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from ..projections.feasible import FeasiblePoint
-from .dense import FEW_PARAMETERS, Counts, DenseJacobian, fits_dense
+from ..tuning import TUNED
+from .dense import Counts, DenseJacobian, fits_dense
 from .penalty import Penalty
-
-_CURVE_FIT = 64  # So few parameters are no network, unless they are in layers.
-_UNLIKE = 16  # A ratio of columns that one scale for a whole set can no longer serve.
-_FLOOR_DIGITS = 4, 100  # Last digits of the parameters, for `floor` and for `loose_floor`.
-NOISE_MARGIN = 2.0  # A sum of rounding errors may exceed its root mean square by this much.
 
 
 class Need(Enum):
@@ -169,7 +165,7 @@ class Linearization:
 
     @property
     def is_curve_fit(self) -> bool:
-        return self.layout.size <= _CURVE_FIT and not self.is_network
+        return self.layout.size <= TUNED.few_columns and not self.is_network
 
     @cached_property
     def dense(self) -> DenseJacobian:
@@ -185,7 +181,7 @@ class Linearization:
     def reads_as_network(self) -> bool:
         """`is_network`, or else whether the graph shows one that no call of a layer did."""
         size = self.layout.size
-        if self.is_network or size <= _CURVE_FIT:
+        if self.is_network or size <= TUNED.few_columns:
             return self.is_network
         return self.dense.costs(False).is_network and self.dense.costs(True).columns < size / 2
 
@@ -194,14 +190,17 @@ class Linearization:
         """Whether a small problem has a set other than a box over columns of unlike lengths."""
         spans = [constraint.span for constraint in self.feasible.constraints]
         if (
-            not (spans and self.layout.size <= FEW_PARAMETERS and self.fits_dense)
+            not (spans and self.layout.size <= TUNED.few_parameters and self.fits_dense)
             or self.is_network
         ):
             return False
         live = (
             columns[columns > 0] for columns in (self.dense.column_norms[span] for span in spans)
         )
-        return any(len(columns) and columns.max() > _UNLIKE * columns.min() for columns in live)
+        return any(
+            len(columns) and columns.max() > TUNED.unlike_columns * columns.min()
+            for columns in live
+        )
 
     @property
     def separable_layers(self) -> list[Layer]:
@@ -307,7 +306,7 @@ class Linearization:
             residual = graph.residual / self.unit
             moved = torch.hypot(*map(graph.repeated_jvp if graph.can_move else graph.jvp, wobbles))
             error = moved / self.eps + residual.abs() * (moved != 0)
-            floors = [residual.abs().minimum(digits * moved) for digits in _FLOOR_DIGITS]
+            floors = [residual.abs().minimum(digits * moved) for digits in TUNED.exact_ulps]
             return torch.stack([residual * error, moved, *floors]).square().sum(1)
 
         self.counts.jvps += len(wobbles)
@@ -323,7 +322,7 @@ class Linearization:
             spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
         if not math.isfinite(spread + wobble):
             return RoundingLevels(self.eps * self.loss, 0.0)
-        return RoundingLevels(NOISE_MARGIN * spread, wobble, *(0.5 * x * x for x in floors))
+        return RoundingLevels(TUNED.noise_margin * spread, wobble, *(0.5 * x * x for x in floors))
 
     def try_point(
         self, point: FeasiblePoint, keep_residual: bool = False, is_probe: bool = False

@@ -20,12 +20,8 @@ from ..projections.quadratic_program import (
     Program,
     Quadratic,
 )
+from ..tuning import TUNED
 from .steps import FeasibleSteps
-
-_MAX_CUTS = 60  # Rounds of them. Each costs a projection and a few faces.
-_GAP = 0.01  # Cutting ends once the feasible step is within this share of the best reduction.
-_IDLE = 1e-6  # A round that closes less of the gap has met the projection's rounding.
-_VISIBLE_ULPS = 16  # A projection that moves an entry by less says nothing about the normal.
 
 
 @dataclass(frozen=True)
@@ -100,7 +96,7 @@ class PolytopeSteps(FeasibleSteps):
             return 0.5 * float(u.dot(quadratic.gradient(u) + slope))
 
         cuts = self._separate(self._downhill(slope))[1] if self.curved else []
-        for _ in range(_MAX_CUTS):
+        for _ in range(TUNED.cutting_rounds):
             polytope = Polytope.meet([polytope, *cuts]) if cuts else polytope
             sides = torch.cat([sides, sides.new_zeros(len(cuts))])
             program = Program(quadratic, polytope)
@@ -113,7 +109,11 @@ class PolytopeSteps(FeasibleSteps):
             if not cuts or value(feasible) < lowest:
                 best, lowest = feasible, value(feasible)
             last, bound = bound, value(relaxed)
-            if not cuts or lowest <= (1 - _GAP) * bound or bound - last <= _IDLE * (lowest - bound):
+            if (
+                not cuts
+                or lowest <= (1 - TUNED.cutting_gap) * bound
+                or bound - last <= TUNED.idle_cut * (lowest - bound)
+            ):
                 break
         return Solution(best, relaxed, sides[: len(self.polytope.lower)], solves)
 
@@ -133,7 +133,7 @@ class PolytopeSteps(FeasibleSteps):
             inside, span = outside.clone(), constraint.span
             inside[span] = constraint.project(outside[span])
             normal = outside - inside
-            if (normal.abs() > _VISIBLE_ULPS * self.set.layout.eps * outside.abs()).any():
+            if (normal.abs() > TUNED.normal_ulps * self.set.layout.eps * outside.abs()).any():
                 move, normal = inside.to(u) - self.point, (normal / normal.abs().max()).to(u)
                 feasible[span] = self.from_parameters(move)[span]
                 cuts.append(self._scaled(normal[None], -torch.inf, normal.dot(move).clamp(min=0)))

@@ -10,17 +10,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ..tuning import TUNED
 from .kronecker import Factors, decompose_inputs, first_sketch, psd_eigh
 from .moments import Moments, of_probe
 
 Solve = Callable[[Tensor], Tensor]
-
-_MAX_FULL = 128  # A longer side of outputs is diagonal, and one of inputs has _RANK eigenvectors.
-_RANK = 32
-# The factors are noisy, and so is the gradient in their weak directions. So a solve sees each
-# eigenvalue, over the mean one, as (value + _RIDGE) ** _POWER.
-_RIDGE = 0.1
-_POWER = 0.75
 
 
 @dataclass(frozen=True)
@@ -51,11 +45,15 @@ class RunningFactors:
         """With one more Jᵀv, scaled to a mean square of 1, in the running means."""
         matrix = self.matrix(probe)
         columns, sketch = matrix.shape[1], None
-        if columns > _MAX_FULL:
+        if columns > TUNED.running_full_side:
             sketch = (
-                self.factors.input_vectors if self.factors else first_sketch(probe, columns, _RANK)
+                self.factors.input_vectors
+                if self.factors
+                else first_sketch(probe, columns, TUNED.running_rank)
             )
-        moments = of_probe(matrix, sketch, diagonal=self.rows > _MAX_FULL or columns == 1)
+        moments = of_probe(
+            matrix, sketch, diagonal=self.rows > TUNED.running_full_side or columns == 1
+        )
         if self.moments:
             pairs = zip(vars(self.moments).values(), vars(moments).values(), strict=True)
             moments = Moments(*(old.lerp(new, weight) for old, new in pairs))
@@ -89,8 +87,8 @@ class Inverses:
 
 
 def _inverse(factors: Factors, shift: float) -> Solve:
-    inputs = (factors.input_values + _RIDGE) ** _POWER
-    outputs = (factors.output_values[:, None] + _RIDGE) ** _POWER
+    inputs = (factors.input_values + TUNED.running_ridge) ** TUNED.running_power
+    outputs = (factors.output_values[:, None] + TUNED.running_ridge) ** TUNED.running_power
     if (vectors := factors.output_vectors) is None:
         return _by_rows(factors, inputs, outputs, shift)
     if shift:

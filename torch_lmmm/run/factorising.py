@@ -14,7 +14,6 @@ from ..autodiff.first_order import FirstOrderBlocks, FirstOrderRouter
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure
 from ..deadline import Deadline
-from ..method.changes import SAME_ULPS
 from ..method.factorisation import Factorisation, FactorisationStep
 from ..method.handover import is_large_enough
 from ..method.memory import Memory
@@ -22,6 +21,7 @@ from ..method.step import Goal
 from ..options import FACTORISATION, STOCHASTIC, Options
 from ..projections.feasible import finite_or
 from ..records import StepRecord
+from ..tuning import TUNED
 from .agreement import Problem
 from .stepper import ONE_STEP, Report, Stepper
 from .transaction import Transaction
@@ -135,7 +135,7 @@ class FactorisingStepper(Stepper):
         memory, norm = self._memory_of(problem), math.sqrt(2 * step.first_loss)
         if memory.norm is None or self.options.minibatches is False:
             return True
-        noise = max(SAME_ULPS * problem.feasible.layout.eps * norm, memory.norm_noise or 0.0)
+        noise = max(TUNED.same_ulps * problem.feasible.layout.eps * norm, memory.norm_noise or 0.0)
         return abs(norm - memory.norm) <= noise
 
     def _commit(self, step: FactorisationStep, memory: Memory, started: float) -> Report:

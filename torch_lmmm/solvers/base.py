@@ -8,8 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..model import QuadraticModel, Step, Trial
-
-_REMAINDER_WEIGHT = 3  # Less solves more exactly where the model can all but remove the residual.
+from ..tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,11 @@ class Solver(ABC):
     """Prepares once per point, and solves once per trial."""
 
     meets_condition_1 = False  # Whether each step surely gains as much as a gradient step.
-    # The more a solve costs beside a trial, the more a rejection hurts, and the warier these are.
-    first_damping = 1.0  # λ of the very first trial, over the curvature along the gradient.
-    damping_decrease = 0.3  # The most that M shrinks after a success.
-    damping_margin = 1.5  # Kept above what the last trial needed, so that the next one passes.
+    damping_rule = TUNED.gradient_damping
     max_corrections = 0
     gain_ratio_threshold = 1.0  # The paper's is 1.
-    model_error_guides = True  # Whether a failed trial tells what damping would have passed.
-    max_iterations = 100.0
-    tolerance = 0.5
+    max_iterations: float = TUNED.max_inner_iterations
+    tolerance = TUNED.gradient_tolerance
 
     def __init__(self, model: QuadraticModel, settings: Settings, history: History) -> None:
         self.model, self.settings, self.history = model, settings, history
@@ -94,7 +89,7 @@ class Solver(ABC):
         Where the model can all but remove the residual, the yardstick is what remains of it, which
         keeps convergence superlinear. Neither depends on units.
         """
-        yardstick = min(reduction, _REMAINDER_WEIGHT * self.remainder(reduction))
+        yardstick = min(reduction, TUNED.remainder_weight * self.remainder(reduction))
         return iterations * last_reduction <= self.tolerance * yardstick
 
     def remainder(self, reduction: float) -> float:

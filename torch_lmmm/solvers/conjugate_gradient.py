@@ -9,15 +9,9 @@ import torch
 from torch import Tensor
 
 from ..model import Step
+from ..tuning import TUNED
 from .base import Solver
 from .face import Face
-
-_OVERSHOOT = 0.3  # A round ends once this share of its path lies beyond the face.
-_CHECK_PERIOD = 3  # Iterations between two looks at that share.
-_SEARCH_LENGTHS = (1.0, 1 / 4, 1 / 16, 1 / 64)  # Of a round's path. Each costs a product.
-_UNDONE = 0.5  # If the projection undoes this share of a round, the face was the wrong one.
-_SLOW = 0.1  # Steps resemble each other only while they remove less than this share of the loss.
-_NEARLY_ALL = 0.6  # From this length up, going all the way is as good, and meets the boundary.
 
 Precondition = Callable[[Tensor], Tensor]
 
@@ -33,13 +27,13 @@ class Progress:
 
 
 class ConjugateGradient(Solver):
-    tolerance = 0.25
+    tolerance = TUNED.cg_tolerance
     ends_on_small_gradient = False  # Otherwise one step later, as its product is paid for.
 
     def solve(self, damping: float) -> Step:
         model, previous = self.model, self.history.previous
         progress = Progress(torch.zeros_like(model.gradient), model.gradient)
-        if previous.move is not None and previous.relative_reduction < _SLOW:
+        if previous.move is not None and previous.relative_reduction < TUNED.warm_start_below:
             self._advance(progress, model.steps.from_parameters(previous.move), damping)
         return self.refine(progress, damping)
 
@@ -55,11 +49,11 @@ class ConjugateGradient(Solver):
             if done and may_be_inside and (may_be_inside := torch.equal(face.clamp(step), step)):
                 progress.step, progress.predicted_reduction = step, reduction
                 break
-            for length in _SEARCH_LENGTHS:
+            for length in TUNED.search_lengths:
                 target = face.clamp(torch.lerp(start, step, length))
                 if self._advance(progress, target - start, damping):
                     break
-            kept = reduction - progress.predicted_reduction <= _UNDONE * min(
+            kept = reduction - progress.predicted_reduction <= TUNED.undone_share * min(
                 progress.predicted_reduction, self.remainder(reduction)
             )
             done = (done and kept) or progress.predicted_reduction <= before
@@ -87,7 +81,10 @@ class ConjugateGradient(Solver):
             direction = search
             curvature, metric = self.model.curvature(direction), self.metric(direction)
             terms = [size, curvature.value, direction.dot(metric)]
-            if face.bounds is not None and (progress.iterations - first) % _CHECK_PERIOD == 1:
+            if (
+                face.bounds is not None
+                and (progress.iterations - first) % TUNED.face_check_period == 1
+            ):
                 excess, path = step - face.clamp(step), step - start
                 terms += [excess.dot(excess), path.dot(path)]
             last_size, image_square, length_square, *squares = torch.stack(terms).tolist()
@@ -108,7 +105,7 @@ class ConjugateGradient(Solver):
                 or self.has_levelled_off(progress.iterations, 0.5 * length * last_size, reduction)
             ):
                 return step, reduction, True
-            if squares and squares[0] > _OVERSHOOT**2 * squares[1]:
+            if squares and squares[0] > TUNED.face_overshoot**2 * squares[1]:
                 return step, reduction, False
             product = curvature.product().add_(metric, alpha=damping)
             gradient = gradient.add(face.along(product), alpha=-length)
@@ -124,7 +121,7 @@ class ConjugateGradient(Solver):
         if not (slope < 0 and self._least < bend < math.inf):
             return False
         length = -slope / bend
-        if length > _NEARLY_ALL and not self.model.set.is_free:
+        if length > TUNED.nearly_whole_length and not self.model.set.is_free:
             length = 1.0
         progress.step = target if length == 1 else progress.step.add(move, alpha=length)
         product = curvature.product().add_(metric, alpha=damping)

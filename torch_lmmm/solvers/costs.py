@@ -4,24 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..model import FEW_PARAMETERS, Costs, FeasibleSet, Layer, QuadraticModel
-
-SMALL_NETWORK = 1_500
-FEW_COLUMNS = 64  # So many columns of a network's J may cost a product each.
-_AFFORDABLE = 2**32  # About 0.1 s on one core: a step that costs less is worth its exactness.
-_SLOW_ROWS = 2**34  # The same, where each iteration would need a quadratic program of its own.
-_PRODUCT_OVERHEAD = 4e6  # Python's and autograd's, about 0.1 ms.
-_FLOPS_PER_ENTRY = 100  # Of J: writing it and reading it for corrections are bound by memory.
-_CONSTRAINED_SOLVES = 3  # Factorisations in a trial, typically.
-# The products of an iterative step that gains as much as an exact one: with the layers'
-# preconditioner, and where the closure also uses the weights in ways that this does not see.
-_PRECONDITIONED_PRODUCTS = 50
-_BLIND_PRODUCTS = 1000
-_WASTED_STEPS = 10  # Slow steps end once they have wasted the cost of so many exact steps.
-# Where many columns cost a product each, as in a matrix factorisation, exact steps seldom finish
-# the job in so few. Such a problem waits this many times longer.
-_RELUCTANCE = 20
-_LOYALTY = 4.0  # A short last batch must not switch the solver, which would discard the memory.
+from ..model import Costs, FeasibleSet, Layer, QuadraticModel
+from ..tuning import TUNED
 
 
 class Sizes(Protocol):
@@ -49,13 +33,16 @@ class Situation:
 
     @property
     def leeway(self) -> float:
-        return _LOYALTY if self.is_previous else 0.0 if self.has_previous else 1.0
+        return TUNED.switching_margin if self.is_previous else 0.0 if self.has_previous else 1.0
 
 
 def dense_pays(model: Sizes, situation: Situation) -> bool:
     if not model.fits_dense:
         return False
-    if model.size <= FEW_COLUMNS and _factor_flops(model) <= situation.leeway * _AFFORDABLE:
+    if (
+        model.size <= TUNED.few_columns
+        and _factor_flops(model) <= situation.leeway * TUNED.affordable_flops
+    ):
         return True
     if not (situation.leeway or situation.wasted_products):
         return False
@@ -65,39 +52,50 @@ def dense_pays(model: Sizes, situation: Situation) -> bool:
 
 def _pays_at(model: Sizes, costs: Costs, situation: Situation) -> bool:
     columns = min(costs.columns, model.rows)
-    most_columns = max(FEW_COLUMNS, model.size // 4) if model.is_network else FEW_PARAMETERS
+    most_columns = (
+        max(TUNED.few_columns, model.size // 4) if model.is_network else TUNED.few_parameters
+    )
     if columns > most_columns and (model.is_network or costs.is_network):
         return False
-    product = costs.product_flops + _PRODUCT_OVERHEAD
+    product = costs.product_flops + TUNED.product_overhead
     flops = _factor_flops(model) + (columns + costs.passes) * costs.product_flops
-    worthwhile = _WASTED_STEPS * flops * (_RELUCTANCE if columns > FEW_PARAMETERS else 1)
+    worthwhile = (
+        TUNED.wasted_steps
+        * flops
+        * (TUNED.costly_column_factor if columns > TUNED.few_parameters else 1)
+    )
     if situation.wasted_products * product >= worthwhile:
         return True
-    if model.set.has_slow_rows and flops <= situation.leeway * _SLOW_ROWS:
+    if model.set.has_slow_rows and flops <= situation.leeway * TUNED.slow_projection_flops:
         return True
     if costs.is_network:
         if costs.has_untraced_uses:
-            return flops <= situation.leeway * max(_AFFORDABLE, _BLIND_PRODUCTS * product)
-        least = _AFFORDABLE if model.size <= SMALL_NETWORK else 0
-        return flops <= situation.leeway * max(least, _PRECONDITIONED_PRODUCTS * product)
+            return flops <= situation.leeway * max(
+                TUNED.affordable_flops, TUNED.unpreconditioned_products * product
+            )
+        least = TUNED.affordable_flops if model.size <= TUNED.small_network else 0
+        return flops <= situation.leeway * max(least, TUNED.preconditioned_products * product)
     is_cheap = (
-        model.size <= FEW_PARAMETERS
-        or (model.layers and columns <= FEW_PARAMETERS)
+        model.size <= TUNED.few_parameters
+        or (model.layers and columns <= TUNED.few_parameters)
         or situation.is_previous
     )
-    return bool(is_cheap) and flops <= situation.leeway * _AFFORDABLE
+    return bool(is_cheap) and flops <= situation.leeway * TUNED.affordable_flops
 
 
 def _factor_flops(model: Sizes) -> float:
-    side, solves = min(model.rows, model.size), 1 if model.set.is_free else _CONSTRAINED_SOLVES
+    side, solves = min(model.rows, model.size), 1 if model.set.is_free else TUNED.constrained_solves
     factorisation = side**3 / 3 + model.set.rows**2 * model.size
-    return model.rows * model.size * (side + _FLOPS_PER_ENTRY) + solves * factorisation
+    return model.rows * model.size * (side + TUNED.flops_per_entry) + solves * factorisation
 
 
 def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
     """Cuts are slow to close in on a curved set, so they serve only where iterating has failed."""
     if situation.is_previous or model.is_network or not model.fits_dense:
         return situation.is_previous
-    if model.size <= FEW_COLUMNS:
-        return situation.wasted_products >= _WASTED_STEPS * FEW_COLUMNS
-    return situation.wasted_products >= _WASTED_STEPS * FEW_PARAMETERS and model.has_unlike_scales
+    if model.size <= TUNED.few_columns:
+        return situation.wasted_products >= TUNED.wasted_steps * TUNED.few_columns
+    return (
+        situation.wasted_products >= TUNED.wasted_steps * TUNED.few_parameters
+        and model.has_unlike_scales
+    )

@@ -9,57 +9,41 @@ from torch import Tensor
 
 from ..model import MAX_DENSE_SIDE, PolytopeSteps, Step, Trial
 from ..numerics import widest_dtype
+from ..tuning import TUNED
 from .active_set import minimize_over_box
 from .base import Solver
 from .interior import InteriorPoint
 from .mixing import Mixer
 from .systems import Kernel, NormalEquations, System, Triangular
 
-# Up to these many parameters, QR in float64 is worth its cost: for a network, and otherwise.
-_QR_NETWORK = 100
-_QR_MOST = 1_500
-_STEPS_BEFORE_QR = 60  # After so many at the rounding of JᵀJ, QR is worth its threefold cost.
-MOST_BEND = 0.5  # Of a step's length. A longer correction tends to lead into another valley.
-_BARRIER_SHARE = 0.3  # Of the last gain, spread over the inequalities. More keeps further inside.
-_BARRIER_CUTS = 6  # Of a barrier that outweighs the step, before an exact step is taken.
-_EXACT_BELOW = (
-    1e-4  # Below this relative reduction, limits should be met exactly and not just approached.
-)
-
 
 class Direct(Solver):
     """Exact on the active set, but for a network under many inequalities while it still gains."""
 
-    first_damping = 1e-2
-    damping_decrease = 0.1
-    damping_margin = 1.1
-    max_corrections = 10
+    damping_rule = TUNED.dense_damping
 
     def prepare(self) -> None:
         model, favours_speed = self.model, self.model.is_network and self.settings.favours_speed
         # Linear rows enlarge JJᵀ, which must serve all the same where JᵀJ would not fit.
         is_wide = model.rows + model.set.rows < model.size or model.size > MAX_DENSE_SIDE
         kind: type[System] = Kernel if is_wide else NormalEquations
-        is_rough = favours_speed and self.memory.get("steps_below_noise", 0) < _STEPS_BEFORE_QR
-        if model.size <= (_QR_NETWORK if is_rough else _QR_MOST):
+        is_rough = favours_speed and self.memory.get("steps_below_noise", 0) < TUNED.steps_before_qr
+        if model.size <= (TUNED.qr_network_parameters if is_rough else TUNED.qr_parameters):
             kind = Triangular
         self._system = kind(model)
         self._system.drops_noise = self.settings.drops_noise
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
         assert isinstance(model.steps, PolytopeSteps)
         self._steps = steps = model.steps
-        if steps.curved or not self.settings.corrects:
-            self.max_corrections = 0
-        self.most_reduction = (
-            0.0  # That a feasible step might have, where the last solve fell short.
-        )
+        if self.settings.corrects and not steps.curved:
+            self.max_corrections = TUNED.max_corrections
+        self.most_reduction = 0.0  # That a feasible step might have, if the last solve fell short.
         self._interior: InteriorPoint | None = None
         self._sides: Tensor | None = None
         if favours_speed:
-            # Corrections converge or they do not, so the model error jumps with the damping.
-            self.damping_decrease, self.damping_margin, self.model_error_guides = 0.6, 1.0, False
+            self.damping_rule = TUNED.dense_network_damping
             if (
-                self.history.previous.relative_reduction > _EXACT_BELOW
+                self.history.previous.relative_reduction > TUNED.interior_above
                 and model.set.has_many_inequalities
             ):
                 self._interior = InteriorPoint(self._system, steps.polytope)
@@ -85,7 +69,7 @@ class Direct(Solver):
         shift = self._system.correction(move, trial)
         change = self._step + shift - move
         shift = self._mixer.mixed(shift, change, self._system.product(change))
-        if not shift.norm() <= MOST_BEND * self._step.norm():
+        if not shift.norm() <= TUNED.longest_correction * self._step.norm():
             return None
         u = self._interior.shifted(self._step, shift) if self._interior else self._step + shift
         return steps.project(u.to(self.model.gradient))
@@ -105,7 +89,7 @@ class Direct(Solver):
     def _interior_step(self, interior: InteriorPoint) -> Tensor | None:
         """None if no barrier leaves as much reduction as a gradient step has."""
         model, share = self.model, min(self.history.previous.relative_reduction, 0.5)
-        barrier = _BARRIER_SHARE * model.loss * share / (1 - share) / interior.count
+        barrier = TUNED.barrier_share * model.loss * share / (1 - share) / interior.count
         last = self.memory.get("multipliers")
         start = None if last is None else last.to(self._zeros) / model.steps.unit
         eta = self.curvature + self._system.damping
@@ -114,7 +98,7 @@ class Direct(Solver):
         def gradient_reduction() -> float:
             return max(0.0, -self._system.value(model.gradient_step(eta)[0].to(self._zeros)))
 
-        for u, multipliers in itertools.islice(interior.path(barrier, start), _BARRIER_CUTS):
+        for u, multipliers in itertools.islice(interior.path(barrier, start), TUNED.barrier_cuts):
             if not (u.isfinite().all() and multipliers.isfinite().all()):
                 break
             reduction = -self._system.value(step := model.steps.project(u))

@@ -10,13 +10,8 @@ import torch
 from torch import Tensor
 
 from ..model import Face, Polytope
+from ..tuning import TUNED
 from .systems import Barrier, System
-
-_MAX_ITERATIONS = 8  # For one barrier. Each costs a factorisation.
-_LONG_ENOUGH = 0.9  # Of a Newton step, to end the iterations. Nearer 1 only centres more exactly.
-_TO_BOUNDARY = 0.99  # The share of the way to a limit that an iteration may go.
-_CUT = 4  # Divides the barrier along the path. Larger cuts need more iterations each.
-_KEPT_SLACK = 0.1  # The share of each slack that a correction must leave.
 
 
 class InteriorPoint:
@@ -37,7 +32,7 @@ class InteriorPoint:
         if multipliers is None or multipliers.shape != slacks.shape:
             multipliers = barrier / slacks
         while True:
-            for _ in range(_MAX_ITERATIONS):
+            for _ in range(TUNED.barrier_iterations):
                 weights, gaps = multipliers / slacks, self._slacks(u) - slacks
                 move = self._newton_step(u, weights, weights * gaps - barrier / slacks)
                 slack_move = self._change(move) + gaps
@@ -45,10 +40,10 @@ class InteriorPoint:
                 length = _longest(slacks, slack_move)
                 u, slacks = u + length * move, slacks + length * slack_move
                 multipliers = multipliers + _longest(multipliers, multiplier_move) * multiplier_move
-                if length > _LONG_ENOUGH:
+                if length > TUNED.centred_length:
                     break
             yield u, multipliers
-            barrier /= _CUT
+            barrier /= TUNED.barrier_cut
 
     def _newton_step(self, u: Tensor, weights: Tensor, slopes: Tensor) -> Tensor:
         """With a curvature and a slope for each slack."""
@@ -63,12 +58,12 @@ class InteriorPoint:
     def shifted(self, u: Tensor, shift: Tensor) -> Tensor:
         """u + shift, held back so that the point stays inside."""
         lower, upper = (
-            torch.lerp(b, u, _KEPT_SLACK).where(b.isfinite(), b) for b in self._polytope.bounds
+            torch.lerp(b, u, TUNED.kept_slack).where(b.isfinite(), b) for b in self._polytope.bounds
         )
         if not len(self._polytope.rows):
             return (u + shift).clamp(lower, upper)
         return u + shift * _longest(
-            (1 - _KEPT_SLACK) * self._slacks(u).clamp(min=0), self._change(shift)
+            (1 - TUNED.kept_slack) * self._slacks(u).clamp(min=0), self._change(shift)
         )
 
     def _first_slacks(self, barrier: float) -> Tensor:
@@ -91,4 +86,6 @@ class InteriorPoint:
 
 def _longest(values: Tensor, move: Tensor) -> float:
     """The length, up to 1, at which positive values have gone most of the way to 0."""
-    return min(1.0, _TO_BOUNDARY * float(torch.where(move < 0, values / -move, torch.inf).min()))
+    return min(
+        1.0, TUNED.to_boundary * float(torch.where(move < 0, values / -move, torch.inf).min())
+    )

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-_DEPTH = 5  # Older iterates lie too far off for a linear combination to hold.
-_RIDGE = 1e-10  # Keeps the weights finite when the changes are all but parallel.
+from ..tuning import TUNED
 
 
 class Mixer:
@@ -16,11 +15,11 @@ class Mixer:
 
         `change` is what the iteration added to its input, and `weighted` that times the metric.
         """
-        self._history = [*self._history[1 - _DEPTH :], (result, change, weighted)]
+        self._history = [*self._history, (result, change, weighted)][-TUNED.anderson_depth :]
         if len(self._history) == 1:
             return result
         results, changes, products = map(torch.stack, zip(*self._history, strict=True))
         overlaps = changes @ products.T
-        overlaps.diagonal().mul_(1 + _RIDGE)
+        overlaps.diagonal().mul_(1 + TUNED.anderson_ridge)
         weights = torch.linalg.solve_ex(overlaps, torch.ones_like(overlaps[0])).result
         return weights @ results / weights.sum()

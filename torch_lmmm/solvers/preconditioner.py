@@ -6,19 +6,7 @@ import torch
 from torch import Tensor
 
 from ..model import Factors, Form, Layer, QuadraticModel, admm, factors_of
-
-# Eigenvalues of A are raised by this share of their mean. Without it, steps pour into inputs that
-# few samples excite, where the model holds least and what is learned generalises worst.
-_INPUT_RIDGE = 0.3
-_CONSTRAINED_INPUT_RIDGE = 2.0  # A flatter metric also makes ADMM's few iterations go further.
-_FACTOR_RIDGE = 0.03  # In a matrix factorisation, the blocks are all but exact.
-# Without constraints, the damping's metric is (1 + G / its mean) ⊗ (floor + A), so that neither the
-# strongest output nor the mean input takes over each step. Under constraints it is 1 + A.
-_INPUT_FLOOR = 0.2
-# Behind a normalisation, only the output layer can make the outputs larger, and it is linear. It
-# gets most of a step's work if it looks this much cheaper to move.
-_OUTPUT_LAYER_DAMPING = 0.003
-_ADMM_ITERATIONS = 6  # Each costs a solve with K, and brings the step nearer to the best one.
+from ..tuning import TUNED
 
 
 class Preconditioner:
@@ -106,7 +94,7 @@ class Preconditioner:
             dual,
             lambda v: target + block.blend(v - target),
             block.project,
-            _ADMM_ITERATIONS,
+            TUNED.admm_iterations,
         )
         if remember:
             self._memory[key] = dual * (block.penalty * unit)
@@ -143,16 +131,16 @@ class _LayerBlock:
         spare = layer.columns - (len(values) - 1)
         # The largest eigenvalue, mostly that of the mean input, would swamp the others.
         mean = (values[:-2].sum() + spare * values[-1]) / layer.columns
-        ridge = _CONSTRAINED_INPUT_RIDGE if self.is_constrained else _INPUT_RIDGE
-        ridge = ridge if model.is_network or not layer.follows_parameters else _FACTOR_RIDGE
+        ridge = TUNED.constrained_ridge if self.is_constrained else TUNED.input_ridge
+        ridge = ridge if model.is_network or not layer.follows_parameters else TUNED.product_ridge
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
-        weight = _OUTPUT_LAYER_DAMPING if layer.is_output_layer and damps_outputs else 1.0
+        weight = TUNED.output_layer_damping if layer.is_output_layer and damps_outputs else 1.0
         self._curvatures *= weight
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]
         self._metric_values, self._damps_by_output = torch.ones_like(values)[None], False
-        if damps_outputs and layer.form is not Form.PROBED:
-            self._metric_values = ((_INPUT_FLOOR if model.set.is_free else 1) + values)[None]
+        if damps_outputs and TUNED.damps_outputs and layer.form is not Form.PROBED:
+            self._metric_values = ((TUNED.input_floor if model.set.is_free else 1) + values)[None]
             if model.set.is_free and factors.output_vectors is not None:
                 outputs, self._damps_by_output = factors.output_values, True
                 self._metric_values = (

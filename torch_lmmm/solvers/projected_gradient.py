@@ -13,13 +13,8 @@ from torch import Tensor
 
 from ..model import Step
 from ..numerics import norm
+from ..tuning import TUNED
 from .base import Solver
-
-# α_in and β_in of Section 7.2.
-_CURVATURE_INCREASE = 2.0
-_CURVATURE_DECREASE = 0.9
-# Rounding has won if this many iterations in a row gain nothing that the total can register.
-_PATIENCE = 20
 
 
 @dataclass(frozen=True)
@@ -40,13 +35,12 @@ class Plain(Solver):
     meets_condition_1 = True
     accelerated = False
     lowers_curvature = True
-    tolerance = 0.3
 
     def solve(self, damping: float) -> Step:
         model, eta = self.model, self._first_curvature(damping)
         current = previous = _Iterate(torch.zeros_like(model.gradient), model.gradient)
         previous_theta, reduction, first_mapping, iterations, idle = 1.0, 0.0, 0.0, 0, 0
-        while iterations < self.max_iterations and idle < _PATIENCE and eta < math.inf:
+        while iterations < self.max_iterations and idle < TUNED.idle_iterations and eta < math.inf:
             theta = math.sqrt(damping / eta) if self.accelerated else 1.0
             momentum = theta * (1 - previous_theta) / (previous_theta * (1 + theta))
             base = current.beyond(previous, momentum)
@@ -64,7 +58,7 @@ class Plain(Solver):
             if not math.isfinite(bend):
                 break
             if bend > eta * length_square:
-                eta *= _CURVATURE_INCREASE
+                eta *= TUNED.curvature_increase
                 continue
             change = slope + 0.5 * (bend + new_slope + old_slope)
             if abs(change) <= self._projection_noise:
@@ -80,7 +74,7 @@ class Plain(Solver):
             idle = idle + 1 if -change <= model.eps**2 * reduction else 0
             mapping = eta * math.sqrt(length_square)
             first_mapping = first_mapping or mapping
-            eta = max(_CURVATURE_DECREASE * eta, damping) if self.lowers_curvature else eta
+            eta = max(TUNED.curvature_decrease * eta, damping) if self.lowers_curvature else eta
             if iterations >= self.max_iterations or mapping <= self._goal(
                 damping, first_mapping, reduction
             ):

@@ -14,29 +14,14 @@ from torch import Tensor
 
 from ..model import Need, Step
 from ..numerics import on_device
+from ..tuning import TUNED
 from .conjugate_gradient import ConjugateGradient, Progress
 from .hull import best_weights
 from .preconditioner import Preconditioner
 
-_MAX_DIRECTIONS = 8  # Each holds three vectors of the parameters' size.
-_MIN_DIRECTIONS = 4  # With fewer, the work done once per step would dominate.
-_REUSE_RANGE = 100  # Up to so many times its damping, a subspace still holds a good step.
-_NEARLY_SOLVED = (
-    0.9  # Beyond this relative reduction, more iterations make convergence superlinear.
-)
-_MOMENTUM_REACH = 2.0  # A hull cannot extrapolate, so the previous step enters it stretched.
-# Past a normalisation the model's error levels off, and only a step that may miss most of its
-# promise gets that far.
-_GAIN_RATIO_THRESHOLD = 0.25
-_PENALTY_RAMP = 40  # Steps. The non-negative autoencoder leaves its plateau after about 20.
-_EXACT_BELOW = (
-    1e-5  # Below this relative reduction, bounds should be met exactly and not just approached.
-)
-
 
 class Subspace(ConjugateGradient):
-    first_damping = 0.01
-    damping_decrease = 0.6
+    damping_rule = TUNED.subspace_damping
 
     def prepare(self) -> None:
         model = self.model
@@ -47,36 +32,40 @@ class Subspace(ConjugateGradient):
             model.allows_relaxed_test
             and self.history.previous.relative_reduction <= self.settings.relaxed_below
         ):
-            self.gain_ratio_threshold = _GAIN_RATIO_THRESHOLD
+            self.gain_ratio_threshold = TUNED.relaxed_gain_ratio
         self._count = 0
         if not (self.settings.refines_subspace or self.settings.max_iterations):
-            self.max_iterations = _MAX_DIRECTIONS
-        self._limit = min(_MAX_DIRECTIONS, self.max_iterations)
+            self.max_iterations = TUNED.max_directions
+        self._limit = min(TUNED.max_directions, self.max_iterations)
         self._directions, self._products, self._metrics = model.gradient.new_empty(
-            3, _MAX_DIRECTIONS, len(model.gradient)
+            3, TUNED.max_directions, len(model.gradient)
         )
         self._last_product: Callable[[], Tensor] | None = None
         # Inner products with g, H and D.
-        self._slopes = torch.zeros(_MAX_DIRECTIONS, dtype=torch.float64, device="cpu")
-        self._hessian, self._metric = self._slopes.new_zeros(2, _MAX_DIRECTIONS, _MAX_DIRECTIONS)
+        self._slopes = torch.zeros(TUNED.max_directions, dtype=torch.float64, device="cpu")
+        self._hessian, self._metric = self._slopes.new_zeros(
+            2, TUNED.max_directions, TUNED.max_directions
+        )
         self._built_for = math.inf
 
     def metric(self, u: Tensor) -> Tensor:
         return self._preconditioner.metric(u)
 
     def solve(self, damping: float) -> Step:
-        if self._count and self._built_for <= damping <= _REUSE_RANGE * self._built_for:
+        if self._count and self._built_for <= damping <= TUNED.reuse_range * self._built_for:
             return self._combine(damping, iterations=0)[0]
         self._count, self._built_for, self._last_product = 0, damping, None
         model, preconditioner = self.model, self._preconditioner
         preconditioner.set_damping(damping)
         if self.history.previous.move is not None and self.max_iterations > 1:
-            previous = model.steps.from_parameters(self.history.previous.move) * _MOMENTUM_REACH
+            previous = (
+                model.steps.from_parameters(self.history.previous.move) * TUNED.momentum_reach
+            )
             self._add(preconditioner.descend(previous, None))
         step, weights = self._combine(damping, self._count)
         done = False
         while not done and self._count < self._limit:
-            gradient = self._spared(self._gradient(weights, damping))
+            gradient = self._with_ramped_penalty(self._gradient(weights, damping))
             reduction = step.predicted_reduction
             if not self._add(
                 preconditioner.descend(step.direction, gradient)
@@ -85,7 +74,7 @@ class Subspace(ConjugateGradient):
             ):
                 return step
             step, weights = self._combine(damping, self._count)
-            done = self._count >= _MIN_DIRECTIONS and self.has_levelled_off(
+            done = self._count >= TUNED.min_directions and self.has_levelled_off(
                 self._count, step.predicted_reduction - reduction, step.predicted_reduction
             )
         if model.set.has_faces and self._needs_more(step, done):
@@ -97,27 +86,29 @@ class Subspace(ConjugateGradient):
             return self.refine(progress, damping, preconditioner.solve)
         return step
 
-    def _spared(self, gradient: Tensor) -> Tensor:
+    def _with_ramped_penalty(self, gradient: Tensor) -> Tensor:
         """Without most of the penalty's pull, while a constrained network is young.
 
         It lingers on a plateau where the data hardly hold its weights, and the penalty would take
         them all to 0, which is a local minimum. Only the directions change, not the model.
         """
-        model, share = self.model, 1 - (self.history.age / _PENALTY_RAMP) ** 2
-        if model.penalty is None or share <= 0 or model.allows_relaxed_test or not model.is_network:
+        model, age = self.model, self.history.age
+        is_at_risk = model.is_network and not model.allows_relaxed_test and age < TUNED.penalty_ramp
+        if model.penalty is None or not is_at_risk:
             return gradient
+        share = 1 - (age / TUNED.penalty_ramp) ** 2
         return gradient.addcmul(model.penalty, model.steps.origin, value=share)
 
     def _needs_more(self, step: Step, done: bool) -> bool:
         share = step.predicted_reduction / self.model.loss
-        return (share < _EXACT_BELOW and (self._convex or not done)) or (
-            share > _NEARLY_SOLVED and not done
+        return (share < TUNED.refine_below and (self._convex or not done)) or (
+            share > TUNED.refine_above and not done
         )
 
     def _add(self, direction: Tensor) -> bool:
         """Take a direction into the subspace, unless something about it is not finite."""
         count = self._count
-        need = Need.YES if count + 1 < _MIN_DIRECTIONS else Need.MAYBE
+        need = Need.YES if count + 1 < TUNED.min_directions else Need.MAYBE
         curvature = self.model.curvature(direction, need if count + 1 < self._limit else Need.NO)
         self._finish_product()
         self._directions[count], self._metrics[count] = direction, self.metric(direction)
