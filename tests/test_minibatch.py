@@ -70,3 +70,12 @@ def test_one_tiny_and_easy_batch_does_not_stifle_the_steps_after_it(solver, misf
         return optimizer.last_step.damping, (model(x) - y).square().sum().item()
 
     assert run(True) == pytest.approx(run(False), rel=0.5)
+
+
+@pytest.mark.parametrize("minibatches", [False, True])
+def test_the_first_batch_too_gets_no_corrections(minibatches):
+    model, x, y = regression(3, 8, 1)
+    optimizer = LMMM(model.parameters(), solver="direct", minibatches=minibatches)
+    optimizer.step(lambda: model(x) - y)
+    trials = optimizer.last_step.rejections + 1
+    assert (optimizer.last_step.evaluations == 1 + trials) == minibatches

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support import SOLVERS, dense_jacobian, double, flat, leaf, regression
 from torch_lmmm import LMMM, Box, L1Ball, L2Ball, Monotone, NonNegative, Simplex
-from torch_lmmm.method import loop, step
+from torch_lmmm.method import loop
 
 BOXES = [None, NonNegative(), Box(-0.2, 0.3)]
 OTHER_SETS = [L1Ball(1), L2Ball(0.7, dim=-1), Simplex(), Monotone(), lambda x: x.clamp(max=0.1)]
@@ -68,7 +68,7 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
     A free, preconditioned network need only get a quarter of the way there.
     """
     model, x, y = regression(3, width or 4, 2, samples=30)
-    parameters, searches, tried_steps, search = list(model.parameters()), [], [], step.search
+    parameters, searches, tried_steps, search = list(model.parameters()), [], [], loop.Search.run
 
     def closure():
         if width:
@@ -76,9 +76,8 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         hidden = (torch.einsum("ni,oi->no", 3 * x, parameters[0]) + parameters[1]).tanh()
         return torch.einsum("ni,oi->no", hidden, parameters[2]) - y
 
-    def recorded(linearization, solver, *rest):
-        outcome = search(linearization, solver, *rest)
-        searches.append((solver, outcome))
+    def recorded(self, factor):
+        searches.append((self.solver, outcome := search(self, factor)))
         return outcome
 
     def tried(*arguments):
@@ -86,7 +85,7 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         return found
 
     ensure = loop.ensure_condition_1
-    monkeypatch.setattr(step, "search", recorded)
+    monkeypatch.setattr(loop.Search, "run", recorded)
     monkeypatch.setattr(loop, "ensure_condition_1", tried)
     optimizer = LMMM(parameters, projection=projection, solver=solver, initial_damping_factor=1e-4)
     optimizer.minimize(closure, max_steps=0)

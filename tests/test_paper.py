@@ -133,3 +133,17 @@ def test_counts_are_near_those_of_tables_2_and_3(case):
     assert all(result.success for result in results)
     assert sum(result.steps for result in results) / 3 == pytest.approx(case.iterations, rel=0.3)
     assert sum(map(products, results)) / 3 <= 0.85 * case.products
+
+
+def test_a_step_that_passes_the_test_is_taken_however_far_it_goes():
+    """It multiplies x by 9,000, and half of it would do as well."""
+
+    class Exact:
+        def solve(self, sub):
+            curvature = sub.gauss_newton(torch.ones_like(sub.point))
+            return sub.point - sub.gradient / (curvature + sub.damping)
+
+    x = torch.full((1,), 1e-3, dtype=torch.float64, requires_grad=True)
+    residual, slope = 500 * (1 - 1e-6 / 0.09), -500 * 2e-3 / 0.09
+    LMMM.paper([x], solver=Exact()).step(lambda: 500 * (1 - x * x / 0.09).relu())
+    assert x.item() == pytest.approx(1e-3 - slope * residual / (slope**2 + residual), rel=1e-12)

@@ -11,7 +11,7 @@ import verdicts
 from suite.poor_starts import PLATEAUS, Y
 from support import leaf
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall
-from torch_lmmm.method import convergence, step
+from torch_lmmm.method import convergence
 
 
 @settings(max_examples=30)
@@ -31,7 +31,7 @@ VALLEY = verdicts.Case(0, "free", "cg", torch.float32, 6, 0, 4.0, 1e-4, False, F
 def test_in_a_narrow_valley_the_gradient_test_alone_would_be_wrong(name, monkeypatch):
     cases = [dataclasses.replace(VALLEY, seed=seed, set=name, solver="apg") for seed in range(3)]
     assert verdicts.FALSE not in [verdicts.judge(case)[0] for case in cases]
-    monkeypatch.setattr(step, "thorough_verdict", lambda *_: convergence.Verdict())
+    monkeypatch.setattr(convergence, "_undamped_check", lambda *_: convergence.Check())
     assert verdicts.FALSE in [verdicts.judge(case)[0] for case in cases]
 
 

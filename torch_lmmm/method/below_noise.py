@@ -1,4 +1,4 @@
-"""Steps whose gain the loss cannot resolve. They yield the last digits of the parameters."""
+"""Steps whose reduction the loss cannot resolve. They yield the last digits of the parameters."""
 
 import math
 from dataclasses import dataclass
@@ -11,61 +11,60 @@ from ..model.quadratic import Step
 from ..numerics import norm
 from ..solvers.base import Solver
 from ..tuning import TUNED
+from .damping_formulas import Attempt
 
 
 @dataclass(frozen=True)
 class StallCounter:
-    """How the predicted gain has fallen since rounding began to hide it."""
+    """The progress since the predicted reduction fell below the noise level."""
 
     least_reduction: float = math.inf
     idle_steps: int = 0
-    least_norm: float = math.inf  # Of F. Gains that are hidden one by one can show in their sum.
-
-    @property
-    def is_over(self) -> bool:
-        return self.idle_steps >= TUNED.idle_steps
-
-    def after(
-        self, reduction: float, norm: float, is_below_noise: bool, rejections: int
-    ) -> "StallCounter":
-        if not is_below_noise:
-            return StallCounter(least_norm=norm)
-        if reduction < TUNED.falling_reduction * self.least_reduction and not rejections:
-            return StallCounter(reduction, 0, min(norm, self.least_norm))
-        if norm < (1 - TUNED.visible_progress) * self.least_norm < math.inf:
-            return StallCounter(self.least_reduction, 0, norm)
-        return StallCounter(self.least_reduction, self.idle_steps + 1, self.least_norm)
+    least_norm: float = math.inf  # Of F. Steps that do not show one by one can show in their sum.
 
 
-class Rounding:
-    def __init__(
-        self, linearization: Linearization, solver: Solver, stall_counter: StallCounter
-    ) -> None:
-        self._linearization, self._solver, self._stall_counter = (
-            linearization,
-            solver,
-            stall_counter,
-        )
+@dataclass
+class BelowNoise:
+    linearization: Linearization
+    solver: Solver
+    counter: StallCounter
+    negligible_change: float  # Of each parameter. A step that makes no larger one is not taken.
 
-    def hides(self, amount: float, rejections: int = 0) -> bool:
-        """Whether a change of the loss is within its rounding. Measured only if it might be."""
-        is_suspect = amount <= self._upper_estimate or rejections >= TUNED.suspicious_rejections
-        return is_suspect and amount <= self._linearization.rounding.noise
+    def covers(self, change: float, rejections: int) -> bool:
+        """Whether a change of the loss is below its noise level, which is measured if it may be."""
+        may_be = change <= self._upper_estimate or rejections >= TUNED.suspicious_rejections
+        return may_be and change <= self.linearization.rounding.noise
 
-    def is_settled(self, step: Step, point: Tensor) -> bool:
-        """Whether a hidden step is mere rounding, or changes only digits that no fit needs."""
-        last, move = self._solver.history.previous.move, point - self._linearization.point
+    def explains(self, attempt: Attempt[float], rejections: int) -> bool:
+        """Whether a trial has failed the acceptance test by rounding alone."""
+        slack = TUNED.noise_slack if self.covers(attempt.predicted_reduction, rejections) else 1
+        return self.covers(attempt.model_error / slack, rejections)
+
+    def is_idle(self, step: Step, point: Tensor) -> bool:
+        """For a step below the noise: whether such steps have ceased to yield digits."""
+        # Toward a minimum at 0, the reduction would go on falling until it underflows.
+        least = self.solver.model.eps**2 * self.linearization.rounding.noise
+        if self.counter.idle_steps >= TUNED.idle_steps or step.predicted_reduction <= least:
+            return True
+        last, steps = self.solver.history.previous.move, self.solver.model.steps
         # Off a singular derivative the first steps are tiny too, but they grow.
-        if last is None or step.length_square**0.5 > norm(
-            self._solver.model.steps.from_parameters(last)
-        ):
+        if last is None or step.length_square**0.5 > norm(steps.from_parameters(last)):
             return False
-        is_noise = step.predicted_reduction <= 0.5 * self._linearization.rounding.wobble**2
-        return is_noise or bool((move.abs() <= TUNED.negligible_change * point.abs()).all())
+        changes = (point - self.linearization.point).abs()
+        return bool((changes <= self.negligible_change * point.abs()).all())
+
+    def counter_after(self, attempt: Attempt[float], norm: float, rejections: int) -> StallCounter:
+        last, reduction = self.counter, attempt.predicted_reduction
+        if not self.covers(reduction, rejections):
+            return StallCounter(least_norm=norm)
+        if reduction < TUNED.falling_reduction * last.least_reduction and not rejections:
+            return StallCounter(reduction, 0, min(norm, last.least_norm))
+        if norm < (1 - TUNED.visible_progress) * last.least_norm < math.inf:
+            return StallCounter(last.least_reduction, 0, norm)
+        return StallCounter(last.least_reduction, last.idle_steps + 1, last.least_norm)
 
     @cached_property
     def _upper_estimate(self) -> float:
-        model = self._solver.model
-        residual = math.sqrt(2 * model.loss)
-        reach = math.sqrt(self._solver.curvature) * model.norms[1]
-        return TUNED.norm_ulps * model.eps * residual * (residual + reach)
+        model = self.solver.model
+        reach = math.sqrt(self.solver.curvature) * model.norms[1]
+        return TUNED.norm_ulps * model.eps * model.residual_norm * (model.residual_norm + reach)

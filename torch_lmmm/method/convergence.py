@@ -17,12 +17,19 @@ from .undamped import examine
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Check:
     reason: str | None = None  # Why the point is no solution.
     lower: Trial | None = None  # A visibly lower point, if that is why.
 
 
-def reason(linearization: Linearization, is_dense: bool) -> str | None:
+def check_convergence(linearization: Linearization, is_dense: bool, is_thorough: bool) -> Check:
+    """Unless it `is_thorough`, it can only show that the point is no solution."""
+    if reason := _gradient_check(linearization, is_dense):
+        return Check(reason)
+    return _undamped_check(linearization, is_dense) if is_thorough else Check()
+
+
+def _gradient_check(linearization: Linearization, is_dense: bool) -> str | None:
     """The cheap test: with J's columns scaled to length 1, a gradient step must promise nothing."""
     if _is_exact(linearization):
         return None
@@ -54,25 +61,25 @@ def reason(linearization: Linearization, is_dense: bool) -> str | None:
     return _blind_spot(linearization, columns == 0, allowance)
 
 
-def thorough_verdict(linearization: Linearization, is_dense: bool) -> Verdict:
+def _undamped_check(linearization: Linearization, is_dense: bool) -> Check:
     """For a point that passed the cheap test, which proves little if J is ill-conditioned."""
     if name := linearization.feasible.left_behind(linearization.point):
-        return Verdict(f"the set of {name} has moved. It must not depend on trained parameters")
+        return Check(f"the set of {name} has moved. It must not depend on trained parameters")
     allowance = _allowance(linearization, TUNED.proven_noises)
     if _is_exact(linearization) or linearization.loss <= allowance:
-        return Verdict()
+        return Check()
     finding = examine(linearization, is_dense, allowance)
     if isinstance(finding, Trial):
         share = -finding.change / linearization.loss
-        return Verdict(f"an undamped step lowers the loss by a share of {share:.2g}", finding)
+        return Check(f"an undamped step lowers the loss by a share of {share:.2g}", finding)
     # Projections round too, and stop an iteration short of F = 0. In float64 that is no doubt.
     is_double = linearization.eps < torch.finfo(torch.float32).eps
     if finding or (
         is_double
         and linearization.rounding.loose_floor >= TUNED.explained_share * linearization.loss
     ):
-        return Verdict()
-    return Verdict(
+        return Check()
+    return Check(
         "the problem is too ill-conditioned to rule out a lower loss close by. Use float64, give "
         "the entries of each set like units, or pass a tol"
     )

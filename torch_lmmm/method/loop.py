@@ -1,4 +1,4 @@
-"""The paper's Algorithm 2: damp, solve, ensure Condition 1, evaluate, and accept or raise."""
+"""The paper's Algorithm 2."""
 
 import math
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ import torch
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from ..model.quadratic import Step
-from ..projections.feasible import FeasiblePoint, finite_or
+from ..projections.feasible import finite_or
 from ..solvers.base import Solver
 from ..tuning import TUNED
-from .acceptance import ensure_condition_1, passes
-from .below_noise import Rounding, StallCounter
+from .below_noise import BelowNoise, StallCounter
+from .condition_1 import ensure_condition_1
 from .corrections import corrected
 from .damping import Damping
 from .damping_formulas import Attempt
@@ -34,86 +34,84 @@ class Outcome:
     rejections: int = 0
     inner_iterations: int = 0
 
-    def failed(self, reason: str) -> "Outcome":
-        self.message = f"No step was accepted: {reason}."
+    def failed(self, why: str) -> "Outcome":
+        self.message = f"No step was accepted: {why}."
         return self
 
 
-def search(
-    linearization: Linearization,
-    solver: Solver,
-    rule: Damping,
-    factor: float | None,
-    stall_counter: StallCounter,
-    settles: bool,
-) -> Outcome:
-    """Look for a point that delivers the model's gain, starting from the damping factor M.
+class _Stall(Exception):
+    """No larger damping can give an acceptable step."""
 
-    If it `settles`, it does not go after the very last digits of the parameters.
-    """
-    outcome, rounding = Outcome(), Rounding(linearization, solver, stall_counter)
-    damping, start = rule.first(factor), linearization.point
-    while True:
-        step = solver.solve(damping)
-        outcome.damping = damping
-        outcome.inner_iterations += step.iterations
-        step, solver.curvature = ensure_condition_1(solver, step, damping, rule.most)
 
+@dataclass
+class Search:
+    """The trials of one step. Unless `is_published`, they keep parameters from flying off."""
+
+    linearization: Linearization
+    solver: Solver
+    rule: Damping
+    noise: BelowNoise
+    is_published: bool
+
+    def run(self, damping_factor: float | None) -> Outcome:
+        self._outcome = Outcome()
+        try:
+            return self._algorithm_2(damping_factor)
+        except _Stall as stall:
+            return self._outcome.failed(str(stall))
+
+    def _algorithm_2(self, damping_factor: float | None) -> Outcome:
+        """f and m are counted from the present loss, as their own values would cancel."""
+        solver, rule = self.solver, self.rule
+        damping = rule.first(damping_factor)  # λ = M‖F‖.
+        while True:
+            step = self._solve(damping)
+            step, solver.curvature = ensure_condition_1(solver, step, damping, rule.most)
+            trial = self._evaluate(step, damping)
+            f = trial.change if trial else math.nan
+            m = -solver.gain_ratio_threshold * step.predicted_reduction
+            attempt = Attempt(damping, step.predicted_reduction, step.length_square, f - m)
+            if trial and (f <= m or self.noise.explains(attempt, self._outcome.rejections)):
+                return self._accept(trial, attempt)
+            damping = self._raise_damping(attempt)
+
+    def _solve(self, damping: float) -> Step:
+        step, self._outcome.damping = self.solver.solve(damping), damping
+        self._outcome.inner_iterations += step.iterations
+        return step
+
+    def _evaluate(self, step: Step, damping: float) -> Trial | None:
+        """The loss at the end of a step, or of its corrections. None if the step is not finite."""
+        solver, start, reduction = self.solver, self.linearization.point, step.predicted_reduction
         point = solver.model.steps.point_at(step.direction)
-        is_below_noise = step.predicted_reduction > 0 and rounding.hides(
-            step.predicted_reduction, outcome.rejections
-        )
-        if not step.predicted_reduction > 0 or (is_below_noise and torch.equal(point, start)):
-            return outcome.failed(_TOO_SMALL)
-        if is_below_noise and (
-            stall_counter.is_over or (settles and rounding.is_settled(step, point))
-        ):
-            return outcome.failed("what a step could gain is below the rounding of the loss")
+        is_below_noise = reduction > 0 and self.noise.covers(reduction, self._outcome.rejections)
+        if not reduction > 0 or (is_below_noise and torch.equal(point, start)):
+            raise _Stall(_TOO_SMALL)
+        if is_below_noise and self.noise.is_idle(step, point):
+            raise _Stall("the predicted reduction is below the rounding of the loss")
+        matters = not is_below_noise or reduction > TUNED.visible_progress * solver.model.loss
+        corrects = matters and solver.max_corrections > 0
+        # The closure never meets NaN. Looking only afterwards spares a wait for the device.
+        point, is_finite = finite_or(point, start)
+        trial = self.linearization.try_point(point, corrects)
+        if not trial.change and not is_finite:
+            return None
+        if corrects:
+            trial = corrected(self.linearization, solver, step, damping, trial)
+        if is_below_noise and not self.is_published:
+            trial = without_plateau_moves(self.linearization, trial)
+        if not trial.change and torch.equal(trial.point, start):
+            raise _Stall(_TOO_SMALL)
+        return trial
 
-        trial = _evaluate(linearization, solver, step, damping, point, is_below_noise)
-        if trial and not trial.change and torch.equal(trial.point, start):
-            return outcome.failed(_TOO_SMALL)
-        model_error = (
-            trial.change + solver.gain_ratio_threshold * step.predicted_reduction
-            if trial
-            else math.nan
-        )
-        attempt = Attempt(damping, step.predicted_reduction, step.length_square, model_error)
-        if trial and passes(attempt, rounding, is_below_noise, outcome.rejections):
-            outcome.trial, outcome.attempt = trial, attempt
-            outcome.stall_counter = stall_counter.after(
-                step.predicted_reduction, trial.norm, is_below_noise, outcome.rejections
-            )
-            return outcome
-        outcome.rejections += 1
-        if outcome.rejections >= rule.max_rejections or damping >= rule.most:
-            return outcome.failed(f"{outcome.rejections} trials failed the acceptance test")
-        damping = rule.after_rejection(attempt, outcome.rejections)
+    def _accept(self, trial: Trial, attempt: Attempt[float]) -> Outcome:
+        outcome = self._outcome
+        outcome.trial, outcome.attempt = trial, attempt
+        outcome.stall_counter = self.noise.counter_after(attempt, trial.norm, outcome.rejections)
+        return outcome
 
-
-def _evaluate(
-    linearization: Linearization,
-    solver: Solver,
-    step: Step,
-    damping: float,
-    point: FeasiblePoint,
-    is_below_noise: bool,
-) -> Trial | None:
-    """The trial of a step, corrected and without idle leaps. None if there is nothing to test."""
-    matters = (
-        not is_below_noise or step.predicted_reduction > TUNED.visible_progress * solver.model.loss
-    )
-    corrects, start = matters and solver.max_corrections > 0, linearization.point
-    # The closure never meets NaN. Looking only afterwards spares a wait for the device.
-    point, is_finite = finite_or(point, start)
-    trial = linearization.try_point(point, corrects)
-    if not trial.change and not is_finite:
-        return None
-    if corrects:
-        trial = corrected(linearization, solver, step, damping, trial)
-    if is_below_noise or (linearization.is_curve_fit and trial.change < 0):
-        without = without_plateau_moves(linearization, trial)
-        # If a visible step was all leap, a shorter one may still be good.
-        is_void = without is not trial and not is_below_noise and torch.equal(without.point, start)
-        return None if is_void else without
-    return trial
+    def _raise_damping(self, attempt: Attempt[float]) -> float:
+        self._outcome.rejections = rejections = self._outcome.rejections + 1
+        if rejections >= self.rule.max_rejections or attempt.damping >= self.rule.most:
+            raise _Stall(f"{rejections} trials failed the acceptance test")
+        return self.rule.after_rejection(attempt, rejections)

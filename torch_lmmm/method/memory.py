@@ -1,5 +1,6 @@
 """All that the method carries from one step to the next."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any
@@ -26,6 +27,7 @@ class Memory:
     norm: float | None = None  # ‖F‖ after the last step.
     norm_noise: float | None = None  # By how much ‖F‖ can differ between calls on the same data.
     restarted: bool = False  # Whether the memory has been started afresh after a stall.
+    restart_norm: float = math.inf  # ‖F‖ there. Another restart needs a visibly lower one.
     wasted_products: float = 0.0  # On steps that gained next to nothing, since the last good one.
     damping_factor: float | None = None  # M.
     least_damping: float = 0.0  # The least λ on a new batch.
@@ -54,18 +56,28 @@ class Memory:
         handover = self.handover.after_lm(record, loss_before)
         return replace(self, factorisation=state, handover=handover)
 
+    def after_change(self) -> "Memory":
+        """Of the objective. What has stalled may move again."""
+        return replace(
+            self,
+            stall_counter=StallCounter(),
+            restarted=False,
+            restart_norm=math.inf,
+            wasted_products=0.0,
+            handover=Handover(),
+        )
+
     def after_batch(self, is_new: bool) -> "Memory":
         return replace(
             self, changes=max(self.changes, 0) + 1 if is_new else min(self.changes, 0) - 1
         )
 
-    def fresh(self, solver: str | None, restarted: bool = False) -> "Memory":
+    def fresh(self, solver: str | None) -> "Memory":
         """Without anything that was learned about the problem."""
         return Memory(
             self.trainable,
             self.steps,
             solver,
-            restarted=restarted,
             wasted_products=self.wasted_products,
             changes=self.changes,
             rows=self.rows,

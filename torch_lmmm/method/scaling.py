@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 
 import torch
 from torch import Tensor
@@ -13,12 +12,6 @@ from ..tuning import TUNED
 from .starts import first_sizes
 
 
-class ScalingRule(Enum):
-    NONE = auto()
-    CAUTIOUS = auto()  # By the parameters' sizes where J is dense, and else only in gross cases.
-    BY_COLUMNS = auto()
-
-
 @dataclass(frozen=True)
 class Scaling:
     scale: Tensor | None = None
@@ -27,14 +20,16 @@ class Scaling:
 
 
 def rescale(
-    rule: ScalingRule, linearization: Linearization, is_dense: bool, last: Scaling, is_first: bool
+    linearization: Linearization, is_dense: bool, last: Scaling, is_first: bool, by_columns: bool
 ) -> tuple[Scaling, bool]:
-    """The scaling for this step, and whether it is so new that M and η no longer hold."""
-    if rule is ScalingRule.NONE:
-        return replace(last, scale=None), False
+    """The scaling for this step, and whether it is so new that M and η no longer hold.
+
+    Unless it is `by_columns`, it goes by the parameters' sizes in a dense fit, and elsewhere
+    corrects only gross differences of unit.
+    """
     if is_dense and not linearization.reads_as_network:
         columns = column_norms(linearization, is_dense)
-        if rule is ScalingRule.CAUTIOUS:
+        if not by_columns:
             largest_norm = max(last.largest_norm, linearization.norm)
             sizes = _first_sizes(columns, linearization) if last.sizes is None else last.sizes
             found = by_sizes(columns, linearization.point, largest_norm, sizes)
@@ -44,17 +39,20 @@ def rescale(
     if not is_new and (last.scale is None or linearization.layers or is_dense):
         return last, False
     # Columns that differed grossly tend to change grossly too, so such a scale is kept up.
-    force = not is_new or rule is ScalingRule.BY_COLUMNS
+    force = not is_new or by_columns
     scale = _coarse_scale(column_norms(linearization, is_dense), linearization, is_dense, force)
     return replace(last, scale=scale), is_new
 
 
-def evened(scale: Tensor | None, linearization: Linearization) -> Tensor:
+def evened(scale: Tensor | None, linearization: Linearization) -> Tensor | None:
     """For a network under many inequalities: the columns' norms, but not the faint ones.
 
     A weight near its bound starves the unit behind it, and leaves a few units to do all the work.
     Under plain damping those few set the damping, and the starved ones never come back.
     """
+    may_starve = linearization.reads_as_network and linearization.feasible.has_many_inequalities
+    if not (may_starve and TUNED.scales_starved_units):
+        return scale
     columns = linearization.dense.column_norms / (1 if scale is None else scale)
     typical = norm(columns) / len(columns) ** 0.5 or 1.0
     evening = (columns / typical).clamp(min=TUNED.faintest_column).to(linearization.point)

@@ -1,4 +1,4 @@
-"""One step from a linearization: choose the policy and the solver, search, and perhaps retry."""
+"""One LM step: choose the solver, scale the variables, search, and recover from a stall."""
 
 import math
 from collections.abc import Sequence
@@ -8,24 +8,23 @@ from ..deadline import Deadline
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel
 from ..options import STOCHASTIC, Options
-from ..solvers.base import History, PreviousStep, Solver
-from ..solvers.table import SolverKind, choose_solver
+from ..solvers.base import History, PreviousStep, Settings
+from ..solvers.table import PAPER_SOLVERS, SOLVERS, SolverKind, choose_solver
 from ..tuning import TUNED
 from . import choice, minibatches
-from .below_noise import StallCounter
+from .below_noise import BelowNoise, StallCounter
 from .changes import has_changed
-from .convergence import reason, thorough_verdict
-from .handover import Handover
-from .loop import Outcome, search
+from .convergence import Check, check_convergence
+from .damping import Damping, PaperDamping
+from .loop import Outcome, Search
 from .memory import Memory
-from .policy import Policy
-from .scaling import ScalingRule, evened, is_uniform_on_sets, rescale
+from .scaling import Scaling, evened, is_uniform_on_sets, rescale
 from .stopping import stationarity
 
 
 @dataclass(frozen=True)
 class Goal:
-    """What `minimize` asks of a step: none within `tol`, and a verdict at a stall."""
+    """What `minimize` asks of a step: none within `tol`, and at a stall the full check."""
 
     tol: float | None = None
     checks_convergence: bool = False
@@ -33,7 +32,11 @@ class Goal:
 
 
 class Iteration:
-    """The method at one point. It changes neither the parameters nor the memory that it gets."""
+    """The method at one point. It changes neither the parameters nor the memory that it gets.
+
+    Three facts choose its rules: whether it is the published method, whether it sees a minibatch,
+    and whether it has been restarted after a stall.
+    """
 
     def __init__(
         self,
@@ -44,38 +47,21 @@ class Iteration:
         rates: Sequence[minibatches.Rate],
     ) -> None:
         self._linearization, self._options, self._goal = linearization, options, goal
-        policy = Policy.of(options)
-        self._unscaled = QuadraticModel(linearization, None)
         is_changed, norm_noise = has_changed(linearization, memory)
-        memory = replace(memory, norm_noise=norm_noise)
-        if is_changed:  # What stood still may move again.
-            memory = replace(
-                memory, stall_counter=StallCounter(), restarted=False, wasted_products=0.0
-            )
-            memory = replace(memory, handover=Handover())
-        is_minibatch = is_changed if policy.minibatches is None else policy.minibatches
-        self._rates = rates if is_minibatch else ()
-        # The count starts anew after stochastic steps, so that new batches lead back to them.
-        is_counted = memory.solver not in (None, STOCHASTIC) and not goal.checks_convergence
-        memory = memory.after_batch(is_minibatch) if is_counted else replace(memory, changes=0)
-        if memory.changes > 0:
-            memory = choice.with_loss(
-                memory, linearization.norm * linearization.norm / linearization.rows
-            )
+        memory = replace(memory.after_change() if is_changed else memory, norm_noise=norm_noise)
+        is_new = is_changed if options.minibatches is None else options.minibatches
+        self._is_minibatch = is_new and not options.published
+        self._rates = rates if self._is_minibatch else ()
+        memory = self._count_batch(memory)
         has_slowed = choice.has_slowed(memory, linearization.layout.size)
         self.may_turn_stochastic = has_slowed or choice.has_become_minibatches(memory, options)
-        self._kind = self._choose(policy, memory)
+        self._kind = self._choose_solver(memory)
         if self._kind.name != memory.solver:
             memory = memory.fresh(self._kind.name)
-        elif is_minibatch:
+        elif self._is_minibatch:
             factor, least = minibatches.carry_damping(linearization, memory)
             memory = replace(memory, damping_factor=factor, least_damping=least)
-            policy = policy.for_minibatch(least, goal.checks_convergence)
-        self._policy, self._memory = policy.for_retry() if memory.restarted else policy, memory
-
-    def _choose(self, policy: Policy, memory: Memory) -> SolverKind:
-        name, model = self._options.solver_name, self._unscaled
-        return choose_solver(policy.solvers, name, model, memory.solver, memory.wasted_products)
+        self._memory = memory
 
     def measure(self) -> float:
         """The stationarity, at less cost than `run` has for it."""
@@ -84,124 +70,134 @@ class Iteration:
             by_rows = self._kind.is_dense and self._linearization.feasible.has_slow_rows
             model = QuadraticModel(self._linearization, None, by_rows)
             return self._stationarity(model, model.gradient_curvature())
-        model, memory = self._scaled(self._policy, self._memory)
+        model, memory = self._scaled(self._memory)
         return self._stationarity(model, memory.curvature)
 
     def run(self) -> tuple[float, Outcome | None, Memory]:
         """The stationarity; the outcome, unless `tol` is met already; and the new memory."""
-        linearization, policy, tol = self._linearization, self._policy, self._goal.tol
-        model, memory = self._scaled(policy, self._memory)
+        linearization, tol = self._linearization, self._goal.tol
+        model, memory = self._scaled(self._memory)
         is_euclidean = is_uniform_on_sets(model.steps.scale, linearization)
         slope = self._stationarity(model, memory.curvature) if is_euclidean else self.measure()
         if tol is not None and slope <= tol:
             return slope, None, memory
-        if tol and model.steps.scale is None:
-            enough = TUNED.tol_share * tol / linearization.unit
-            policy = replace(policy, settings=replace(policy.settings, enough=enough))
-        outcome = Outcome(message="No step was accepted: the gradient is zero.")
-        if slope or (linearization.norm and linearization.gradient.any()):
-            outcome, memory = self._search(policy, model, memory)
-        if not outcome.trial and policy.judges_standstill:
-            outcome.reason = reason(linearization, self._kind.is_dense)
-            if policy.retries and (slope or outcome.reason):
-                outcome, memory = self._retry(outcome, memory)
-        if not (outcome.trial or outcome.reason) and self._goal.checks_convergence:
-            outcome, memory = self._confirm(outcome, memory)
+        outcome, memory = self._search(model, memory)
+        # One batch that is already fitted is no reason to drop what the others have taught.
+        if not outcome.trial and (self._goal.checks_convergence or not self._is_minibatch):
+            check = check_convergence(
+                linearization, self._kind.is_dense, self._goal.checks_convergence
+            )
+            outcome.reason = check.reason
+            if (check.reason or tol is not None) and not self._options.published:
+                outcome, memory = self._restart(outcome, check, memory)
         if outcome.trial and not self._kind.is_dense:
             memory = replace(memory, wasted_products=self._wasted(memory, outcome))
         norm = (outcome.trial or linearization).norm
         memory = replace(memory, steps=memory.steps + 1, age=memory.age + 1, norm=norm)
         return slope, outcome, replace(memory, rows=linearization.rows)
 
+    def _count_batch(self, memory: Memory) -> Memory:
+        # The count starts anew after stochastic steps, so that new batches lead back to them.
+        if memory.solver in (None, STOCHASTIC) or self._goal.checks_convergence:
+            return replace(memory, changes=0)
+        memory, norm = memory.after_batch(self._is_minibatch), self._linearization.norm
+        if memory.changes > 0:
+            return choice.with_loss(memory, norm * norm / self._linearization.rows)
+        return memory
+
+    def _choose_solver(self, memory: Memory) -> SolverKind:
+        kinds = PAPER_SOLVERS if self._options.published else SOLVERS
+        name, model = self._options.solver_name, QuadraticModel(self._linearization, None)
+        return choose_solver(kinds, name, model, memory.solver, memory.wasted_products)
+
     def _stationarity(self, model: QuadraticModel, curvature: float | None) -> float:
         return stationarity(self._linearization, model, curvature or 1.0, self._goal.tol)
 
-    def _scaled(self, policy: Policy, memory: Memory) -> tuple[QuadraticModel, Memory]:
-        rule = policy.scaling if self._kind.takes_scale else ScalingRule.NONE
-        scaling, is_new = rescale(
-            rule, self._linearization, self._kind.is_dense, memory.scaling, memory.curvature is None
-        )
-        linearization, scale, is_dense = self._linearization, scaling.scale, self._kind.is_dense
-        if (
-            is_dense
-            and TUNED.scales_starved_units
-            and linearization.reads_as_network
-            and linearization.feasible.has_many_inequalities
-        ):
-            scale = evened(scale, linearization)
+    def _scaled(self, memory: Memory) -> tuple[QuadraticModel, Memory]:
+        linearization, is_dense = self._linearization, self._kind.is_dense
+        scaling, is_new = Scaling(), False
+        if self._kind.takes_scale:
+            is_first = memory.curvature is None
+            scaling, is_new = rescale(
+                linearization, is_dense, memory.scaling, is_first, by_columns=memory.restarted
+            )
+        scale = evened(scaling.scale, linearization) if is_dense else scaling.scale
         model = QuadraticModel(linearization, scale, is_dense)
         factor, curvature = (None, None) if is_new else (memory.damping_factor, memory.curvature)
         curvature = curvature or self._kind.first_curvature or model.gradient_curvature()
         return model, replace(memory, scaling=scaling, damping_factor=factor, curvature=curvature)
 
-    def _search(
-        self, policy: Policy, model: QuadraticModel, memory: Memory
-    ) -> tuple[Outcome, Memory]:
-        linearization = self._linearization
+    def _search(self, model: QuadraticModel, memory: Memory) -> tuple[Outcome, Memory]:
+        linearization, options, tol = self._linearization, self._options, self._goal.tol
+        if not (linearization.norm and linearization.gradient_norm):
+            return Outcome().failed("the gradient is zero"), memory
         history = History(
             memory.curvature or 1.0, memory.previous, memory.steps, memory.age, memory.solver_memory
         )
-        solver = self._kind.build(model, policy.settings, history)
-        damping = policy.damping(self._options, solver, linearization.norm, policy.least_damping)
-        settles = self._kind.is_dense and linearization.is_curve_fit and self._goal.tol is None
-        outcome = search(
-            linearization, solver, damping, memory.damping_factor, memory.stall_counter, settles
+        solver = self._kind.build(model, self._settings(model, memory), history)
+        least = memory.least_damping if self._is_minibatch else 0.0
+        rule = (PaperDamping if options.published else Damping)(
+            options, solver, linearization.norm, least
         )
+        # Only an exact step shows how far the solution is. A `tol` may need every digit.
+        negligible = TUNED.negligible_change if self._kind.is_dense and tol is None else 0.0
+        noise = BelowNoise(linearization, solver, memory.stall_counter, negligible)
+        search = Search(linearization, solver, rule, noise, options.published)
+        outcome = search.run(memory.damping_factor)
         memory = replace(memory, curvature=solver.curvature, solver_memory=solver.memory)
         if not (outcome.trial and (attempt := outcome.attempt)):
             return outcome, memory
-        outcome.trial = minibatches.at_rates(linearization, outcome.trial, self._rates)
-        if not outcome.trial:
+        outcome.trial = trial = minibatches.at_rates(linearization, outcome.trial, self._rates)
+        if not trial:
             return outcome.failed("at the groups' lr, it raises the loss"), memory
-        move, relative_reduction = (
-            outcome.trial.point - model.point,
-            -outcome.trial.change / model.loss,
-        )
+        move, relative_reduction = trial.point - model.point, -trial.change / model.loss
         return outcome, replace(
             memory,
-            damping_factor=damping.factor_after_success(attempt),
+            damping_factor=rule.factor_after_success(attempt),
             previous=PreviousStep(move, attempt.damping_share, relative_reduction),
             stall_counter=outcome.stall_counter,
         )
 
+    def _settings(self, model: QuadraticModel, memory: Memory) -> Settings:
+        tol = (self._goal.tol or 0.0) if model.steps.scale is None else 0.0
+        return Settings(
+            self._options.max_inner_iterations,
+            self._options.inner_tolerance,
+            self._options.solver,
+            enough=TUNED.tol_share * tol / self._linearization.unit,
+            is_minibatch=self._is_minibatch,
+            is_careful=memory.restarted,
+        )
+
+    def _restart(self, stall: Outcome, check: Check, memory: Memory) -> tuple[Outcome, Memory]:
+        """The recovery from a stall: forget everything, and go on with more care.
+
+        From here on, J is factorised if it fits, and the variables are scaled by its columns. The
+        first step goes to the lower point that the check has found, if there is one.
+        """
+        norm, stuck = self._linearization.norm, replace(memory, wasted_products=math.inf)
+        kind = self._choose_solver(stuck)
+        is_fresh = not memory.age and kind is self._kind
+        if norm < (1 - TUNED.visible_progress) * memory.restart_norm and not is_fresh:
+            self._kind = kind
+            memory = replace(stuck.fresh(kind.name), restarted=True, restart_norm=norm)
+        elif check.lower is None:
+            return stall, memory
+        if check.lower:
+            previous = PreviousStep(relative_reduction=0.0)
+            memory = replace(memory, stall_counter=StallCounter(), previous=previous)
+            return replace(stall, trial=check.lower, message="", reason=None), memory
+        outcome, memory = self._search(*self._scaled(memory))
+        outcome.rejections += stall.rejections
+        outcome.inner_iterations += stall.inner_iterations
+        outcome.reason = None if outcome.trial else stall.reason
+        return outcome, memory
+
     def _wasted(self, memory: Memory, outcome: Outcome) -> float:
+        """The products that slow progress has cost since the last good step."""
         counts, share = self._linearization.counts, memory.previous.relative_reduction
-        if outcome.inner_iterations >= Solver.max_iterations:  # The solver gave up.
+        if outcome.inner_iterations >= TUNED.max_inner_iterations:  # The solver gave up.
             return memory.wasted_products + counts.jvps + counts.vjps
         is_slow = share > TUNED.converging_share * abs(self._memory.previous.relative_reduction)
         spent = (counts.jvps + counts.vjps) * is_slow
         return memory.wasted_products + spent if share < TUNED.slow_reduction else 0.0
-
-    def _confirm(self, outcome: Outcome, memory: Memory) -> tuple[Outcome, Memory]:
-        """Make sure of a solution. If that turns up a lower point, the step goes there."""
-        verdict = thorough_verdict(self._linearization, self._kind.is_dense)
-        if verdict.lower is None or not self._policy.rescues:
-            return replace(outcome, reason=verdict.reason), memory
-        memory = replace(
-            memory, stall_counter=StallCounter(), previous=PreviousStep(relative_reduction=0.0)
-        )
-        return replace(outcome, trial=verdict.lower, message=""), replace(
-            memory, wasted_products=math.inf
-        )
-
-    def _retry(self, failed: Outcome, memory: Memory) -> tuple[Outcome, Memory]:
-        """Start afresh in scaled variables, if that may help, or with a factorisation."""
-        policy, kind = Policy.of(self._options), self._kind
-        # Unscaled, weak columns can be far from their optimum yet hide below the others' rounding.
-        is_unscaled = memory.scaling.scale is None and kind.takes_scale
-        if not (failed.reason or (is_unscaled and not self._linearization.layers)):
-            return failed, memory
-        stuck = replace(memory, wasted_products=math.inf)
-        rescuer = self._choose(policy, stuck) if failed.reason else kind
-        if rescuer.is_dense and not kind.is_dense:
-            self._kind, memory = rescuer, stuck.fresh(rescuer.name)
-        elif memory.age and self._linearization.gradient.any():
-            policy, memory = policy.for_retry(), memory.fresh(kind.name, restarted=True)
-        else:
-            return failed, memory
-        model, memory = self._scaled(policy, memory)
-        outcome, memory = self._search(policy, model, memory)
-        outcome.rejections += failed.rejections
-        outcome.inner_iterations += failed.inner_iterations
-        outcome.reason = None if outcome.trial else failed.reason
-        return outcome, memory

@@ -45,7 +45,7 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
     model = QuadraticModel(linearization, scale, True)
 
     def climb(drops_noise: bool, least: float) -> Finding:
-        solver = Direct(model, Settings(favours_speed=False, drops_noise=drops_noise), _fresh(1))
+        solver = Direct(model, Settings(is_careful=True, drops_noise=drops_noise), _fresh(1))
         lightness = 1.0 if drops_noise else TUNED.faint_direction**2
         return _climb(
             linearization, solver, least, lambda *_: solver.most_reduction <= 2 * least, lightness

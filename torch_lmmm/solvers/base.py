@@ -1,6 +1,5 @@
 """What a solver gets, and what the method needs from it."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -13,20 +12,15 @@ from ..tuning import TUNED
 
 @dataclass(frozen=True)
 class Settings:
-    """What the step's policy asks of a solver. None leaves a choice to the solver."""
+    """What a step asks of a solver. None leaves a choice to the solver."""
 
     max_iterations: float | None = None
     tolerance: float | None = None
     user_solver: Any = None
     enough: float = 0.0  # A norm of the model's gradient below which no solver need go.
-    favours_speed: bool = True  # Over the last digits.
+    is_minibatch: bool = False  # If so, a long or exact solve would fit the batch and not the data.
+    is_careful: bool = False  # Whether the last digits matter more than speed.
     drops_noise: bool = True  # Whether directions weaker than the rounding of J are left out.
-    relaxed_below: float = (
-        math.inf
-    )  # The last step's gain share, up to which the test may be relaxed.
-    corrects: bool = True
-    refines_subspace: bool = True  # Whether a preconditioned solve may go beyond its subspace.
-    damps_outputs: bool = True  # Whether ‖u‖² also counts the change of the layers' outputs.
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ class Direct(Solver):
     damping_rule = TUNED.dense_damping
 
     def prepare(self) -> None:
-        model, favours_speed = self.model, self.model.is_network and self.settings.favours_speed
+        model, favours_speed = self.model, self.model.is_network and not self.settings.is_careful
         # Linear rows enlarge JJᵀ, which must serve all the same where JᵀJ would not fit.
         is_wide = model.rows + model.set.rows < model.size or model.size > MAX_DENSE_SIDE
         kind: type[System] = Kernel if is_wide else NormalEquations
@@ -34,7 +34,7 @@ class Direct(Solver):
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
         assert isinstance(model.steps, PolytopeSteps)
         self._steps = steps = model.steps
-        if self.settings.corrects and not steps.curved:
+        if not (self.settings.is_minibatch or steps.curved):
             self.max_corrections = TUNED.max_corrections
         self.most_reduction = 0.0  # That a feasible step might have, if the last solve fell short.
         self._interior: InteriorPoint | None = None

@@ -26,15 +26,13 @@ class Subspace(ConjugateGradient):
     def prepare(self) -> None:
         model = self.model
         self.memory = model.kronecker_factors(self.memory, self.history.age, self.history.steps)
-        self._preconditioner = Preconditioner(model, self.memory, self.settings.damps_outputs)
-        self._convex = not model.set.is_free
-        if (
-            model.allows_relaxed_test
-            and self.history.previous.relative_reduction <= self.settings.relaxed_below
-        ):
+        is_minibatch = self.settings.is_minibatch  # On these, plain damping generalises better.
+        self._preconditioner = Preconditioner(model, self.memory, damps_outputs=not is_minibatch)
+        self._convex, self._count = not model.set.is_free, 0
+        is_slow = self.history.previous.relative_reduction <= TUNED.relax_batches_below
+        if model.allows_relaxed_test and (is_slow or not is_minibatch):
             self.gain_ratio_threshold = TUNED.relaxed_gain_ratio
-        self._count = 0
-        if not (self.settings.refines_subspace or self.settings.max_iterations):
+        if is_minibatch and not self.settings.max_iterations:
             self.max_iterations = TUNED.max_directions
         self._limit = min(TUNED.max_directions, self.max_iterations)
         self._directions, self._products, self._metrics = model.gradient.new_empty(

@@ -43,7 +43,7 @@ SOLVERS = (
 )
 _PUBLISHED = {"apg": gradient.Algorithm3, "pg": gradient.Algorithm1, "custom": Custom}
 PAPER_SOLVERS = tuple(
-    replace(kind, build=_PUBLISHED[kind.name], first_curvature=1.0)
+    replace(kind, build=_PUBLISHED[kind.name], takes_scale=False, first_curvature=1.0)
     for kind in SOLVERS
     if kind.name in _PUBLISHED
 )

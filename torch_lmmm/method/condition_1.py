@@ -1,17 +1,8 @@
-"""What a step must do: lower the model enough (Condition 1), and lower the loss as much."""
+"""The paper's Condition 1: a step lowers the model as much as a projected gradient step does."""
 
 from ..model.quadratic import Step
 from ..solvers.base import Solver
 from ..tuning import TUNED
-from .below_noise import Rounding
-from .damping_formulas import Attempt
-
-
-def passes(
-    attempt: Attempt[float], rounding: Rounding, is_below_noise: bool, rejections: int
-) -> bool:
-    model_error = attempt.model_error / (TUNED.noise_slack if is_below_noise else 1)
-    return model_error <= 0 or rounding.hides(model_error, rejections)
 
 
 def ensure_condition_1(
