@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support import double, leaf, rosenbrock
-from torch_lmmm import LMMM, Box, L1Ball, L2Ball, NonNegative
+from torch_lmmm import LMMM, Box, L1Ball, L2Ball, NonNegative, least_squares
 
 solvers = pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
 
@@ -188,3 +188,21 @@ def test_a_closure_may_refuse_the_far_points_that_only_probe_a_start():
 
     assert LMMM([x]).minimize(residual).success
     assert len(refused) == 1 and x.tolist() == pytest.approx([1000, 2])
+
+
+@pytest.mark.parametrize(
+    ("residual", "start", "status"),
+    [
+        (lambda x: x**2 - 1, [0.0], "stalled"),
+        (lambda x: torch.stack([x[0] ** 2 - 1, x[1] - 2]), [0.0, 0.0], "stalled"),
+        (lambda x: x**2 + 1, [0.0], "converged"),
+        (lambda x: x**2 + 1, [3.0], "converged"),
+        (lambda x: x.abs() + 1, [3.0], "stalled"),
+        (lambda x: x[:1] - torch.tensor([1, 2]), [0.0, 0.0], "converged"),
+    ],
+    ids=["maximum", "saddle", "flat minimum", "minimum by curvature", "kink", "unused entry"],
+)
+def test_a_fit_has_the_same_status_alone_and_in_a_batch(residual, start, status, dtype):
+    start = torch.tensor(start, dtype=dtype)
+    assert least_squares(residual, start).status == status
+    assert least_squares(residual, start.expand(2, -1), in_dims=0).status == (status, status)

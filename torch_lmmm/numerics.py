@@ -4,12 +4,14 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .tuning import TUNED
+
+Real = TypeVar("Real", float, Tensor)  # A number for one problem, or one for each of many.
 
 REPEATABLE = ContextVar("REPEATABLE", default=False)  # Set where ranks must agree to the last bit.
 _WITHOUT_FLOAT64 = {"mps"}
@@ -123,6 +125,26 @@ class ScaledSum:
         if self._sum is None:
             return torch.zeros_like(self._like)
         return self._sum if unit == self._unit else self._sum * (self._unit / unit)
+
+
+def where(condition: Any, chosen: Any, other: Any) -> Any:
+    if isinstance(condition, Tensor):
+        return torch.where(condition, chosen, other)
+    return chosen if condition else other
+
+
+def smaller(first: Any, second: Any) -> Any:
+    """As `min`, it gives the first where either is NaN."""
+    return where(second < first, second, first)
+
+
+def larger(first: Any, second: Any) -> Any:
+    return where(second > first, second, first)
+
+
+def ratio(numerator: Any, denominator: Any, otherwise: float) -> Any:
+    is_positive = denominator > 0
+    return where(is_positive, numerator / where(is_positive, denominator, 1.0), otherwise)
 
 
 def keep_freed_memory() -> None:

@@ -154,13 +154,14 @@ class Batch:
     def _has_stalled(self, pool: _Pool, models: Models, steps: Steps) -> Tensor:
         """Steps below the noise go on while their reduction falls, as they yield more digits."""
         ulps = self.eps ** (TUNED.batch_digits - 1) if self._tol is None else 1
-        is_short = steps.predicted_reduction <= ulps**2 * models.wobble
+        is_short = steps.predicted_reduction <= ulps**2 * models.explained
         is_idle = is_short | (
             steps.predicted_reduction >= TUNED.falling_reduction * pool.reduction_below_noise
         )
         is_spent = torch.where(
             pool.is_probing,
-            steps.predicted_reduction <= convergence.visible_reduction(models),
+            steps.predicted_reduction
+            <= convergence.allowance(models, self.eps, TUNED.proven_noises),
             is_idle & (steps.predicted_reduction <= models.noise),
         )
         return is_spent | (steps.x == pool.x).all(0) | (pool.rejections >= TUNED.max_rejections)
@@ -177,7 +178,7 @@ class Batch:
         is_stalled = is_stalled & is_finite & ~is_done
         if len(places := which(is_stalled & ~pool.is_probing)):
             status[places] = status[places].where(
-                convergence.promises_more(models[places], eps), CONVERGED
+                convergence.predicts_more(models[places], eps), CONVERGED
             )
         if len(places := which(is_stalled & pool.is_probing)):
             is_stuck = convergence.slopes_down(family, models[places], eps)
@@ -186,7 +187,8 @@ class Batch:
             status.masked_fill_(status == CONVERGED, STALLED)
         status.masked_fill_(is_done, CONVERGED)
         if len(places := which((status == CONVERGED) & (models.columns == 0).any(0))):
-            status[places[convergence.is_blind(family, models[places], eps)]] = STALLED
+            falls = convergence.falls_without_slope(family, models[places], eps)
+            status[places[falls]] = STALLED
         return status.masked_fill(~is_finite, NOT_FINITE)
 
 

@@ -1,9 +1,9 @@
-"""Which fits that can take no step have a solution. No test here depends on units."""
+"""The convergence check on many stalled fits at once, by the criteria of a single one."""
 
 import torch
 from torch import Tensor
 
-from ..method.convergence import rises_as_a_square
+from ..method import criteria
 from ..numerics import nudges
 from ..tuning import TUNED
 from .family import Family
@@ -15,48 +15,42 @@ def lightest_damping(eps: float) -> float:
     return (TUNED.column_ulps * eps) ** 2
 
 
-def visible_reduction(models: Models) -> Tensor:
-    """The least that is worth a search."""
-    return TUNED.proven_noises * models.noise + models.wobble
+def allowance(models: Models, eps: float, noises: float) -> Tensor:
+    return criteria.allowance(noises, models.noise, models.explained, 0.5, eps)
 
 
-def promises_more(models: Models, eps: float) -> Tensor:
+def predicts_more(models: Models, eps: float) -> Tensor:
     """Whether the undamped model has a visible reduction left."""
-    result = 0.5 * models.pulled.square().sum(0) > visible_reduction(
-        models
-    )  # That is without bounds.
+    allowed = allowance(models, eps, TUNED.proven_noises)
+    result = 0.5 * models.pulled.square().sum(0) > allowed  # That is without bounds.
     if len(suspects := which(result)):
         models = models[suspects]
         problem = models.damped(models.lengths, torch.full_like(models.norm, lightest_damping(eps)))
-        result[suspects] = ~(
-            problem.predicted_reduction(problem.minimizer()) <= visible_reduction(models)
-        )
+        result[suspects] = ~(problem.predicted_reduction(problem.minimizer()) <= allowed[suspects])
     return result
 
 
 def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
-    """For fits whose trials all failed: whether a short step still promises a gain.
-
-    A kink or a wrong derivative makes the loss rise in proportion to such a step. If it rises
-    faster, this is a minimum by curvature that Gauss-Newton omits, as for r = x² + 1 at 0.
-    """
-    few, many = (factor * models.noise for factor in (TUNED.predicted_noises, TUNED.unseen_noises))
-    slight = many.clamp(max=TUNED.slight_share * eps**0.5 / 2)  # The loss is ½.
-    allowance = (few + models.wobble).maximum(slight)
+    """For fits whose trials all failed: whether a short step still predicts a reduction."""
+    allowed = allowance(models, eps, TUNED.predicted_noises)
     problem = models.damped(models.lengths, torch.ones_like(models.norm))
     u, residuals = problem.minimizer(), family.residuals(models.fits)
-    short = u * allowance / -(models.gradient * u).sum(0)
-    points = (models.point_at(share * short, models.lengths, problem) for share in (0.5, 1))
-    near, far = (models.compare(residuals, x)[0] for x in points)
-    return ~(
-        (problem.predicted_reduction(u) <= allowance) | rises_as_a_square(near, far, allowance)
+
+    def change_at(length: Tensor) -> Tensor:
+        return models.compare(residuals, models.point_at(length * u, models.lengths, problem))[0]
+
+    is_minimum = criteria.is_minimum_by_curvature(change_at, -(models.gradient * u).sum(0), allowed)
+    return ~((problem.predicted_reduction(u) <= allowed) | is_minimum)
+
+
+def falls_without_slope(family: Family, models: Models, eps: float) -> Tensor:
+    residuals, allowed = (
+        family.residuals(models.fits),
+        allowance(models, eps, TUNED.predicted_noises),
     )
 
+    def change_at(share: float) -> Tensor:
+        x = models.x + nudges(models.x, share) * (models.columns == 0)
+        return models.compare(residuals, x.clamp(models.lower, models.upper))[0]
 
-def is_blind(family: Family, models: Models, eps: float) -> Tensor:
-    """Whether the loss falls along entries whose derivative is zero."""
-    residuals, nudge = family.residuals(models.fits), nudges(models.x, eps ** (1 / 3))
-    nudge *= models.columns == 0
-    points = (x.clamp(models.lower, models.upper) for x in (models.x + nudge, models.x - nudge))
-    changes = torch.stack([models.compare(residuals, x)[0] for x in points])
-    return (changes < -TUNED.predicted_noises * models.noise).any(0)
+    return criteria.falls_without_slope(change_at, allowed, eps)

@@ -61,8 +61,8 @@ def covariance_if_unchanged(
     linearization: Linearization, loss: float, absolute_sigma: bool
 ) -> tuple[Tensor, list[str]]:
     """For a fit that ended with this loss, some time ago."""
-    now, wobble = linearization.norm, linearization.rounding.wobble * linearization.unit
-    if abs(now - math.sqrt(2 * loss)) > math.sqrt(linearization.eps) * now + wobble:
+    now, noise = linearization.norm, linearization.noise_level.residual * linearization.unit
+    if abs(now - math.sqrt(2 * loss)) > math.sqrt(linearization.eps) * now + noise:
         raise RuntimeError(
             f"The loss at the solution was {loss:.6g} and is now {0.5 * now * now:.6g}, so the "
             "data that fn uses have changed. Call covariance() before they do."

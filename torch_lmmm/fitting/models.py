@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..model.noise_level import explained_loss, loss_variance
 from ..numerics import norms, nudges
 from ..solvers.active_set import pressing
 from ..tuning import TUNED
@@ -31,7 +32,7 @@ class Models(Points):
     triangle: Tensor
     pulled: Tensor  # c.
     noise: Tensor  # How far rounding can move the loss.
-    wobble: Tensor  # The gain that the last digits of x are worth.
+    explained: Tensor  # The part of the loss that the last digits of x account for.
 
     @property
     def is_finite(self) -> Tensor:
@@ -92,7 +93,6 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
     """From [J, F], which it overwrites."""
     inverses = reciprocals(lengths)
     matrix *= inverses[:, None]
-    # How far the last digits of x move each entry of F. That shows the size of the terms behind it.
     moved, size = torch.zeros_like(matrix[0]), torch.empty_like(matrix[0])
     digits = eps * points.x.abs() * lengths[:-1] * inverses[-1]
     for column, digit in zip(matrix, digits, strict=False):
@@ -106,8 +106,8 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
         columns=lengths[:-1],
         triangle=triangle[:-1],
         pulled=triangle[-1],
-        noise=TUNED.noise_margin * moved.add(size, alpha=eps).mul_(size).square_().sum(0).sqrt_(),
-        wobble=0.5 * moved.minimum(size).square_().sum(0),
+        noise=TUNED.noise_margin * loss_variance(size, moved, eps).sqrt_(),
+        explained=explained_loss(size, moved),
     )
 
 

@@ -33,7 +33,7 @@ class BelowNoise:
     def covers(self, change: float, rejections: int) -> bool:
         """Whether a change of the loss is below its noise level, which is measured if it may be."""
         may_be = change <= self._upper_estimate or rejections >= TUNED.suspicious_rejections
-        return may_be and change <= self.linearization.rounding.noise
+        return may_be and change <= self.linearization.noise_level.loss
 
     def explains(self, attempt: Attempt[float], rejections: int) -> bool:
         """Whether a trial has failed the acceptance test by rounding alone."""
@@ -43,7 +43,7 @@ class BelowNoise:
     def is_idle(self, step: Step, point: Tensor) -> bool:
         """For a step below the noise: whether such steps have ceased to yield digits."""
         # Toward a minimum at 0, the reduction would go on falling until it underflows.
-        least = self.solver.model.eps**2 * self.linearization.rounding.noise
+        least = self.solver.model.eps**2 * self.linearization.noise_level.loss
         if self.counter.idle_steps >= TUNED.idle_steps or step.predicted_reduction <= least:
             return True
         last, steps = self.solver.history.previous.move, self.solver.model.steps

@@ -6,7 +6,7 @@ from .memory import Memory
 
 
 def has_changed(linearization: Linearization, memory: Memory) -> tuple[bool, float | None]:
-    """Whether F is another than the last step left, and the jitter to remember."""
+    """Whether F is another than the last step left, and the noise level of ‖F‖."""
     norm_noise, norm = memory.norm_noise, linearization.norm
     change = 0.0 if memory.norm is None else abs(norm - memory.norm)
     if change <= max(TUNED.norm_ulps * linearization.layout.eps * norm, norm_noise or 0.0):
@@ -17,7 +17,7 @@ def has_changed(linearization: Linearization, memory: Memory) -> tuple[bool, flo
         or memory.steps % TUNED.noise_period == 0
     ):
         # At a good fit, F is far smaller than the terms whose rounding it holds.
-        terms = linearization.rounding.wobble * linearization.unit / linearization.eps
+        terms = linearization.noise_level.residual * linearization.unit / linearization.eps
         sample = abs(linearization.try_point(linearization.point).norm - norm)
         norm_noise = max(
             linearization.layout.eps * terms + TUNED.repeat_margin * sample,

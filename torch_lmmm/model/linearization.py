@@ -18,6 +18,7 @@ from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from ..projections.feasible import FeasiblePoint
 from ..tuning import TUNED
 from .dense import Counts, DenseJacobian, fits_dense
+from .noise_level import NoiseLevel, explained_loss, loss_variance
 from .penalty import Penalty
 
 
@@ -35,15 +36,6 @@ class Curvature:
 
     value: Tensor
     product: Callable[[], Tensor]
-
-
-@dataclass(frozen=True)
-class RoundingLevels:
-    noise: float  # How far rounding can move the measured loss, over unit².
-    wobble: float  # How far the parameters' last digits move F, over unit.
-    # The part of the loss that a few last digits account for, row by row; and that a hundred do.
-    floor: float = 0.0
-    loose_floor: float = 0.0
 
 
 class Linearization:
@@ -291,38 +283,35 @@ class Linearization:
         return probe + self.penalty.roots * noise(probe, seed, self.rows) if self.penalty else probe
 
     @cached_property
-    def rounding(self) -> RoundingLevels:
-        # Moving each parameter by its last digit shows the size of the terms behind an entry of F.
-        wobbles = [self.point * self.eps / self.unit * noise(self.point, seed) for seed in (4, 5)]
+    def noise_level(self) -> NoiseLevel:
+        digits = [self.point * self.eps / self.unit * noise(self.point, seed) for seed in (4, 5)]
         if not self.feasible.is_box:  # A projection can round by far more, as an SVD does.
             projected = self.feasible.project(grown := self.point * (1 + 16 * self.layout.eps))
             # Over unlike units that could swamp F, which must not pass for a perfect fit.
             most = 2 * self.layout.eps * self.point.abs()
-            wobbles[1] += (
-                (projected - self.point).clamp(-most, most) * (projected != grown) / self.unit
-            )
+            error = (projected - self.point).clamp(-most, most) * (projected != grown)
+            digits[1] += error / self.unit
 
-        def squares(graph: Graph, _: int) -> Tensor:
-            residual = graph.residual / self.unit
-            moved = torch.hypot(*map(graph.repeated_jvp if graph.can_move else graph.jvp, wobbles))
-            error = moved / self.eps + residual.abs() * (moved != 0)
-            floors = [residual.abs().minimum(digits * moved) for digits in TUNED.exact_ulps]
-            return torch.stack([residual * error, moved, *floors]).square().sum(1)
+        def sums(size: Tensor, moved: Tensor) -> Tensor:
+            explained = [explained_loss(size, ulps * moved) for ulps in TUNED.exact_ulps]
+            return torch.stack([loss_variance(size, moved, self.eps), moved.dot(moved), *explained])
 
-        self.counts.jvps += len(wobbles)
-        spread, wobble, *floors = map(math.sqrt, self.total(squares, 4).tolist())
+        def of_graph(graph: Graph, _: int) -> Tensor:
+            moved = torch.hypot(*map(graph.repeated_jvp if graph.can_move else graph.jvp, digits))
+            return sums(graph.residual.abs() / self.unit, moved)
+
+        self.counts.jvps += len(digits)
+        total = self.total(of_graph, 4)
         if self.penalty:
-            rows = self.penalty.residual / self.unit
-            spread, wobble = (
-                math.hypot(spread, 2 * norm(rows * rows)),
-                math.hypot(wobble, self.eps * norm(rows)),
-            )
-        spread *= self.eps
-        if self.graph is None:
-            spread += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
-        if not math.isfinite(spread + wobble):
-            return RoundingLevels(self.eps * self.loss, 0.0)
-        return RoundingLevels(TUNED.noise_margin * spread, wobble, *(0.5 * x * x for x in floors))
+            rows = self.penalty.residual.abs() / self.unit
+            total = total + sums(rows, self.eps * rows)
+        variance, square, *explained = total.tolist()
+        if not math.isfinite(variance + square):
+            return NoiseLevel(self.eps * self.loss)
+        deviation = math.sqrt(variance)
+        if self.graph is None:  # A change of the loss is then a difference of two norms.
+            deviation += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
+        return NoiseLevel(TUNED.noise_margin * deviation, math.sqrt(square), *explained)
 
     def try_point(
         self, point: FeasiblePoint, keep_residual: bool = False, is_probe: bool = False
