@@ -31,6 +31,13 @@ def autoencoder(
     return Problem(task.model, residual, samples, figures, projection, constrained)
 
 
+def with_gaps(seed: int) -> Problem:
+    """The free autoencoder, whose residual picks the known half of the pixels by a mask."""
+    problem = autoencoder("unconstrained", seed)
+    known = torch.rand(problem.samples, 784) < 0.5
+    return replace(problem, residual=lambda rows: problem.residual(rows)[take(known, rows)])
+
+
 def penalised(network: str, seed: int) -> Problem:
     """1000 images and a penalty. Every run is taken at its lowest held-out loss."""
     problem = autoencoder(network, seed)

@@ -124,6 +124,7 @@ _TABLE: list[Workload] = [
     _autoencoder("autoencoder-nonneg", "decoder weights ≥ 0"),
     _autoencoder("autoencoder-box", "weights in [−0.5, 0.5]"),
     _autoencoder("autoencoder-maxnorm", "rows of norm ≤ 2"),
+    Race("autoencoder-gaps", large.with_gaps, (), OTHER_NETWORK),
     _penalised("penalised", "unconstrained"),
     _penalised("penalised-nonneg", "decoder weights ≥ 0"),
     _minibatch("minibatch", "unconstrained"),
