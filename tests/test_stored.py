@@ -40,8 +40,7 @@ def train_on(optimizer, saved):
 def test_a_state_dict_and_a_pickled_optimizer_train_on_alike(release, name):
     loaded, saved = from_state_dict(release, name)
     unpickled = pickles(release)["optimizers"][name]
-    # A small problem in an ℓ1 ball had a solver of its own.
-    solver = "projected-cg" if name == "active_set" else unpickled.last_step.solver
+    solver = unpickled.last_step.solver
     losses = train_on(loaded, saved)
     assert losses[0] == pytest.approx(saved["loss"], rel=1e-12)
     assert losses[2] < losses[1] < losses[0]

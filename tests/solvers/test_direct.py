@@ -76,12 +76,12 @@ def test_a_problem_that_is_too_large_is_refused_at_once():
         LMMM([y], solver="direct").step(lambda: y.repeat(100))
 
 
-@pytest.mark.parametrize("size", [12, 300])
+@pytest.mark.parametrize(("size", "solver"), [(12, "active-set"), (300, "projected-cg")])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "projection", [Simplex(), L1Ball(1), L1Ball(1e3), Simplex(dim=0), L1Ball(0.3, dim=1)]
 )
-def test_fits_over_polytopes_close_the_duality_gap(size, seed, projection):
+def test_fits_over_polytopes_close_the_duality_gap(size, solver, seed, projection):
     torch.manual_seed(seed)
     matrix, target = torch.randn(2 * size, size).double() + 1, torch.randn(2 * size).double()
     x = torch.zeros(size // 3, 3, dtype=torch.float64, requires_grad=True)
@@ -92,7 +92,6 @@ def test_fits_over_polytopes_close_the_duality_gap(size, seed, projection):
         lowest = gradient.amin(dims).sum()
     else:
         lowest = -projection.radius * gradient.abs().amax(dims).sum()
-    solver = "active-set" if size == 12 and isinstance(projection, Simplex) else "projected-cg"
     assert (result.status, result.history[0].solver) == ("converged", solver)
     assert (gradient * x).sum() - lowest <= 1e-6 * getattr(
         projection, "radius", 1

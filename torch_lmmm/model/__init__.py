@@ -7,6 +7,6 @@ from ..projections.polytope import Face, Polytope, along, tangents
 from . import admm
 from .dense import MAX_DENSE_SIDE, Costs, check_dense_size
 from .kronecker import Factors, factors_of
-from .linearization import Need
+from .linearization import Curvature, Need
 from .polytope_steps import PolytopeSteps
 from .quadratic import QuadraticModel, Step
