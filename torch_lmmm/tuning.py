@@ -157,6 +157,7 @@ class Tuning:
     # Behind a normalisation, only the output layer can make the outputs larger, and it is linear.
     # It gets most of a step's work if it looks this much cheaper to move.
     output_layer_damping: float = 0.003
+    normalised_spread: float = 0.1  # Of the rows' lengths, that a normalisation's ε may leave.
     # The usual threshold of trust regions (Nocedal and Wright, Algorithm 4.1). Past a normalisation
     # the model error levels off, and only a step that may miss most of its prediction gets that
     # far.

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from support import dense_jacobian, linearized, products
+from support import dense_jacobian, linearized, products, regression
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative, losses
 from torch_lmmm.autodiff import tracer
 from torch_lmmm.tuning import TUNED
@@ -118,6 +118,47 @@ def test_a_lightly_damped_output_layer_lets_a_normalised_classifier_finish(monke
     found = loss()
     monkeypatch.setitem(vars(TUNED), "output_layer_damping", 1.0)
     assert found < 0.1 * loss()
+
+
+def same(h):
+    return h
+
+
+RMS_NORMS = [
+    lambda h: F.rms_norm(h, h.shape[-1:], eps=1e-6),
+    lambda h: h * (h.square().mean(-1, keepdim=True) + 1e-6).rsqrt(),
+    lambda h: (h.square().mean(-1, keepdim=True) + 1e-6).pow(-0.5) * h,
+    lambda h: h / (h.square().mean(-1, keepdim=True) + 1e-6).sqrt(),
+]
+
+
+@pytest.mark.parametrize(
+    ("inner", "outer", "normalises"),
+    [(norm, wrap, True) for norm in RMS_NORMS for wrap in (same, losses.soft_l1)]
+    + [
+        (same, losses.soft_l1, False),
+        (lambda h: h * (1 + h.square()).rsqrt(), same, False),
+        (lambda h: h * h[:, :1].sigmoid(), same, False),
+        (RMS_NORMS[0], RMS_NORMS[1], False),  # The last layer cannot make these outputs larger.
+    ],
+)
+def test_a_normalisation_is_known_by_what_it_does(inner, outer, normalises):
+    first, last, x = nn.Linear(6, 20, bias=False), nn.Linear(20, 4), torch.randn(30, 6)
+    x[:3] = 0
+    parameters = [*first.parameters(), *last.parameters()]
+    with linearized(parameters, lambda: outer(last(inner(first(x))) - 1)) as linearization:
+        assert linearization.normalises == normalises
+
+
+def test_a_loss_gives_the_same_run_however_its_root_is_written():
+    def loss(robust):
+        torch.manual_seed(0)
+        model, x, y = regression(6, 30, 4)
+        optimizer = LMMM(model.parameters(), projection=Box(-1, 1), solver="cg")
+        return optimizer.minimize(lambda: robust(model(x) - y), max_steps=6).loss
+
+    written_out = loss(lambda r: r / (0.5 + 0.5 * (1 + r * r).sqrt()).sqrt())
+    assert loss(losses.soft_l1) == pytest.approx(written_out, rel=1e-6)
 
 
 def factorisation():

@@ -42,9 +42,7 @@ class Layer:
     columns: int
     form: Form
     follows_parameters: bool
-    is_output_layer: (
-        bool  # Whether it is the last layer of all, and comes after the last normalisation.
-    )
+    is_output_layer: bool  # Whether it is the last layer of all, and is used only there.
 
     @property
     def members(self) -> list[int]:
@@ -120,14 +118,10 @@ class LayerFinder:
         self._views = {
             id(p): _View(index) for index, p in enumerate(parameters) if not p.is_complex()
         }
-        self._before_normalisation: int | None = None  # So many calls precede the last one.
         self._kept: list[Tensor] = []  # So that no other tensor gets a view's id.
 
-    def see_normalisation(self) -> None:
-        self._before_normalisation = len(self.calls)
-
     def close(self) -> None:
-        if self._before_normalisation is not None and self.calls[self._before_normalisation :]:
+        if self.calls:
             last = self.calls[-1]
             last.is_output_layer = (
                 last.hidden and [c.weight for c in self.calls].count(last.weight) == 1

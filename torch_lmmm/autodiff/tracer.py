@@ -19,8 +19,10 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from ..settings import WITHOUT_CUDNN, Held, Undo
+from . import normalisations
 from .draws import Stream, drops_nothing, may_draw
 from .layers import LAYER_FUNCTIONS, LayerCall, LayerFinder
+from .normalisations import Normalisations
 from .residual import NOT_A_LOSS, ClosureError, tensors_in
 from .rewrites import (
     ATTENTION,
@@ -39,9 +41,7 @@ _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
 _RECURRENT = {"lstm", "gru", "rnn_tanh", "rnn_relu"}
 _DERIVATIVES = {"grad", "_make_dual"}
-_NORMALISATIONS = {"batch_norm", "instance_norm", "native_batch_norm"}
-# Models that write out their own normalisation call `rsqrt`.
-_SCALE_FREE = _NORMALISATIONS | {"layer_norm", "group_norm", "rms_norm", "normalize", "rsqrt"}
+_WITH_STATISTICS = {"batch_norm", "instance_norm", "native_batch_norm"}
 _ASSIGNMENTS = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ifloordiv__", "__imod__"}
 _WRITING_KEYWORDS = {"out", "inplace", "generator"}
 _LEAVE_VALUES = {"requires_grad_", "detach_", "share_memory_", "unsqueeze_", "squeeze_", "t_"}
@@ -74,6 +74,7 @@ class Trace:
     eps: float  # Of the coarsest dtype that a differentiable value passed through.
     operations: list[str] = field(default_factory=list)
     layers: list[LayerCall] = field(default_factory=list)
+    normalisations: Normalisations = field(default_factory=Normalisations)
     kernels: set[int] = field(default_factory=set)  # The parameters that convolutions use.
     cuts: Tensor | int = 0  # How many singular entries were cut.
     broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
@@ -81,7 +82,7 @@ class Trace:
 
     @property
     def normalises(self) -> bool:
-        return not _SCALE_FREE.isdisjoint(self.operations)
+        return self.normalisations.precede_last_layer(len(self.layers))
 
     @property
     def differentiates(self) -> bool:
@@ -164,11 +165,11 @@ class Tracer(TorchFunctionMode):
         name = (
             getattr(func.__self__, "__name__", "") if name == "__get__" else name.replace("__", "")
         )
-        if name in _SCALE_FREE:
-            self._finder.see_normalisation()
         # Tensors within the closure's own torch.func calls do not outlive those calls.
         if care.finds_layers and name in LAYER_FUNCTIONS and maybe_current_level() == self._level:
             self._finder.see(name, args, kwargs, output)
+        if name in normalisations.FUNCTIONS and maybe_current_level() == self._level:
+            self._trace.normalisations.see(name, args, output, len(self._trace.layers))
         return output
 
     def _call(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -217,7 +218,7 @@ class Tracer(TorchFunctionMode):
             generator := kwargs.get("generator")
         ) is not None and self._trace.care.rewinds_generators:
             effects.track_stream(Stream(generator.device, generator))
-        if name in _NORMALISATIONS:
+        if name in _WITH_STATISTICS:
             if kwargs.get("training", kwargs.get("use_input_stats", True)):
                 operands = [*args[1:5], kwargs.get("running_mean"), kwargs.get("running_var")]
                 self._record_tensors(operands, is_statistic=True)
@@ -285,7 +286,7 @@ def is_in_closure(frame: FrameType | None) -> bool:
 def _only_computes(name: str) -> bool:
     """Whether a first-order step need know nothing of a function but its result."""
     is_audited = name == "sub" or name.startswith("conv")
-    has_effects = name in _NORMALISATIONS or name == "__set__" or _writes_in_place(name)
+    has_effects = name in _WITH_STATISTICS or name == "__set__" or _writes_in_place(name)
     return not (is_audited or has_effects or may_draw(name) or name == "__getitem__")
 
 

@@ -61,6 +61,7 @@ class QuadraticModel:
         self.allows_relaxed_test = self.is_network and (
             self.set.is_free or linearization.normalises
         )
+        self.normalises = linearization.normalises
         self.check_time = self.steps.check_time
 
     @cached_property

@@ -134,7 +134,8 @@ class _LayerBlock:
         ridge = TUNED.constrained_ridge if self.is_constrained else TUNED.input_ridge
         ridge = ridge if model.is_network or not layer.follows_parameters else TUNED.product_ridge
         self._curvatures = factors.output_values[:, None] * (values + ridge * mean)
-        weight = TUNED.output_layer_damping if layer.is_output_layer and damps_outputs else 1.0
+        is_light = layer.is_output_layer and model.normalises and damps_outputs
+        weight = TUNED.output_layer_damping if is_light else 1.0
         self._curvatures *= weight
         if model.penalty is not None:
             self._curvatures += model.penalty[self._spans[0].start]
