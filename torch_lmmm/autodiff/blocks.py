@@ -18,6 +18,7 @@ from .residual import Closure
 from .router import Router
 from .routes import AutogradGraph, Graph
 from .rows import GraphReader, Rows, Survey, by_products
+from .structure import Structure
 from .uses import Uses
 
 _FEW_PRODUCTS = 32  # Up to so many, batched products cost less than reading the graph.
@@ -121,7 +122,7 @@ class RowBlocks(Calls):
             start += block.rows
             del graph, rows
 
-    def surveys(self, verified: bool) -> Iterator[Survey]:
+    def structures(self, verified: bool) -> Iterator[Structure]:
         """For each block that has rows. If `verified`, it is known whether its samples interact."""
         for block in (block for block in self._blocks if block.rows):
             survey = self._router.surveys.get(block.key)
@@ -129,7 +130,7 @@ class RowBlocks(Calls):
                 with self._opened(block, plain=True) as graph:
                     self._read(block, graph, with_rows=verified)
                 del graph
-            yield self._router.surveys[block.key]
+            yield self._router.surveys[block.key].known
 
     def _read(self, block: Block, graph: Graph, with_rows: bool) -> Rows | None:
         assert isinstance(graph, AutogradGraph)
@@ -138,7 +139,7 @@ class RowBlocks(Calls):
             self._router.surveys.get(block.key),
         )
         if survey is None or survey.shapes != uses.shapes:
-            survey = self._router.remember(block.key, Survey.of(uses, graph))
+            survey = self._router.remember(block.key, Survey.of(graph, uses))
         return GraphReader(graph, uses, self.deadline).read(survey) if with_rows else None
 
     def gradient_at(self, point: Tensor, unit: float) -> Tensor:

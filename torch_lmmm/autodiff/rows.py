@@ -12,6 +12,7 @@ from ..numerics import noise, widest_dtype
 from .batching import BATCH_ENTRIES, batched, on_units, one_by_one
 from .routes import AutogradGraph, Graph, RowsGraph
 from .samples import Pass, group_entries, guess_passes, trace_pass
+from .structure import Structure
 from .uses import Edge, Uses, shape_of, squeezed_shape
 
 _PROBES = 4  # They measure each column's size, in one reading of J.
@@ -25,10 +26,7 @@ class Survey:
     """What is known of a kind of closure. Passes that worked are kept for as long as they do."""
 
     shapes: tuple[tuple[int, ...], ...]
-    costly_columns: int  # Those that the uses do not give.
-    flops: int
-    is_network: bool
-    has_untraced_uses: bool  # Whether weights also multiply outside the calls of layers.
+    structure: Structure
     passes: list[Pass] | None = None
     samples_interact: bool = False
 
@@ -36,12 +34,15 @@ class Survey:
     def is_verified(self) -> bool:
         return self.samples_interact or self.passes is not None
 
+    @property
+    def known(self) -> Structure:
+        """With what forming J has shown."""
+        columns = math.inf if self.samples_interact else self.structure.costly_columns
+        return self.structure._replace(costly_columns=columns, passes=len(self.passes or ()))
+
     @staticmethod
-    def of(uses: Uses, graph: Graph) -> "Survey":
-        sizes, is_untraced = graph.layout.sizes, uses.products > len(graph.trace.layers)
-        costly = sum(sizes[index] for index in uses.others) if uses.found else sum(sizes)
-        facts = uses.shapes, costly, uses.flops, uses.is_network, is_untraced
-        return Survey(*facts, samples_interact=isinstance(graph, RowsGraph))
+    def of(graph: AutogradGraph, uses: Uses) -> "Survey":
+        return Survey(uses.shapes, Structure.of(graph, uses), None, isinstance(graph, RowsGraph))
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,8 @@ class GraphReader:
 
     def read(self, survey: Survey) -> Rows | None:
         """None where samples interact. It leaves what it learns in `survey`."""
-        most = (self._columns - survey.costly_columns) // 2  # More passes would save nothing.
+        # More passes than these would save nothing.
+        most = (self._columns - int(survey.structure.costly_columns)) // 2
         plans = lambda: survey.passes, self._guessed, lambda: self._traced(most)
         for plan in plans if most > 0 and not survey.samples_interact else ():
             passes = plan()

@@ -1,16 +1,16 @@
 """When "auto" takes the stochastic step in place of the LM loop."""
 
-import functools
 import math
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..autodiff.outline import Outline, Outliner
+from ..autodiff.inspector import Inspector
 from ..autodiff.ranks import Ranks
-from ..model.dense import Costs, fits_dense
+from ..autodiff.structure import Structure
+from ..model.dense import fits_dense
 from ..options import Options
-from ..solvers.costs import Situation, dense_pays
+from ..solvers.costs import Situation, dense_pays_at
 from ..solvers.table import SOLVERS
 from ..tuning import TUNED
 from .memory import Memory
@@ -55,29 +55,18 @@ def has_become_fixed(memory: Memory) -> bool:
 
 
 class Choice:
-    """It outlines the problem. To the dense solver's cost model, it stands in for the model."""
+    """It decides by the closures' structure. To the costs of solvers, it stands in for a model."""
 
-    layers = ()
-
-    def __init__(self, outliner: Outliner, ranks: Ranks) -> None:
-        self._outliner, self._ranks = outliner, ranks
-        parts = ranks.gather(outliner.outline, len(Outline._fields))
-        self._outline = whole = functools.reduce(Outline.joined, map(Outline._make, parts))
-        self.set = outliner.feasible.around(outliner.point)
-        self.size, self.rows = self.set.layout.size, int(whole.rows)
-        self.is_network, self._samples = bool(whole.is_network), whole.samples
+    def __init__(self, inspector: Inspector, ranks: Ranks) -> None:
+        self._inspector, self._ranks = inspector, ranks
+        self._structure = whole = Structure.over(ranks, inspector.structures)
+        self.set = inspector.feasible.around(inspector.point)
+        self.size, self.rows, self._samples = self.set.layout.size, int(whole.rows), whole.samples
         self.fits_dense = fits_dense(self.size, self.rows, int(whole.block_rows))
-
-    def costs(self, verified: bool) -> Costs:
-        """At best, as only the LM step finds out whether samples interact.
-
-        No use of a weight counts as untraced, since the stochastic step has factors for all.
-        """
-        return Costs(self._outline.flops, int(self._outline.costly_columns), 0, True, False)
 
     def starts_stochastic(self, options: Options, rates: Sequence[Rate]) -> bool:
         """At the first step, when no change of the objective can have been seen."""
-        whole = self._outline
+        whole = self._structure
         is_expected = options.minibatches or whole.draws or any(rate.value != 1 for rate in rates)
         is_lm_costly = whole.has_untraced_uses or self.size + whole.entries > TUNED.many_entries
         is_wanted = (is_expected or is_lm_costly) and self._has_small_batch()
@@ -94,16 +83,20 @@ class Choice:
         if self._samples >= TUNED.ample_batch and self.rows >= self.size:
             return True  # The batch determines the parameters, so solving it well fits no noise.
         is_linear = self.set.is_box or self.set.is_linear
-        return may_be_dense and is_linear and dense_pays(self, Situation(False, False, 0))
+        if not (may_be_dense and is_linear and self.fits_dense):
+            return False
+        # No use of a weight counts as untraced, since the stochastic step has factors for all.
+        structure = self._structure._replace(has_untraced_uses=False)
+        return dense_pays_at(self, structure, Situation(False, False, 0), has_layers=False)
 
     @property
     def _is_plain_network(self) -> bool:
         # A PINN's points are no noisy samples, and it needs digits that only the LM loop gains.
-        return self.is_network and not self._outline.differentiates
+        return bool(self._structure.is_network) and not self._structure.differentiates
 
     def _has_small_batch(self) -> bool:
         return self._is_plain_network and self._samples < TUNED.large_batch
 
     def _needs_first_order(self) -> bool:
         is_costly = self._is_plain_network and self.rows > TUNED.many_rows
-        return is_costly and self._ranks.any(self._outliner.is_first_order)
+        return is_costly and self._ranks.any(self._inspector.is_first_order)

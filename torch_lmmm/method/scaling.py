@@ -27,7 +27,7 @@ def rescale(
     Unless it is `by_columns`, it goes by the parameters' sizes in a dense fit, and elsewhere
     corrects only gross differences of unit.
     """
-    if is_dense and not linearization.reads_as_network:
+    if is_dense and not linearization.is_network:
         columns = column_norms(linearization, is_dense)
         if not by_columns:
             largest_norm = max(last.largest_norm, linearization.norm)
@@ -45,12 +45,12 @@ def rescale(
 
 
 def evened(scale: Tensor | None, linearization: Linearization) -> Tensor | None:
-    """For a network under many inequalities: the columns' norms, but not the faint ones.
+    """For a network whose weights are limited: the columns' norms, but not the faint ones.
 
     A weight near its bound starves the unit behind it, and leaves a few units to do all the work.
     Under plain damping those few set the damping, and the starved ones never come back.
     """
-    may_starve = linearization.reads_as_network and linearization.feasible.has_many_inequalities
+    may_starve = linearization.is_network and linearization.feasible.limits_weights
     if not (may_starve and TUNED.scales_starved_units):
         return scale
     columns = linearization.dense.column_norms / (1 if scale is None else scale)
@@ -143,7 +143,8 @@ def by_sizes(
 
 
 def _first_sizes(columns: Tensor, linearization: Linearization) -> Tensor | None:
-    if not (linearization.is_curve_fit and linearization.feasible.is_box and linearization.norm):
+    is_cheap = linearization.layout.size <= TUNED.few_columns  # Each far entry costs a trial.
+    if not (is_cheap and linearization.feasible.is_box and linearization.norm):
         return None
 
     retract = linearization.feasible.retract

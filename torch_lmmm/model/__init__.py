@@ -2,10 +2,11 @@
 
 from ..autodiff.blocks import Trial
 from ..autodiff.layers import Form, Layer
+from ..autodiff.structure import Structure
 from ..projections.feasible import FeasibleSet
 from ..projections.polytope import Face, Polytope, along, tangents
 from . import admm
-from .dense import MAX_DENSE_SIDE, Costs, check_dense_size
+from .dense import MAX_DENSE_SIDE, check_dense_size
 from .kronecker import Factors, factors_of
 from .linearization import Curvature, Need
 from .polytope_steps import PolytopeSteps

@@ -51,17 +51,6 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Costs:
-    """What J would cost to form, over all blocks and ranks."""
-
-    product_flops: float  # Of one Ju or Jᵀv.
-    columns: int  # That cost a product each.
-    passes: int  # Backward, for all the other columns.
-    is_network: bool
-    has_untraced_uses: bool
-
-
-@dataclass(frozen=True)
 class _Block:
     rows: Rows
     residual: Tensor  # F / unit, in the order of the rows.
@@ -91,21 +80,6 @@ class DenseJacobian:
 
     def _zeros(self, *shape: int) -> Tensor:
         return self._blocks.point.new_zeros(shape, dtype=self._dtype)
-
-    def costs(self, verified: bool) -> Costs:
-        """Unless `verified`, this assumes that samples do not interact. Only trying tells."""
-
-        def local() -> list[float]:
-            surveys = list(self._blocks.surveys(verified))
-            table = [
-                [self._size if s.samples_interact else s.costly_columns, len(s.passes or ())]
-                + [s.is_network + 2 * (s.is_network and s.has_untraced_uses)]
-                for s in surveys
-            ]
-            return [sum(s.flops for s in surveys), *map(max, zip([0, 0, 0], *table, strict=True))]
-
-        flops, columns, passes, kinds = zip(*self._ranks.gather(local, 4), strict=True)
-        return Costs(sum(flops), int(max(columns)), int(max(passes)), any(kinds), max(kinds) > 1)
 
     def _fold(self, update: Callable[[Tensor, _Block], Tensor], result: Tensor) -> Tensor:
         if self._kept is not None:

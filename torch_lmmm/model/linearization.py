@@ -14,6 +14,7 @@ from ..autodiff.layers import Layer, merge_layers
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import DOMAIN_ERRORS, ClosureError, NotFinite, check_trainable
 from ..autodiff.routes import Graph
+from ..autodiff.structure import Structure
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from ..projections.feasible import FeasiblePoint
 from ..tuning import TUNED
@@ -150,14 +151,16 @@ class Linearization:
         """½‖F‖² / unit²."""
         return 0.5 * (self.norm / self.unit) ** 2
 
-    @property
-    def is_network(self) -> bool:
-        """Whether some layer's input depends on the parameters."""
-        return any(layer.hidden for layer in self.layers)
+    def structure(self, verified: bool) -> Structure:
+        """Unless `verified`, this assumes that samples do not interact. Only forming J tells."""
+        return Structure.over(self.ranks, lambda: self.blocks.structures(verified))
 
-    @property
-    def is_curve_fit(self) -> bool:
-        return self.layout.size <= TUNED.few_columns and not self.is_network
+    @cached_property
+    def is_network(self) -> bool:
+        """The layers' calls mostly tell, and few parameters are not worth a look at the graph."""
+        if any(layer.hidden for layer in self.layers):
+            return True
+        return self.layout.size > TUNED.few_columns and bool(self.structure(False).is_network)
 
     @cached_property
     def dense(self) -> DenseJacobian:
@@ -168,14 +171,6 @@ class Linearization:
     @property
     def fits_dense(self) -> bool:
         return fits_dense(self.layout.size, self.rows, self.block_rows)
-
-    @cached_property
-    def reads_as_network(self) -> bool:
-        """`is_network`, or else whether the graph shows one that no call of a layer did."""
-        size = self.layout.size
-        if self.is_network or size <= TUNED.few_columns:
-            return self.is_network
-        return self.dense.costs(False).is_network and self.dense.costs(True).columns < size / 2
 
     @cached_property
     def has_unlike_scales(self) -> bool:

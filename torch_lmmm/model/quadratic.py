@@ -12,7 +12,7 @@ from ..autodiff.blocks import Trial
 from ..autodiff.residual import nan_product_error
 from ..numerics import norm, norm_of_each, widest_dtype
 from . import kronecker
-from .dense import Costs, check_dense_size
+from .dense import check_dense_size
 from .linearization import Curvature, Linearization, Need
 from .polytope_steps import PolytopeSteps
 from .steps import FeasibleSteps
@@ -56,12 +56,13 @@ class QuadraticModel:
         self.loss, self.residual_norm = linearization.loss, linearization.norm / linearization.unit
         self.rows, self.size, self.eps = linearization.rows, len(self.point), linearization.eps
         self.layers, self.fits_dense = linearization.separable_layers, linearization.fits_dense
-        self.is_network = linearization.reads_as_network if dense else linearization.is_network
+        self.is_network = linearization.is_network
         # A bound keeps a saturated unit from coming back, and a normalisation from saturating.
         self.allows_relaxed_test = self.is_network and (
             self.set.is_free or linearization.normalises
         )
         self.normalises = linearization.normalises
+        self.structure = linearization.structure
         self.check_time = self.steps.check_time
 
     @cached_property
@@ -77,9 +78,6 @@ class QuadraticModel:
         """The diagonal that the penalty adds to JᵀJ. Its gradient is that times u − origin."""
         penalty = self._linearization.penalty
         return None if penalty is None else self._over_scale(penalty.roots).square()
-
-    def costs(self, verified: bool) -> Costs:
-        return self._linearization.dense.costs(verified)
 
     @property
     def has_unlike_scales(self) -> bool:

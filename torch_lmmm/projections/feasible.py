@@ -19,7 +19,6 @@ TRAINED = (
     "Joint(Polyhedron(...)). For a fixed value, use .detach().clone()."
 )
 _CHEAP_ROW_ENTRIES = 2**17  # Up to so many, each step's start is checked against the rows.
-_FEW_INEQUALITIES = 16  # So few cannot starve a network's units, and are quick to sort out exactly.
 # Only `FeasibleSet.retract` makes one, and a step can evaluate and accept nothing else. So mypy
 # refuses a step whose point has seen no projection, or only that onto a tangent plane.
 FeasiblePoint = NewType("FeasiblePoint", Tensor)
@@ -237,11 +236,15 @@ class FeasibleSet:
         return sum(constraint.rows or 0 for constraint in self.constraints)
 
     @cached_property
-    def has_many_inequalities(self) -> bool:
+    def limits_weights(self) -> bool:
+        """Whether a bound or a linear inequality involves a matrix, and so can starve a unit."""
         if self.is_free or not (self.is_box or self.is_linear):
             return False
-        is_limited = self.polytope.lower.isfinite() | self.polytope.upper.isfinite()
-        return int((is_limited & ~self.polytope.equalities).sum()) > _FEW_INEQUALITIES
+        polytope, layout = self.polytope, self.layout
+        is_limit = (polytope.lower.isfinite() | polytope.upper.isfinite()) & ~polytope.equalities
+        is_limited = is_limit[: layout.size] | polytope.rows[is_limit[layout.size :]].any(0)
+        in_matrix = layout.filled([float(p.ndim > 1) for p in layout.parameters]) > 0
+        return bool((is_limited & in_matrix).any())
 
     @cached_property
     def polytope(self) -> Polytope:

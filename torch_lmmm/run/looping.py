@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from ..autodiff.first_order import FirstOrderBlocks
-from ..autodiff.outline import Outliner
+from ..autodiff.inspector import Inspector
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure, NotFinite
 from ..deadline import Deadline
@@ -56,10 +56,10 @@ class LoopStepper(FactorisingStepper):
         transaction = Transaction(problem, self.ranks)
 
         def work(closures: Sequence[Closure]) -> bool:
-            outliner = Outliner(
+            inspector = Inspector(
                 closures, problem.feasible, self._router, transaction.project_start()
             )
-            decision = decide(Choice(transaction.watching(outliner), self.ranks))
+            decision = decide(Choice(transaction.watching(inspector), self.ranks))
             transaction.undo()
             return decision
 

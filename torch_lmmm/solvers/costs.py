@@ -1,26 +1,19 @@
 """When a factorisation pays. Costs are in floating-point operations, and never in measured time."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..model import Costs, FeasibleSet, Layer, QuadraticModel
+from ..model import FeasibleSet, QuadraticModel, Structure
 from ..tuning import TUNED
 
 
 class Sizes(Protocol):
-    """What the dense solver's cost depends on. A `QuadraticModel` has it all."""
+    """What the dense solver's cost depends on, beside the structure. A model has it all."""
 
     set: FeasibleSet
     size: int
     rows: int
     fits_dense: bool
-    is_network: bool
-
-    @property
-    def layers(self) -> Sequence[Layer]: ...
-
-    def costs(self, verified: bool) -> Costs: ...
 
 
 @dataclass(frozen=True)
@@ -36,51 +29,42 @@ class Situation:
         return TUNED.switching_margin if self.is_previous else 0.0 if self.has_previous else 1.0
 
 
-def dense_pays(model: Sizes, situation: Situation) -> bool:
+def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
     if not model.fits_dense:
         return False
-    if (
-        model.size <= TUNED.few_columns
-        and _factor_flops(model) <= situation.leeway * TUNED.affordable_flops
-    ):
+    is_affordable = _factor_flops(model) <= situation.leeway * TUNED.affordable_flops
+    if model.size <= TUNED.few_columns and is_affordable:
         return True
     if not (situation.leeway or situation.wasted_products):
         return False
     # Only forming J shows that samples do not interact, so first see if it would pay at best.
-    return all(_pays_at(model, model.costs(verified), situation) for verified in (False, True))
+    structures = map(model.structure, (False, True))
+    return all(dense_pays_at(model, s, situation, bool(model.layers)) for s in structures)
 
 
-def _pays_at(model: Sizes, costs: Costs, situation: Situation) -> bool:
-    columns = min(costs.columns, model.rows)
-    most_columns = (
-        max(TUNED.few_columns, model.size // 4) if model.is_network else TUNED.few_parameters
-    )
-    if columns > most_columns and (model.is_network or costs.is_network):
+def dense_pays_at(
+    model: Sizes, structure: Structure, situation: Situation, has_layers: bool
+) -> bool:
+    columns = min(structure.costly_columns, model.size, model.rows)
+    if structure.is_network and columns > max(TUNED.few_columns, model.size // 4):
         return False
-    product = costs.product_flops + TUNED.product_overhead
-    flops = _factor_flops(model) + (columns + costs.passes) * costs.product_flops
-    worthwhile = (
-        TUNED.wasted_steps
-        * flops
-        * (TUNED.costly_column_factor if columns > TUNED.few_parameters else 1)
-    )
-    if situation.wasted_products * product >= worthwhile:
+    product = structure.flops + TUNED.product_overhead
+    flops = _factor_flops(model) + (columns + structure.passes) * structure.flops
+    has_few_columns = columns <= TUNED.few_parameters
+    patience = TUNED.wasted_steps * (1 if has_few_columns else TUNED.costly_column_factor)
+    if situation.wasted_products * product >= patience * flops:
         return True
-    if model.set.has_slow_rows and flops <= situation.leeway * TUNED.slow_projection_flops:
-        return True
-    if costs.is_network:
-        if costs.has_untraced_uses:
-            return flops <= situation.leeway * max(
-                TUNED.affordable_flops, TUNED.unpreconditioned_products * product
-            )
-        least = TUNED.affordable_flops if model.size <= TUNED.small_network else 0
-        return flops <= situation.leeway * max(least, TUNED.preconditioned_products * product)
-    is_cheap = (
-        model.size <= TUNED.few_parameters
-        or (model.layers and columns <= TUNED.few_parameters)
-        or situation.is_previous
-    )
-    return bool(is_cheap) and flops <= situation.leeway * TUNED.affordable_flops
+    if structure.is_network and structure.has_untraced_uses:
+        budget = max(TUNED.affordable_flops, TUNED.unpreconditioned_products * product)
+    elif structure.is_network:
+        least = TUNED.affordable_flops * (model.size <= TUNED.small_network)
+        budget = max(least, TUNED.preconditioned_products * product)
+    else:
+        is_small = model.size <= TUNED.few_parameters or (has_layers and has_few_columns)
+        budget = TUNED.affordable_flops * (is_small or situation.is_previous)
+    if model.set.has_slow_rows:
+        budget = max(budget, TUNED.slow_projection_flops)
+    return flops <= situation.leeway * budget
 
 
 def _factor_flops(model: Sizes) -> float:

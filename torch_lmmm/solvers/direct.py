@@ -17,7 +17,7 @@ from .systems import Kernel, NormalEquations, System, Triangular
 
 
 class Direct(Solver):
-    """Exact on the active set, but for a network under many inequalities while it still gains."""
+    """Exact on the active set, but for a network with limited weights while it still gains."""
 
     damping_rule = TUNED.dense_damping
 
@@ -43,7 +43,7 @@ class Direct(Solver):
             self.damping_rule = TUNED.dense_network_damping
             if (
                 self.history.previous.relative_reduction > TUNED.interior_above
-                and model.set.has_many_inequalities
+                and model.set.limits_weights
             ):
                 self._interior = InteriorPoint(self._system, steps.polytope)
 
