@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import resources
 from report import hardware, table, table_row
-from suite import display, factorisations, loop_costs, tuning
+from suite import ablations, display, factorisations, loop_costs, tuning
 from suite.example import positive_float, positive_int
 from suite.outcome import number
 from suite.plan import FIRST_SEED, SETTINGS, Plan
@@ -30,6 +30,7 @@ SECTIONS = {
     "ranks": resources.ranks,
     "growth": resources.growth_of_batches,
     "epochs": loop_costs.equal_epochs,
+    "ablations": ablations.effects,
     "loop-costs": loop_costs.first_steps_and_memory,
 }
 
@@ -48,6 +49,10 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--seeds", type=positive_int, help="default: 3 in the full mode, else 1")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--no-peers", action="store_true", help="LMMM's figures only")
+    rules = list(ablations.RULES)
+    parser.add_argument(
+        "--without", nargs="+", default=[], choices=rules, metavar="RULE", help=", ".join(rules)
+    )
     parser.add_argument("--threads", type=positive_int, default=1, help="for torch and for BLAS")
     parser.add_argument("--nist", type=Path, metavar="FOLDER", help="NIST's 27 .dat files")
     parser.add_argument("--fashion", type=Path, metavar="DIR", help="Fashion-MNIST in MNIST/raw")
@@ -131,8 +136,10 @@ def main() -> None:
         args.first_seed, args.first_seed + (args.seeds or (3 if args.mode == "full" else 1))
     )
     print(f"{hardware()}, threads: {args.threads}")
+    if args.without:
+        print(f"Switched off: {', '.join(args.without)}")
     workloads = select(args.only, plan)
-    with pinned_to(args.threads):
+    with pinned_to(args.threads), ablations.without(args.without):
         # The first optimizer, and LMMM's first step, pay for imports within torch.
         WORKLOADS["tiny"].run(0, replace(plan, mode="smoke", with_peers=False))
         if plan.mode == "tune":

@@ -13,13 +13,14 @@ import torch
 
 import mnist_autoencoder
 import nist
-from suite import curves, display, fits, loop_costs, peers, small_networks, tuning
+from suite import ablations, curves, display, fits, loop_costs, peers, small_networks, tuning
 from suite.curves import Point
 from suite.outcome import Entry, Outcome
 from suite.plan import SETTINGS, TUNING_SEED, Plan
 from suite.races import Budget, Chase, Race, Sprint
 from suite.workloads import LOOPS, WORKLOADS
 from support import ROOT, run_script
+from torch_lmmm.tuning import TUNED
 
 SCRIPT = ROOT / "scripts/benchmark.py"
 RACES = {name: race for name, race in WORKLOADS.items() if isinstance(race, Race)}
@@ -58,6 +59,24 @@ def test_several_seeds_without_peers(tmp_path):
     first, second = (float(rows[f"monotone, seed {seed}"]["LMMM"]) for seed in (7, 8))
     assert float(rows["**monotone**"]["LMMM"]) == pytest.approx(math.sqrt(first * second), rel=0.02)
     assert rows["**monotone**"]["ratio"] == ""
+
+
+def test_a_rule_can_be_switched_off():
+    output = run_script(SCRIPT, "--only", "plateaus", "--without", "plateau-moves")
+    assert (
+        WORKLOADS["plateaus"].run(0, Plan()).ours.value
+        <= 6
+        < int(rows_of(output)["plateaus"]["LMMM"])
+    )
+
+
+def test_each_rule_names_constants_and_workloads_that_exist():
+    before = dict(vars(TUNED))
+    for name, rule in ablations.RULES.items():
+        assert rule.steps.keys() <= WORKLOADS.keys()
+        with ablations.without([name]):
+            assert vars(TUNED).keys() == before.keys() and vars(TUNED) != before
+    assert vars(TUNED) == before
 
 
 def test_a_sprint_counts_the_steps_to_the_loss_of_adams_best_rate():
