@@ -68,6 +68,14 @@ def test_a_minimum_where_the_jacobian_vanishes(solver, dtype):
 
 
 @solvers
+@pytest.mark.parametrize("start", [(1, 6), (-1, 4)])
+def test_the_damping_does_not_hold_a_run_at_a_point_of_inflection(solver, start):
+    x = leaf(*start)
+    assert LMMM([x], solver=solver).minimize(lambda: x.cumsum(0) ** 3 - 8).success
+    assert x.tolist() == pytest.approx([2, 0], abs=1e-9)
+
+
+@solvers
 def test_a_far_start_is_not_mistaken_for_convergence(solver):
     x = leaf(100, 0)
     assert LMMM([x], solver=solver).minimize(lambda: (x[0].exp() - 2, x[1] - 1)).success

@@ -64,7 +64,10 @@ class Tuning:
     noise_slack: int = 3  # Accepted losses have rounded low, so the next one needs slack.
     falling_reduction: float = 0.9  # Of the least so far. Nearer to 1 runs longer.
     visible_progress: float = 0.003  # Such a fall of ‖F‖ is progress, whatever one step's noise.
-    idle_steps: int = 3  # Steps without either. Each costs time at every solution.
+    # A damping that keeps a step below the noise is divided by this, at most so many times.
+    damping_cut: int = 100
+    damping_cuts: int = 8
+    idle_steps: int = 3  # Steps without progress. Each costs time at every solution.
     negligible_change: float = 1e-12  # Of each parameter. NIST certifies 11 digits.
 
     # ---- The convergence check ----

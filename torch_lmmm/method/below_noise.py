@@ -40,11 +40,16 @@ class BelowNoise:
         slack = TUNED.noise_slack if self.covers(attempt.predicted_reduction, rejections) else 1
         return self.covers(attempt.model_error / slack, rejections)
 
+    def is_overdamped(self, step: Step, damping: float) -> bool:
+        """Whether a step is mostly damping, below the noise, and no progress toward a solution."""
+        reduction, least = step.predicted_reduction, self.counter.least_reduction
+        is_converging = 0 < reduction < TUNED.falling_reduction * least < math.inf
+        is_dominant = not damping * step.length_square < reduction
+        return is_dominant and not is_converging and self.covers(reduction, 0)
+
     def is_idle(self, step: Step, point: Tensor) -> bool:
         """For a step below the noise: whether such steps have ceased to yield digits."""
-        # Toward a minimum at 0, the reduction would go on falling until it underflows.
-        least = self.solver.model.eps**2 * self.linearization.noise_level.loss
-        if self.counter.idle_steps >= TUNED.idle_steps or step.predicted_reduction <= least:
+        if self.counter.idle_steps >= TUNED.idle_steps:
             return True
         last, steps = self.solver.history.previous.move, self.solver.model.steps
         # Off a singular derivative the first steps are tiny too, but they grow.

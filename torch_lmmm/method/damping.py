@@ -23,15 +23,15 @@ class Damping:
     def first(self, factor: float | None) -> float:
         factor = factor or self._options.initial_damping_factor
         guess = self._solver.damping_rule.first * self._solver.curvature
-        return self._limited(factor * self._norm if factor else guess)
+        return self.limited(factor * self._norm if factor else guess)
 
     def after_rejection(self, attempt: Attempt[float], rejections: int) -> float:
         """The damping for the next trial. `rejections` counts this one."""
         if self._options.damping_increase:
-            return self._limited(attempt.damping * self._options.damping_increase)
+            return self.limited(attempt.damping * self._options.damping_increase)
         if not self._solver.damping_rule.follows_model_error:
-            return self._limited(attempt.least_raised(rejections))
-        return self._limited(attempt.raised(rejections, self._solver.damping_rule.margin))
+            return self.limited(attempt.least_raised(rejections))
+        return self.limited(attempt.raised(rejections, self._solver.damping_rule.margin))
 
     def factor_after_success(self, attempt: Attempt[float]) -> float | None:
         """The M to carry on (the paper's Remark 1)."""
@@ -41,7 +41,7 @@ class Damping:
     def _lowered(self, attempt: Attempt[float]) -> float:
         return attempt.lowered(self._decrease, self._solver.damping_rule.margin)
 
-    def _limited(self, damping: float) -> float:
+    def limited(self, damping: float) -> float:
         return min(max(damping, self._least), self.most)
 
 

@@ -1,5 +1,6 @@
 """The paper's Algorithm 2."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -45,7 +46,9 @@ class _Stall(Exception):
 
 @dataclass
 class Search:
-    """The trials of one step. Unless `is_published`, they keep parameters from flying off."""
+    """The trials of one step. Below the noise level, all but the published method take two
+    precautions: against too heavy a damping, and against moves along a plateau.
+    """
 
     linearization: Linearization
     solver: Solver
@@ -65,7 +68,7 @@ class Search:
         solver, rule = self.solver, self.rule
         damping = rule.first(damping_factor)  # λ = M‖F‖.
         while True:
-            step = self._solve(damping)
+            step, damping = self._solve(damping)
             step, solver.curvature = ensure_condition_1(solver, step, damping, rule.most)
             trial = self._evaluate(step, damping)
             f = trial.change if trial else math.nan
@@ -75,10 +78,18 @@ class Search:
                 return self._accept(trial, attempt)
             damping = self._raise_damping(attempt)
 
-    def _solve(self, damping: float) -> Step:
-        step, self._outcome.damping = self.solver.solve(damping), damping
-        self._outcome.inner_iterations += step.iterations
-        return step
+    def _solve(self, damping: float) -> tuple[Step, float]:
+        """A first trial gets less damping if that alone keeps it below the noise."""
+        outcome = self._outcome
+        for cuts in itertools.count():
+            step, outcome.damping = self.solver.solve(damping), damping
+            outcome.inner_iterations += step.iterations
+            lighter = self.rule.limited(damping / TUNED.damping_cut)
+            may_cut = cuts < TUNED.damping_cuts and not (outcome.rejections or self.is_published)
+            if not (may_cut and lighter < damping and self.noise.is_overdamped(step, damping)):
+                break
+            damping = lighter
+        return step, damping
 
     def _evaluate(self, step: Step, damping: float) -> Trial | None:
         """The loss at the end of a step, or of its corrections. None if the step is not finite."""
