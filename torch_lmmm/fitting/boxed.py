@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..solvers.active_set import pressing
 from .stacks import Stack, orthogonalise, times, transposed_times, which
+
+
+def pressing(gradient: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The entries that lie on a bound, and that the gradient does not draw away from it."""
+    return ((u <= lower) & (gradient >= 0)) | ((u >= upper) & (gradient <= 0))
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from ..model.noise_level import explained_loss, loss_variance
 from ..numerics import norms, nudges
-from ..solvers.active_set import pressing
 from ..tuning import TUNED
-from .boxed import Boxed
+from .boxed import Boxed, pressing
 from .family import Family, Residuals, differentiated
 from .stacks import Stack, column_lengths, orthogonalise, reciprocals, transposed_times, which
 

@@ -5,6 +5,7 @@ from ..autodiff.layers import Form, Layer
 from ..autodiff.structure import Structure
 from ..projections.feasible import FeasibleSet
 from ..projections.polytope import Face, Polytope, along, tangents
+from ..projections.quadratic_program import Program
 from . import admm
 from .dense import MAX_DENSE_SIDE, check_dense_size
 from .kronecker import Factors, factors_of

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..model import MAX_DENSE_SIDE, PolytopeSteps, Step, Trial
 from ..numerics import widest_dtype
 from ..tuning import TUNED
-from .active_set import minimize_over_box
 from .base import Solver
 from .interior import InteriorPoint
 from .systems import Kernel, NormalEquations, System, Triangular
@@ -75,8 +74,6 @@ class Direct(Solver):
         steps, zeros = self._steps, self._zeros
         if self.model.set.is_free:
             return self._system.newton_step(zeros, zeros == 0), 1
-        if self.model.set.is_box:
-            return minimize_over_box(self._system, *steps.polytope.bounds, zeros)
         solution = steps.minimize(self._system, self._sides)
         self._sides, self.meets_condition_1 = solution.sides, not steps.curved
         relaxed = solution.relaxed

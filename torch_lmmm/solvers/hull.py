@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .active_set import minimize_over_box
+from ..model import Polytope, Program
 
 
 def best_weights(slopes: Tensor, matrix: Tensor, convex: bool, eps: float) -> Tensor:
@@ -26,7 +26,7 @@ def best_weights(slopes: Tensor, matrix: Tensor, convex: bool, eps: float) -> Te
     roots = (offsets * sizes) @ vectors * values.sqrt()
     zeros = roots.new_zeros(len(roots))
     problem = _Homogeneous(roots @ roots.T / depth + 1)
-    shares, _ = minimize_over_box(problem, zeros, zeros + math.inf, zeros)
+    shares, _ = Program(problem, Polytope.of_bounds(zeros, zeros + math.inf)).minimize()
     return shares[:-1] / shares.sum()
 
 
@@ -36,13 +36,10 @@ class _Homogeneous:
 
     matrix: Tensor
 
-    def value(self, u: Tensor) -> float:
-        return float(u.dot(0.5 * self.matrix @ u - 1))
-
     def gradient(self, u: Tensor) -> Tensor:
         return self.matrix @ u - 1
 
-    def newton_step(self, u: Tensor, free: Tensor) -> Tensor:
+    def newton_step(self, u: Tensor, free: Tensor, normals: Tensor | None = None) -> Tensor:
         matrix = self.matrix * (free & free[:, None])
         matrix.diagonal().mul_(1 + 1e-13).add_(~free)
         return torch.linalg.solve(matrix, -self.gradient(u) * free)
