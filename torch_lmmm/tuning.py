@@ -25,6 +25,8 @@ class Tuning:
     dense_cg_damping: DampingRule = DampingRule(first=0.1, decrease=0.3, margin=1.5)
     subspace_damping: DampingRule = DampingRule(first=0.01, decrease=0.6, margin=1.5)
     dense_damping: DampingRule = DampingRule(first=0.01, decrease=0.1, margin=1.1)
+    # Under constraints, the damping that is needed varies more from step to step.
+    constrained_subspace_damping: DampingRule = DampingRule(first=0.01, decrease=0.45, margin=2.0)
     # On a network the corrections converge or they do not, so the model error is no guide.
     dense_network_damping: DampingRule = DampingRule(0.01, 0.6, 1.0, follows_model_error=False)
     max_rejections: int = 30  # The damping has risen by more than 1e67 by then.

@@ -29,6 +29,8 @@ class Subspace(ConjugateGradient):
         is_minibatch = self.settings.is_minibatch  # On these, plain damping generalises better.
         self._preconditioner = Preconditioner(model, self.memory, damps_outputs=not is_minibatch)
         self._convex, self._count = not model.set.is_free, 0
+        if self._convex:
+            self.damping_rule = TUNED.constrained_subspace_damping
         is_slow = self.history.previous.relative_reduction <= TUNED.relax_batches_below
         if model.allows_relaxed_test and (is_slow or not is_minibatch):
             self.gain_ratio_threshold = TUNED.relaxed_gain_ratio
