@@ -10,6 +10,7 @@ from dataclasses import replace
 from math import exp, pi, sqrt
 
 import torch
+from mlxtend.data import autompg_data
 from torch import Tensor, nn
 
 from suite.example import cole_hopf
@@ -276,6 +277,30 @@ def monotone(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
     torch.manual_seed(seed)
     model = _tanh_layers([3, 24, 24, 1])
     return _fit(model, target, 3, dtype, ("0.weight", "2.weight", "4.weight"))
+
+
+def monotone_on_cars(seed: int) -> Problem:
+    """Auto MPG (Quinlan, 1993), which falls with displacement, horsepower and weight."""
+    torch.manual_seed(seed)
+    features, mpg = autompg_data()
+    x, y = torch.tensor(features[:, :7]), torch.tensor(mpg)[:, None]
+    train, unseen = torch.randperm(len(x)).split(314)
+    x, y = ((v - v[train].mean(0)) / v[train].std(0) for v in (x, y))
+    # One set serves both matrices if the falling inputs are negated, and the free ones come twice.
+    falling, free = x[:, 1:4], x[:, [0, 4, 5, 6]]
+    x, model = torch.cat([-falling, free, -free], 1), _tanh_layers([11, 16, 1]).double()
+    problem = Problem(
+        model,
+        lambda rows: model(x[take(train, rows)]) - y[take(train, rows)],
+        len(train),
+        {"held-out error": _distance(model, x[unseen], y[unseen])},
+        NonNegative(),
+        ("0.weight", "2.weight"),
+        penalty=1.0,
+    )
+    for weight in problem.held():
+        weight.detach().abs_()
+    return problem
 
 
 class _ConvexNetwork(nn.Module):

@@ -119,6 +119,13 @@ _TABLE: list[Workload] = [
     Race("burgers-fine", partial(small.burgers, fine=True), (), Budget(full=180, quick=None)),
     Race("tiny", small.tiny, (peers.TORCH_LM,), Budget(full=4, quick=2, peer_factor=3, tuning=6)),
     Race("monotone", small.monotone, ON_POINTS, SHAPED),
+    Race(
+        "monotone-mpg",
+        small.monotone_on_cars,
+        peers.gradient_methods((32, 314), **peers.SOAP_ON_SMALL_NETWORKS),
+        Budget(full=3, quick=None, tuning=1),
+        stops_early=True,
+    ),
     Race("convex", small.convex, ON_POINTS, SHAPED),
     _autoencoder("autoencoder", "unconstrained"),
     _autoencoder("autoencoder-nonneg", "decoder weights ≥ 0"),
