@@ -337,4 +337,4 @@ def test_a_projection_function_that_follows_a_trained_parameter_does_not_converg
     with pytest.raises(ValueError, match="uses 'b', which is being trained"):
         fit(lambda t: t.minimum(b))
     result = fit(lambda t: t.minimum(b.detach()))
-    assert not result.success or (a <= b).all()
+    assert result.status == "stalled" and "the set of 'a' has moved" in result.message

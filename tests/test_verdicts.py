@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import verdicts
 from suite.poor_starts import PLATEAUS, Y
-from support import leaf
+from support import leaf, linearized
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall
 from torch_lmmm.method import convergence
 
@@ -24,6 +24,13 @@ def test_converged_is_never_false(seed):
     assert status != verdicts.FALSE, (case, excess)
 
 
+def test_the_default_solver_does_converge_on_such_problems():
+    """Otherwise the test above would hold for a check that never says so."""
+    cases = (verdicts.Case.drawn(seed) for seed in range(20))
+    small = [dataclasses.replace(case, size=min(case.size, 12), solver="auto") for case in cases]
+    assert [verdicts.judge(case)[0] for case in small].count("converged") >= 19
+
+
 VALLEY = verdicts.Case(0, "free", "cg", torch.float32, 6, 0, 4.0, 1e-4, False, False, True)
 
 
@@ -35,14 +42,24 @@ def test_in_a_narrow_valley_the_gradient_test_alone_would_be_wrong(name, monkeyp
     assert verdicts.FALSE in [verdicts.judge(case)[0] for case in cases]
 
 
-@pytest.mark.parametrize("projection", [L2Ball(1e6), L1Ball(1e7), lambda t: t.relu()])
+@pytest.mark.parametrize("projection", [L2Ball(1e6), L1Ball(1e8), lambda t: t.relu()])
 @pytest.mark.parametrize("size", [400, 6000])
 def test_a_large_set_over_unlike_scales_is_not_called_converged_too_soon(projection, size):
-    weights, x = torch.tensor([1.0, 1e-5]).repeat(size // 2), torch.ones(size, requires_grad=True)
-    result = LMMM([x], projection=projection).minimize(
-        lambda: (weights * x - 1.1 * weights.pow(0.2), weights * x - weights.pow(0.2)), max_steps=25
-    )
-    assert not result.success or torch.allclose(weights * x, 1.05 * weights.pow(0.2), rtol=0.01)
+    """A run creeps on for too long to stall here, so the check is asked at two points."""
+    weights = torch.tensor([1.0, 1e-5]).repeat(size // 2)
+    best = 1.05 * weights.pow(-0.8)
+
+    def reason(start):
+        x = start.clone().requires_grad_()
+
+        def closure():
+            return weights * x - 1.1 * weights.pow(0.2), weights * x - weights.pow(0.2)
+
+        with linearized([x], closure, projection=projection) as at:
+            return convergence.check_convergence(at, is_dense=False, is_thorough=True).reason
+
+    assert reason(best.where(weights == 1, 1))
+    assert reason(best) is None
 
 
 @pytest.mark.parametrize(
@@ -80,7 +97,8 @@ def test_a_polynomial_in_natural_units_at_the_edge_of_float32(first, last, degre
     best = (torch.linalg.pinv(powers / sizes, rtol=1e-14) @ y.double() / sizes).float()
     p = torch.zeros(degree + 1, requires_grad=True)
     result = LMMM([p]).minimize(lambda: powers @ p - y)
-    assert not result.success or result.loss <= 4 * 0.5 * (powers @ best - y).square().sum()
+    assert result.success, result.message
+    assert result.loss <= 4 * 0.5 * (powers @ best - y).square().sum()
 
 
 def test_the_rounding_of_one_large_parameter_does_not_excuse_other_rows():

@@ -180,8 +180,9 @@ def test_a_fit_that_ran_out_of_steps_has_no_gradient(in_dims):
     fit = least_squares(decay, START, (data, T), in_dims=in_dims, max_steps=1)
     with pytest.raises(RuntimeError, match="did not converge"):
         fit.x.sum().backward(retain_graph=True)
-    fit.x[fit.success].sum().backward()
-    assert data.grad is None or not data.grad.any()
+    assert not fit.success.any()
+    (fit.x[fit.success].sum() + data.sum()).backward()
+    assert (data.grad == 1).all()
 
 
 @pytest.mark.parametrize("tol", [None, 1e-3])
