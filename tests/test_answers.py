@@ -27,6 +27,7 @@ def test_an_answer_on_the_bounds_is_exact(fit, dtype):
     assert x.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_valley_that_meets_a_bound(fit):
     x = leaf(0, 0)
     fit([x], lambda: (1 - x[0], 100 * (x[1] - x[0] ** 2)), Box(upper=0.75))
@@ -77,6 +78,7 @@ def test_redundant_and_unused_parameters(fit):
     assert unused.item() == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.5, 2])
 def test_parameters_in_wild_units(fit, dtype, factor):
     t = (1e-9 * T).to(dtype)
@@ -92,6 +94,7 @@ def test_a_trial_that_gives_nan_is_rejected(fit):
     assert x.item() == pytest.approx(0.01, rel=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
 def test_stepping_past_convergence_is_cheap_and_harmless(solver):
     t = T.float()

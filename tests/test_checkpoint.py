@@ -26,6 +26,7 @@ def same(first, second):
     return torch.equal(first, second) if isinstance(first, torch.Tensor) else first == second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -92,6 +93,7 @@ class Idle:
         return subproblem.point
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

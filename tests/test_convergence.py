@@ -14,6 +14,7 @@ from torch_lmmm import LMMM, Box, L1Ball, L2Ball, NonNegative, least_squares
 solvers = pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.sampled_from([(torch.float32, 30), (torch.float64, 280)]),
@@ -42,6 +43,7 @@ def test_any_representable_scale(precision, residual_power, parameter_power, sol
     assert result.steps < 40
 
 
+@pytest.mark.slow
 @solvers
 @pytest.mark.parametrize("target", [-1.0, 0.5])
 def test_an_infinite_derivative_on_the_bound(solver, dtype, target):
@@ -59,6 +61,7 @@ def test_an_infinite_derivative_on_an_upper_bound():
     assert x.item() == pytest.approx(0.75)
 
 
+@pytest.mark.slow
 @solvers
 def test_a_minimum_where_the_jacobian_vanishes(solver, dtype):
     x = leaf(3, dtype=dtype)
@@ -67,6 +70,7 @@ def test_a_minimum_where_the_jacobian_vanishes(solver, dtype):
     assert abs(x.item()) < 10 * torch.finfo(dtype).eps ** 0.5
 
 
+@pytest.mark.slow
 @solvers
 @pytest.mark.parametrize("start", [(1, 6), (-1, 4)])
 def test_the_damping_does_not_hold_a_run_at_a_point_of_inflection(solver, start):
@@ -75,6 +79,7 @@ def test_the_damping_does_not_hold_a_run_at_a_point_of_inflection(solver, start)
     assert x.tolist() == pytest.approx([2, 0], abs=1e-9)
 
 
+@pytest.mark.slow
 @solvers
 def test_a_far_start_is_not_mistaken_for_convergence(solver):
     x = leaf(100, 0)
@@ -82,6 +87,7 @@ def test_a_far_start_is_not_mistaken_for_convergence(solver):
     assert x.tolist() == pytest.approx([math.log(2), 1])
 
 
+@pytest.mark.slow
 @solvers
 def test_a_huge_constant_entry_does_not_hide_the_rest(solver):
     x = leaf(-1.2, 1)
@@ -99,6 +105,7 @@ class WrongSign(torch.autograd.Function):
         return -gradient
 
 
+@pytest.mark.slow
 @solvers
 @pytest.mark.parametrize(
     "residual",
@@ -127,6 +134,7 @@ def test_an_unreachable_tol_is_called_stalled():
     assert x.item() == pytest.approx(y.mean().item())
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.sampled_from([None, NonNegative(), L1Ball(1), L2Ball(0.5)]))
 def test_tol_bounds_an_independent_gradient_mapping(seed, projection):
     torch.manual_seed(seed)
@@ -154,6 +162,7 @@ def test_a_long_probe_step_cannot_certify_a_point():
     assert x.tolist() == pytest.approx([1e-4, 0], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_weak_columns_do_not_hide_below_the_rounding_of_strong_ones():
     x, weights = torch.ones(2000, requires_grad=True), torch.logspace(-1.5, 1.5, 2000)
     result = LMMM([x]).minimize(lambda: (weights * (x**2 - 2), weights * (x - 1.4)))
@@ -198,6 +207,7 @@ def test_a_closure_may_refuse_the_far_points_that_only_probe_a_start():
     assert len(refused) == 1 and x.tolist() == pytest.approx([1000, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "start", "status"),
     [

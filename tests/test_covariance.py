@@ -66,6 +66,7 @@ def test_only_an_active_ball_is_warned_of():
         fitted([p], lambda: p[0] * T + p[1] - Y, projection=L2Ball(0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-9])
 def test_an_active_row_gives_the_covariance_of_the_fit_with_one_parameter_eliminated(unit):
     def model(a, b, c):

@@ -45,6 +45,7 @@ def train(solver, projection, model, x, y):
     return LMMM(groups, solver=solver).minimize(lambda: model(x) - y, max_steps=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "projection"), SETUPS)
 def test_tensors_follow_the_parameters_and_not_the_default_device(solver, projection):
     problem = regression(3, 4, 2)
@@ -75,6 +76,7 @@ def test_cuda_recurrent_layers_and_dropout():
     assert optimizer.minimize(lambda: model(x)[0] - 0.3, max_steps=10).loss < 0.1 * first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "projection"), [*SETUPS, ("auto", Halfspace(torch.ones(12), 0))]
 )
@@ -87,6 +89,7 @@ def test_a_device_without_float64_or_eigh_trains_alike(solver, projection):
     assert result.loss == pytest.approx(expected.loss, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "projection", [None, NonNegative(), PSD(), L1Ball(9), Intersection(Box(-9, 9), L2Ball(9))]
 )
@@ -101,6 +104,7 @@ def test_a_device_without_float64_gives_verdicts_and_error_bars(projection, solv
     assert ((x - truth).flatten().abs() < 4 * errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("projection", "batches", "most"),
     [(None, 1, 5), (None, 4, 6.5), (NonNegative(), 1, 7), (L2Ball(1, dim=-1), 1, 8)],
@@ -130,6 +134,7 @@ def tensor_cores():
     torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [lambda: nn.Linear(6, 4), lambda: nn.Conv1d(3, 2, 3)])
 def test_tf32_does_not_stall_a_fit(layer, tensor_cores):
     model, x = layer(), torch.randn(50, 3, 6)
@@ -139,6 +144,7 @@ def test_tf32_does_not_stall_a_fit(layer, tensor_cores):
     assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
 
 
+@pytest.mark.slow
 def test_tf32_leaves_iterates_feasible(tensor_cores):
     w, target = torch.zeros(16, 16, requires_grad=True), torch.randn(16, 16)
     assert LMMM([w], projection=SpectralBall(1)).minimize(lambda: w - target).success
@@ -157,6 +163,7 @@ def pooling(bins=100, terms=2000):
     return lambda values: values.new_zeros(bins, 1).index_add(0, places, values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bins", [3, 100])
 def test_sums_in_any_order_are_not_taken_for_a_new_batch(bins, new_batches):
     (model, x, y), pool = regression(3, 8, 1, samples=2000, dtype=torch.float32), pooling(bins)
@@ -169,6 +176,7 @@ def test_sums_in_any_order_are_not_taken_for_a_new_batch(bins, new_batches):
     assert len(new_batches) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1e-4, 1])
 @pytest.mark.parametrize("callback", [None, lambda _: False])
 def test_sums_in_any_order_pass_the_audit_and_converge_at_a_good_fit(noise, callback):
@@ -207,6 +215,7 @@ def test_ranks_project_alike_although_cumsum_varies(projection):
     torch.testing.assert_close(first, projection(point))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", [emulation.mps, lambda: torch.device("meta")])
 @pytest.mark.parametrize(("in_dims", "projection"), [((None, 0), Box(0, 1.5)), (None, L2Ball(9))])
 def test_fits_and_their_gradients_need_neither_float64_nor_the_default_device(

@@ -108,6 +108,7 @@ def test_a_result_from_outside_the_closure_is_refused():
             optimizer.step(closure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 @pytest.mark.parametrize("stateful", [False, True])
 @pytest.mark.parametrize("failing_call", range(9))
@@ -302,6 +303,7 @@ def test_a_set_whose_data_require_a_gradient_warns(make):
     LMMM([a], projection=make(b.detach())).step(lambda: a - 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [nn.Conv1d, nn.Conv2d, nn.ConvTranspose2d])
 @pytest.mark.parametrize(
     "ball", [SpectralBall(1), NuclearBall(1), Intersection(SpectralBall(1), Box(-9, 9))]
@@ -316,6 +318,7 @@ def test_a_matrix_ball_on_a_convolution_warns_and_its_remedy_bounds_the_layer(la
     assert torch.linalg.matrix_norm(conv.weight.flatten(1), 2) < 1 + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "normed", [nn.utils.parametrizations.spectral_norm, nn.utils.spectral_norm]
 )

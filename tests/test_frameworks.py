@@ -58,6 +58,7 @@ def fit_with_lightning(folder, epochs, resume=None, manual=True, returns_loss=Fa
     return trainer, model, error
 
 
+@pytest.mark.slow
 def test_lightning_trains_checkpoints_and_resumes(tmp_path):
     _, whole, error = fit_with_lightning(tmp_path, 12)
     assert error() < 0.1 * setup_problem()[2]()
@@ -88,6 +89,7 @@ def fit_with_accelerate(epochs, load=None, save=None):
     return model, error
 
 
+@pytest.mark.slow
 def test_accelerate_trains_checkpoints_and_resumes(tmp_path):
     whole, error = fit_with_accelerate(12)
     assert error() < 0.1 * setup_problem()[2]()
@@ -114,6 +116,7 @@ def in_a_plain_loop():
     return flat(model.parameters())
 
 
+@pytest.mark.slow
 def test_lightning_with_a_scheduler_and_its_monitor_resumes_into_the_plain_loops_steps(tmp_path):
     import lightning
     from lightning.pytorch.callbacks import LearningRateMonitor
@@ -144,6 +147,7 @@ def test_lightning_with_a_scheduler_and_its_monitor_resumes_into_the_plain_loops
     assert torch.equal(flat(module.parameters()), in_a_plain_loop())
 
 
+@pytest.mark.slow
 def test_accelerate_with_a_scheduler_resumes_into_the_plain_loops_steps(tmp_path):
     from accelerate import Accelerator
 

@@ -74,6 +74,7 @@ def test_cross_entropy_with_a_masked_class_and_with_bad_targets():
         losses.cross_entropy(logits, torch.ones(1))
 
 
+@pytest.mark.slow
 def test_cross_entropy_trains_a_classifier_of_real_digits():
     images, labels = map(torch.tensor, load_digits(return_X_y=True))
     train, test = torch.randperm(len(images)).split(1200)
@@ -115,6 +116,7 @@ def test_cross_entropy_takes_torchs_arguments(size, shape, kind, smoothing, weig
     assert_same_objective(losses.cross_entropy(logits, target, **options), wanted, logits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"label_smoothing": 0.1}, {"weight": double(1, 3, 0.5)}, {"ignore_index": 0}]
 )
@@ -139,6 +141,7 @@ def test_binary_cross_entropy_equals_torchs(size, soft, dtype):
     assert_same_objective(losses.binary_cross_entropy(logits, target), wanted, logits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("soft", [False, True])
 def test_a_logistic_regression_equals_statsmodels(soft):
     x, y = load_breast_cancer(return_X_y=True)
@@ -179,6 +182,7 @@ def test_a_poisson_rate_may_end_on_zero():
     assert rate.tolist() == pytest.approx([0, 3.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0.1, 0.5, 0.9])
 def test_a_quantile_regression_equals_statsmodels(q):
     data = sm.datasets.engel.load().data

@@ -7,6 +7,7 @@ from support import leaf, regression
 from torch_lmmm import LMMM, NonNegative
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 @pytest.mark.parametrize("batch_size", [33, 199])  # Both leave a short last batch.
 def test_a_network_learns_the_function_and_not_each_batchs_noise(solver, batch_size):
@@ -24,6 +25,7 @@ def test_a_network_learns_the_function_and_not_each_batchs_noise(solver, batch_s
     assert (model(x[400:]) - y[400:]).square().mean() < 0.5 * 0.2**2
 
 
+@pytest.mark.slow
 def test_steps_average_over_batches_that_disagree():
     x, errors = leaf(5.0), []
     optimizer = LMMM([x])
@@ -44,6 +46,7 @@ def test_batches_that_agree_are_still_fitted_exactly():
     assert p.tolist() == pytest.approx([2, 1], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_two_alternating_batches_do_not_freeze_the_steps():
     x = leaf(5.0)
     optimizer = LMMM([x])
@@ -54,6 +57,7 @@ def test_two_alternating_batches_do_not_freeze_the_steps():
     assert x.item() == pytest.approx(7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 @pytest.mark.parametrize("misfit", [1e-6, 1e-14, 1e-15, 1e-16, 0])  # Down to rounding, and beyond.
 @pytest.mark.parametrize("seed", [0, 1, 5])  # Some fit the tiny batch to exactly 0.

@@ -31,6 +31,7 @@ def test_zero_steps_report_the_projected_start():
     assert (result.steps, result.loss, x.tolist()) == (0, pytest.approx(2.5), [0, 1])
 
 
+@pytest.mark.slow
 def test_max_time_alone_lifts_the_limit_on_steps(monkeypatch):
     class Clock:
         perf_counter = itertools.count().__next__

@@ -94,6 +94,7 @@ def test_a_model_that_changes_dtype_mid_run():
     assert optimizer.minimize(lambda: model(x.double()) - y, max_steps=3).loss < first.loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_step_works_where_gradients_are_off(mode):
     x = leaf(-1.2, 1)
@@ -142,6 +143,7 @@ def test_a_graph_from_before_the_step_is_refused_as_with_other_optimizers():
         stale.backward()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda both: pickle.loads(pickle.dumps(both))])
 def test_a_copy_goes_on_in_lockstep(clone):
     model, x, y = regression(3, 5, 2)
@@ -184,6 +186,7 @@ def test_no_global_setting_changes_and_no_random_number_is_drawn(solver):
     assert settings() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [L2Ball(1), Simplex(), SpectralBall(1)])
 def test_a_step_that_is_not_accepted_leaves_every_bit(projection):
     x, target = torch.zeros(5, 5, requires_grad=True), torch.randn(5, 5)

@@ -16,6 +16,7 @@ SETUPS = [(solver, box) for solver in SOLVERS for box in BOXES] + [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     st.sampled_from(SETUPS),
@@ -44,6 +45,7 @@ def test_iterates_are_feasible_and_the_loss_never_rises(setup, seed, dtype, with
             assert (projection(parameter.detach()) - parameter).abs().max() <= slack
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "projection", "width", "kind"),
     [

@@ -28,6 +28,7 @@ def quadratic_system(rows, columns, seed=0):
     return (lambda x: value(x) - value(root)), root, lipschitz
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["apg", "pg"])
 @pytest.mark.parametrize("projection", [None, Box(0, 0.3), L1Ball(1.0), lambda x: x.clamp(min=0)])
 @pytest.mark.parametrize("inner_limit", [3, 100])
@@ -68,6 +69,7 @@ def test_long_accelerated_inner_loops_equal_the_transcription():
     assert inner > 30
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.sampled_from(["apg", "pg"]))
 def test_lemma_1_no_rejection_once_the_factor_reaches_the_lipschitz_constant(seed, solver):
     residual, _, lipschitz = quadratic_system(5, 4, seed)
@@ -108,6 +110,7 @@ def test_tuned_solvers_converge_superlinearly(solver):
     torch.testing.assert_close(x.detach(), root, rtol=0, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_rosenbrock_as_in_figure_1():
     x = leaf(-1, 1)
     optimizer = LMMM.paper([x], inner_tolerance=1e-6, max_inner_iterations=math.inf)
@@ -115,6 +118,7 @@ def test_rosenbrock_as_in_figure_1():
     assert (x - 1).norm() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver_solves_rosenbrock(solver):
     x = leaf(-1, 1)
@@ -123,6 +127,7 @@ def test_every_solver_solves_rosenbrock(solver):
     torch.testing.assert_close(x.detach(), double(1, 1), rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [SENSING[3], NMF[1], NMF[5]], ids=lambda case: case.name)
 def test_counts_are_near_those_of_tables_2_and_3(case):
     results = []

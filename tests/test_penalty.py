@@ -25,6 +25,7 @@ class Dense:
         return subproblem.point - torch.linalg.solve(matrix, subproblem.residual @ jacobian)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [*SOLVERS, Dense(), "paper"])
 @pytest.mark.parametrize("shape", [(20, 5), (4, 9)])
 def test_ridge_regression_has_its_closed_form(solver, shape):
@@ -60,6 +61,7 @@ def test_each_factorisation_meets_bounds_and_counts_the_penalty_once(
     assert x.tolist() == pytest.approx(scipy.optimize.nnls(*rows)[0], abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [L1Ball(0.3), L2Ball(0.2), Simplex()])
 def test_other_sets_end_where_extra_rows_do(projection):
     matrix, y, x = linear(20, 5)
@@ -69,6 +71,7 @@ def test_other_sets_end_where_extra_rows_do(projection):
     torch.testing.assert_close(x, twin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 def test_a_network_becomes_stationary_at_no_more_products_than_with_rows(solver):
     model, x, y = regression(3, 6, 2)

@@ -80,6 +80,7 @@ def test_two_fits_that_overlap_leave_the_settings_alone(high_precision):
     assert set(seen) == {"highest"}  # Also for the second fit, after the first has left.
 
 
+@pytest.mark.slow
 def test_an_exception_at_any_line_that_changes_a_setting_leaves_it_as_it_was(high_precision):
     x = torch.ones(1, requires_grad=True)
     optimizer, before = LMMM([x]), settings()
@@ -96,6 +97,7 @@ def test_an_exception_at_any_line_that_changes_a_setting_leaves_it_as_it_was(hig
     assert number > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stateful", [False, True])
 def test_ctrl_c_at_any_moment_leaves_a_whole_step_and_the_settings(stateful, high_precision):
     model, x, y = regression(2, 3, 1, samples=8)
@@ -129,6 +131,7 @@ def test_ctrl_c_does_not_wait_for_a_closure_that_hangs():
     assert not went_on
 
 
+@pytest.mark.slow
 @needs_signals
 @pytest.mark.parametrize("stateful", [False, True])
 @pytest.mark.parametrize("call", range(3, 7))
@@ -161,6 +164,7 @@ def test_a_signal_handler_saves_a_checkpoint_that_resumes_bit_for_bit(stateful, 
     assert torch.equal(flat(model.state_dict().values()), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["step", "minimize", "covariance"])
 def test_calls_within_torch_compile(method):
     def run(wrap):

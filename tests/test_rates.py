@@ -43,6 +43,7 @@ def test_a_huge_rate_neither_raises_the_loss_nor_leaves_the_set(solver):
         assert flat(model.parameters()).abs().max() <= 0.5
 
 
+@pytest.mark.slow
 def test_stochastic_steps_shrink_by_themselves_unless_a_scheduler_is_attached():
     def late_move(is_scheduled):
         x = leaf(1000)

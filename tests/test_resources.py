@@ -15,6 +15,8 @@ from torch_lmmm import (
     NonNegative,
 )
 
+pytestmark = pytest.mark.slow
+
 
 class LiveMemory(TorchDispatchMode):
     """The peak of the bytes in tensors that were made under this mode and are still alive."""

@@ -35,6 +35,7 @@ def train_on(optimizer, saved):
     ]
 
 
+@pytest.mark.slow
 @releases
 @pytest.mark.parametrize("name", RUNS)
 def test_a_state_dict_and_a_pickled_optimizer_train_on_alike(release, name):

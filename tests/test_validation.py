@@ -26,6 +26,7 @@ def scripted(*scores):
     return model, lambda m=model: m(x) - y, validation, seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scores", "options", "best", "status"),
     [
@@ -63,6 +64,7 @@ def test_only_the_point_that_is_returned_can_have_converged():
     assert LMMM([x]).minimize(lambda: x - 2, validation=lambda: (x - 2).abs()).success
 
 
+@pytest.mark.slow
 def test_stopping_early_generalises_better_on_noisy_data():
     def held_out_error(stops_early):
         torch.manual_seed(0)

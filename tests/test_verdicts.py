@@ -14,6 +14,7 @@ from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall
 from torch_lmmm.method import convergence
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.integers(0, 99_999))
 @example(200_460)  # An ℓ1 ball shrinks entries until their columns look like noise.
@@ -24,6 +25,7 @@ def test_converged_is_never_false(seed):
     assert status != verdicts.FALSE, (case, excess)
 
 
+@pytest.mark.slow
 def test_the_default_solver_does_converge_on_such_problems():
     """Otherwise the test above would hold for a check that never says so."""
     cases = (verdicts.Case.drawn(seed) for seed in range(20))
@@ -34,6 +36,7 @@ def test_the_default_solver_does_converge_on_such_problems():
 VALLEY = verdicts.Case(0, "free", "cg", torch.float32, 6, 0, 4.0, 1e-4, False, False, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["free", "non-negative", "l2 ball"])
 def test_in_a_narrow_valley_the_gradient_test_alone_would_be_wrong(name, monkeypatch):
     cases = [dataclasses.replace(VALLEY, seed=seed, set=name, solver="apg") for seed in range(3)]
@@ -42,6 +45,7 @@ def test_in_a_narrow_valley_the_gradient_test_alone_would_be_wrong(name, monkeyp
     assert verdicts.FALSE in [verdicts.judge(case)[0] for case in cases]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [L2Ball(1e6), L1Ball(1e8), lambda t: t.relu()])
 @pytest.mark.parametrize("size", [400, 6000])
 def test_a_large_set_over_unlike_scales_is_not_called_converged_too_soon(projection, size):
@@ -62,6 +66,7 @@ def test_a_large_set_over_unlike_scales_is_not_called_converged_too_soon(project
     assert reason(best) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "projection", [None, NonNegative(), L1Ball(50), L2Ball(3), SpectralBall(1), lambda t: t.relu()]
 )
@@ -79,6 +84,7 @@ def test_a_large_and_easy_problem_is_confirmed_without_a_factorisation(projectio
     assert result.loss <= 0.5 * (matrix @ truth - y).square().sum() + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, NonNegative()])
 def test_a_million_entries_that_are_right_to_the_last_digit_have_converged(projection):
     x, y = torch.ones(10**6, requires_grad=True), 1 + torch.rand(10**6)

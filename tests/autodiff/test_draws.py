@@ -36,6 +36,7 @@ def problem(noise):
     return model, lambda: model[2](noise(model[:2](x))) - y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [1, 2])
 @pytest.mark.parametrize("name", [*NOISES, "checkpoint"])
 def test_a_step_draws_what_one_call_draws_and_is_tested_on_that(name, blocks):
@@ -87,6 +88,7 @@ def loader(draws, busy):
         background.join()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("busy", [False, True])
 @pytest.mark.parametrize("name", ["none", "dropout", "randn_like", "as on CUDA"])
 def test_another_threads_numbers_never_come_twice(name, busy):

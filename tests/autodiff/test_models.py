@@ -13,6 +13,7 @@ from torch_lmmm import LMMM
 from zoo import MODELS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 @pytest.mark.parametrize("name", MODELS)
 def test_every_kind_of_model_trains(name, solver):
@@ -46,6 +47,7 @@ class Checkpointed(nn.BatchNorm1d):
         return checkpoint(super().forward, x, use_reentrant=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module",
     [
@@ -131,6 +133,7 @@ def test_what_a_closure_stores_is_an_ordinary_tensor():
     assert (copy.deepcopy(seen)[-1].numpy() == model(x).detach().numpy()).all()
 
 
+@pytest.mark.slow
 def test_a_compiled_model_trains_and_stays_compiled():
     model, x, y = regression(3, 8, 1)
     graphs = []
@@ -152,6 +155,7 @@ def test_a_traced_model_trains():
     assert optimizer.minimize(lambda: traced(x) - y, max_steps=20).loss < 0.02 * first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 @pytest.mark.parametrize("outside", [False, True])
 def test_bfloat16_autocast(solver, outside):
@@ -170,6 +174,7 @@ def test_bfloat16_autocast(solver, outside):
     assert 0.5 * (model(x) - y).square().sum() < 0.05 * losses[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module",
     [

@@ -39,6 +39,7 @@ CURVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
 @pytest.mark.parametrize("name", CURVES)
 def test_a_curve_with_a_singular_intermediate_result(name, solver, dtype):
@@ -65,6 +66,7 @@ def test_the_fit_and_its_covariance_are_scipys(name):
     np.testing.assert_allclose(optimizer.covariance(lambda: model(p, T) - y), covariance, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [1, 2])
 def test_a_parameter_on_a_singularity_keeps_its_derivative_beside_a_constant_on_one(blocks):
     p = leaf(0, 1)
@@ -127,6 +129,7 @@ class ThroughNumPy(OnceOnly):
         return torch.from_numpy(gradient.detach().numpy() * np.exp(x.detach().numpy()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
 @pytest.mark.parametrize("blocks", [1, 2])
 @pytest.mark.parametrize("function", [OnceOnly, ThroughNumPy])
@@ -158,6 +161,7 @@ def test_too_many_rows_of_first_order_name_the_operation_and_the_parameter(name)
     assert torch.equal(flat(model.parameters()), before)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Sparse")
 @pytest.mark.parametrize("solver", ["auto", "cg", "apg"])
 @pytest.mark.parametrize("layout", ["to_sparse", "to_sparse_csr", "to_sparse_csc"])
@@ -185,6 +189,7 @@ def test_a_sparse_matrix_made_of_the_parameters(solver):
     assert values.tolist() == pytest.approx([2, 2, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["_run_all", "_tensors"])
 def test_a_fit_goes_on_whatever_the_replay_raises(part, monkeypatch):
     failures = []
@@ -208,6 +213,7 @@ def on_a_thread(function):
     return results[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropout", [0, 0.05])
 def test_a_forward_pass_on_another_thread(dropout):
     model, x, y = regression(3, 8, 1)

@@ -40,6 +40,7 @@ def test_networks_use_torch_func(sizes, samples):
     assert check_products(list(model.parameters()), lambda: model(x) - y) == "func"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_kind_of_model(name):
     parameters, closure = MODELS[name]()

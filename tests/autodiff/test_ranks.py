@@ -11,6 +11,8 @@ import torch
 import rank_worker
 from support import ROOT, flat
 
+pytestmark = pytest.mark.slow
+
 
 def launch(scenario, ranks, folder):
     folder.mkdir()

@@ -11,6 +11,7 @@ from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative
 from torch_lmmm.tuning import TUNED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -133,6 +133,7 @@ def products_for_a_right_jacobian(setting, closures, tolerance=1e-11):
         return linearization.counts.jvps + linearization.counts.vjps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", READABLE)
 def test_the_rows_cost_a_few_passes(name):
     setting = Setting()
@@ -145,12 +146,14 @@ def test_float32(name):
     assert products_for_a_right_jacobian(setting, [lambda: READABLE[name](setting)], 1e-5) <= 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INTERACTING)
 def test_samples_that_interact_fall_back_on_products(name):
     setting = Setting()
     assert products_for_a_right_jacobian(setting, [lambda: INTERACTING[name](setting)]) > 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-4, 1e-12])
 def test_samples_that_interact_in_weak_columns_alone_are_noticed(dtype, unit):
     strong, weak = torch.randn(2, 120, 20, dtype=dtype)
@@ -168,6 +171,7 @@ def test_parameters_of_other_layers_cost_a_product_each():
     assert 18 < products_for_a_right_jacobian(setting, [lambda: setting.net(setting.x)]) < 25
 
 
+@pytest.mark.slow
 @given(st.lists(st.sampled_from([*READABLE, *INTERACTING]), min_size=1, max_size=3), st.randoms())
 def test_row_blocks_of_any_kinds(names, random):
     torch.manual_seed(random.randrange(1000))

@@ -54,6 +54,7 @@ def moves(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_graph_that_moved_has_the_new_points_derivatives(moves, name):
     parameters, closure = MODELS[name]()

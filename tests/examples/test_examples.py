@@ -21,6 +21,8 @@ from support import ROOT, run_script, solvers_of
 from torch_lmmm import LMMM, deadline
 from torch_lmmm.run import minimization
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):

@@ -37,6 +37,7 @@ def test_forms_of_the_same_matrix(tmp_path, content):
     np.testing.assert_array_equal(read(tmp_path, content), EXPECTED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -147,6 +148,7 @@ NAMES = st.text('abü ,;|"\n', max_size=4).map("x{}y".format)
 VALUES = st.integers(0, 999).map(lambda n: n / 4)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     data=st.data(),

@@ -37,6 +37,7 @@ def few_steps(parameters, closure, steps=5, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("product", PRODUCTS.values(), ids=PRODUCTS)
 def test_any_form_of_the_product_reaches_the_truncated_svd(product, dtype):
     left, right, data = factors(dtype=dtype)
@@ -44,6 +45,7 @@ def test_any_form_of_the_product_reaches_the_truncated_svd(product, dtype):
     assert result.loss == pytest.approx(svd_loss(data, 4), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flips", [(0, 1), (1, 0), (1, 1)])
 def test_square_factors_and_their_biases_are_told_apart(flips):
     pair = [torch.randn(190, 190, requires_grad=True) for _ in flips]
@@ -67,6 +69,7 @@ def test_a_penalty_shrinks_the_singular_values(as_rows):
     assert result.loss == pytest.approx(svd_loss(data, 4, 2), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, {"h": Sphere(dim=1), "b": L2Ball(99)}])
 def test_a_bias_makes_it_principal_component_analysis(projection):
     left, right, data = factors(rank=4)
@@ -91,6 +94,7 @@ GAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("residual", GAPS.values(), ids=GAPS)
 def test_it_fills_the_gaps_of_a_matrix_of_low_rank(residual):
     left, right, data = factors(noise=0)
@@ -101,6 +105,7 @@ def test_it_fills_the_gaps_of_a_matrix_of_low_rank(residual):
     assert (left @ right - data)[1:].norm() < 0.01 * data.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_list_of_ratings_with_embeddings_and_biases_predicts_unseen_ones(sparse):
     shapes = (300, 3), (200, 3), (300, 1), (200, 1)
@@ -122,6 +127,7 @@ def test_a_list_of_ratings_with_embeddings_and_biases_predicts_unseen_ones(spars
     assert (predict(unseen) - ratings[unseen]).abs().median() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("loss", ["frobenius", "kullback-leibler"])
 def test_a_few_steps_match_hundreds_of_scikit_learns(loss):
@@ -137,6 +143,7 @@ def test_a_few_steps_match_hundreds_of_scikit_learns(loss):
     assert result.loss < 1.001 * 0.5 * peer.reconstruction_err_**2
 
 
+@pytest.mark.slow
 def test_a_topic_model_keeps_clear_of_the_logarithms_pole():
     left, right, data = factors()
     counts = torch.poisson(5 * data)
@@ -158,6 +165,7 @@ def test_a_topic_model_keeps_clear_of_the_logarithms_pole():
     assert topics == pytest.approx(loss(projection=NonNegative()), rel=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [losses.huber, losses.soft_l1, losses.cauchy])
 def test_a_robust_loss_sees_through_outliers(loss):
     left, right, truth = factors(noise=0)
@@ -166,6 +174,7 @@ def test_a_robust_loss_sees_through_outliers(loss):
     assert (left @ right - truth).abs().median() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(400, 60), (60, 30)])
 @pytest.mark.parametrize(
     "atoms", [Sphere(dim=0), L2Ball(1, dim=0), Orthogonal(), Sphere()], ids=repr
@@ -191,6 +200,7 @@ def test_factors_end_balanced_from_a_start_of_the_wrong_size(size):
     assert (left.norm(dim=0) / right.norm(dim=1)).log().abs().max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_random_start_does_not_collapse_where_most_data_are_negative(seed):
     torch.manual_seed(seed)
@@ -247,6 +257,7 @@ def networks():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_zero", [False, True])
 @pytest.mark.parametrize("name", list(networks()))
 def test_two_matrices_that_are_no_factors_get_lm_steps(name, is_zero):

@@ -33,6 +33,7 @@ def everything(parameters, optimizer):
     return flat(parameters).tolist(), repr(optimizer.state_dict()), optimizer.last_step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [torch.clone, lambda r: losses.cauchy(r, 0.01), torch.sin])
 def test_records_are_true_and_the_loss_falls_at_each_step(wrap, dtype):
     parameters, optimizer, closure = problem(dtype, l2_penalty=0.1, minibatches=False)
@@ -72,6 +73,7 @@ def test_each_update_gains_its_share_of_the_plain_steps_promise(monkeypatch):
     assert sum(record.rejections for record in result.history) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_lm_steps_take_over_for_the_last_digits_and_the_convergence_check(tol):
     (left, right), optimizer, closure = problem(projection=None)
@@ -84,6 +86,7 @@ def test_lm_steps_take_over_for_the_last_digits_and_the_convergence_check(tol):
     assert solvers_of(result)[0] == OWN and (tol or solvers_of(result)[-1] == "cg")
 
 
+@pytest.mark.slow
 def test_lm_steps_are_tried_on_a_slow_problem_and_left_again_as_they_gain_less():
     left, right, _ = factors(rank=10)
     data = (torch.rand(200, 10) * torch.logspace(0, -4, 10) @ torch.rand(10, 170)).double()
@@ -134,6 +137,7 @@ def test_a_loop_gets_it_from_its_second_step_and_again_after_new_data():
     assert kinds[:4] == ["cg", OWN, OWN, "cg"] and OWN in kinds[4:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [1, 2, 10])
 @pytest.mark.parametrize("projection", [NonNegative(), {"w": L1Ball(1, dim=1), "h": Sphere(dim=1)}])
 def test_it_resumes_bit_for_bit(at, projection):
@@ -161,6 +165,7 @@ def test_row_blocks_reach_the_loss_of_their_concatenation():
     assert found.loss == pytest.approx(optimizer.minimize(closure, max_steps=2).loss, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 2])
 @pytest.mark.parametrize("fails_at", [1, 2, 6, None])
 def test_a_closure_that_fails_or_gives_nan_loses_nothing(steps, fails_at):

@@ -91,6 +91,7 @@ def test_every_iterate_is_feasible_and_no_loss_rises():
         assert torch.allclose(after.loss, 0.5 * torch.vmap(decay)(after.x, data).square().sum(1))
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(-40, 40), min_size=4, max_size=4))
 def test_nothing_depends_on_units(powers):
     torch.manual_seed(0)
@@ -103,6 +104,7 @@ def test_nothing_depends_on_units(powers):
     assert torch.allclose(scaled.x / units, plain.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [0, 3])
 @pytest.mark.parametrize("fault", [math.nan, math.inf])
 def test_a_fit_with_bad_data_or_a_bad_start_fails_alone(place, fault):
@@ -125,6 +127,7 @@ def test_gaps_are_masked_with_where():
     assert fits.success.all() and torch.allclose(fits.x[1], alone.x, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_large_batch_goes_through_a_small_pool_that_finished_fits_leave(monkeypatch):
     data, sizes, run_round = decays(1200), [], batch.Batch._round
     whole = fit(data)
@@ -168,6 +171,7 @@ def unpacked(p, y):
     return a * torch.exp(-k * T) + c - y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn",
     [
@@ -196,6 +200,7 @@ def test_tol_bounds_each_gradient_and_is_not_claimed_where_rounding_forbids():
     assert fit(data.float(), tol=1e-12).status == ("stalled",) * 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "start", "status", "loss"),
     [
@@ -217,6 +222,7 @@ def test_a_status_tells_the_truth(fn, start, status, loss):
     assert loss is None or float(fits.loss) == pytest.approx(loss, abs=1e-28, rel=1e-12)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([(torch.float32, 4), (torch.float64, 11)]))
 def test_an_ill_conditioned_fit_finds_what_its_weakest_direction_gains(seed, case):
     (dtype, digits), _ = case, torch.manual_seed(seed)
@@ -229,6 +235,7 @@ def test_an_ill_conditioned_fit_finds_what_its_weakest_direction_gains(seed, cas
     assert fits.success.all() and fits.loss.max() < (30 * torch.finfo(dtype).eps) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e3, 1e9])
 @pytest.mark.parametrize(
     "curve",
@@ -266,6 +273,7 @@ def test_a_constant_singular_entry_needs_no_care():
     assert fits.success.all() and torch.allclose(fits.x, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn",
     [

@@ -16,6 +16,7 @@ def difference(x, y):
     return x - y
 
 
+@pytest.mark.slow
 def test_a_single_fit_is_the_optimizers():
     start = double(-1.2, 1)
     fit, x = least_squares(rosenbrock, start, projection=L2Ball(1)), start.clone().requires_grad_()

@@ -40,6 +40,7 @@ def noisy(*offsets):
     return (curves + 0.15 * torch.randn_like(curves)).requires_grad_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, NonNegative()])
 @pytest.mark.parametrize("in_dims", [None, BATCH])
 def test_x_and_the_loss_pass_gradcheck(in_dims, projection):
@@ -74,6 +75,7 @@ SETS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", SETS, ids=lambda s: type(s).__name__)
 def test_a_single_fit_moves_along_the_face_of_any_set(projection):
     matrix = torch.randn(9, 4, dtype=torch.float64) * double(1, 2, 0.5, 1)
@@ -112,6 +114,7 @@ def test_gradients_do_not_depend_on_units(dtype):
     assert torch.allclose(scaled.grad.double(), plain.grad, atol=1e4 * torch.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.6, 1.5, 2.5])
 @pytest.mark.parametrize(
     "curve",
@@ -185,6 +188,7 @@ def test_a_fit_that_ran_out_of_steps_has_no_gradient(in_dims):
     assert (data.grad == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [None, 1e-3])
 @pytest.mark.parametrize("in_dims", [None, BATCH])
 def test_at_a_singular_hessian_only_what_the_data_determine_has_a_gradient(in_dims, tol, dtype):
@@ -219,6 +223,7 @@ def test_second_derivatives_are_refused():
         torch.autograd.grad(least_squares(decay, START, (data, T)).x.sum(), data, create_graph=True)
 
 
+@pytest.mark.slow
 def test_the_optimizer_can_train_through_fits():
     rate, data = leaf(0.5), torch.stack([2 * torch.exp(-1.3 * T), 5 * torch.exp(-1.3 * T)])
 

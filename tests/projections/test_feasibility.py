@@ -90,6 +90,7 @@ def test_no_public_set_is_left_out():
     assert {kind.__name__ for kind in classes if issubclass(kind, ConvexSet)} < set(sets(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sets(3))
 @pytest.mark.parametrize("path", PATHS)
 @settings(max_examples=2)
@@ -109,6 +110,7 @@ def test_every_iterate_is_in_its_set(name, path, seed):
     assert used & solvers
 
 
+@pytest.mark.slow
 def test_a_long_run_on_a_large_product_stays_orthogonal():
     data, left, right = torch.randn(600, 64), torch.randn(600, 16), torch.randn(16, 64)
     groups = [{"params": [left.requires_grad_()]}]

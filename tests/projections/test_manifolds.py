@@ -37,6 +37,7 @@ def test_a_projection_lands_on_the_set_and_no_other_point_is_nearer(
         assert (found - x).norm() <= (projection(found + 0.1 * other) - x).norm() + 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "direct", "apg", "pg"])
 @pytest.mark.parametrize("size", [0.3, 3])  # Inside and outside of the set.
 @pytest.mark.parametrize("projection", SETS, ids=repr)
@@ -57,6 +58,7 @@ def test_a_fit_ends_at_the_projection_through_feasible_points(projection, size, 
     torch.testing.assert_close(x.detach(), projection(target), rtol=0, atol=10 * eps**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [3, 40])
 def test_procrustes_equals_scipys(side):
     a, rotation = (
@@ -69,6 +71,7 @@ def test_procrustes_equals_scipys(side):
     torch.testing.assert_close(x.detach(), expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [torch.double, torch.cdouble])
 def test_the_shortest_image_of_a_unit_vector_is_the_least_singular_value(kind):
     matrix, x = torch.randn(9, 4, dtype=kind), torch.ones(4, dtype=kind, requires_grad=True)
@@ -77,6 +80,7 @@ def test_the_shortest_image_of_a_unit_vector_is_the_least_singular_value(kind):
     assert 2 * result.loss == pytest.approx(torch.linalg.svdvals(matrix)[-1].item() ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [Sphere(dim=1), Orthogonal()], ids=repr)
 def test_a_wide_network_trains_and_its_loss_never_rises(projection):
     model, x, y = regression(30, 60, 3, samples=200, dtype=torch.float32)

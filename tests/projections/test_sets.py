@@ -75,6 +75,7 @@ def slacks(slack, x):
     return torch.cat([v.flatten() for v in (values if isinstance(values, list) else [values])])
 
 
+@pytest.mark.slow
 @every_set
 @given(seed=st.integers(0, 10**6), size=st.sampled_from([0.01, 1, 30]), ties=st.booleans())
 def test_invariants(project, slack, dtype, seed, size, ties):
@@ -126,6 +127,7 @@ def test_against_an_independent_solver(project, slack):
     assert found.flatten().tolist() == pytest.approx(reference.x, abs=1e-5)
 
 
+@pytest.mark.slow
 @every_set
 @pytest.mark.parametrize("solver", ["auto", "apg"])
 def test_a_fit_ends_at_the_projection(project, slack, solver):

@@ -31,6 +31,7 @@ def rows_of(output):
     return {row[0]: dict(zip(display.HEADER, row, strict=False)) for row in rows}
 
 
+@pytest.mark.slow
 def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
     names = ["helmholtz", "tiny", "convex", "autoencoder-nonneg", "minibatch", "transformer"]
     names += ["nmf-complete", "nmf-small", "sensing", "mgh", "siren", "penalised"]
@@ -53,6 +54,7 @@ def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
     assert (tmp_path / "minibatch.png").exists()
 
 
+@pytest.mark.slow
 def test_several_seeds_without_peers(tmp_path):
     flags = "--no-peers", "--seeds", 2, "--first-seed", 7, "--only", "monotone"
     rows = rows_of(run_script(SCRIPT, "--smoke", "--out", tmp_path, *flags))
@@ -61,6 +63,7 @@ def test_several_seeds_without_peers(tmp_path):
     assert rows["**monotone**"]["ratio"] == ""
 
 
+@pytest.mark.slow
 def test_a_rule_can_be_switched_off():
     output = run_script(SCRIPT, "--only", "plateaus", "--without", "plateau-moves")
     assert (
@@ -79,6 +82,7 @@ def test_each_rule_names_constants_and_workloads_that_exist():
     assert vars(TUNED) == before
 
 
+@pytest.mark.slow
 def test_a_sprint_counts_the_steps_to_the_loss_of_adams_best_rate():
     outcome = Sprint("tiny", small_networks.tiny, (), Budget(0, 0), rates=(1e-9, 0.01)).run(
         0, Plan()
@@ -136,6 +140,7 @@ def test_the_search_walks_far_from_its_first_rate_and_again_after_another_choice
     assert {"rate 1.0, batch 100", "rate 5.0, batch 100"} <= set(scores)
 
 
+@pytest.mark.slow
 def test_tuning_writes_its_workload_and_keeps_the_others(tmp_path):
     path = tmp_path / "settings.json"
     path.write_text('{"other": {}}')
@@ -147,6 +152,7 @@ def test_tuning_writes_its_workload_and_keeps_the_others(tmp_path):
     assert tuned["nmf-complete"]["scikit-learn's cd"]["cpu_seconds"] == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "peer"),
     [(name, peer) for name in ("inverse", "monotone") for peer in RACES[name].peers],
@@ -182,6 +188,7 @@ def fashion(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loop", [loop for loop in LOOPS if not loop.modules], ids=lambda w: w.name)
 def test_in_each_loop_lmmm_and_its_peers_have_one_objective(loop, fashion):
     problem, rows = loop.problem(0, Plan(fashion=fashion)), torch.arange(8)
@@ -201,6 +208,7 @@ def test_the_softplus_peer_starts_where_the_others_do_and_descends(fashion):
     assert problem.model[-1].weight.min() > 0
 
 
+@pytest.mark.slow
 def test_the_table_of_equal_epochs_has_a_figure_for_each_method(fashion):
     output = loop_costs.equal_epochs(Plan("smoke", fashion=fashion))
     assert len(re.findall(r"[\d.]+ in [\d.]+ s", output)) == 6 * 3

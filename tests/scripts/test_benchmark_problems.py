@@ -18,6 +18,7 @@ def derivatives(solution, points):
     return u[:, 0], first[:, 1], first[:, 0], second[:, 0]
 
 
+@pytest.mark.slow
 def test_the_spectral_allen_cahn_solution_agrees_with_finite_differences():
     x, t, u = (part.numpy() for part in small_networks.allen_cahn_solution())
 
@@ -30,6 +31,7 @@ def test_the_spectral_allen_cahn_solution_agrees_with_finite_differences():
     assert np.linalg.norm(found - u) < 2e-5 * np.linalg.norm(u)
 
 
+@pytest.mark.slow
 def test_the_spectral_allen_cahn_solution_has_converged():
     coarse = small_networks.allen_cahn_solution()[2]
     fine = small_networks.allen_cahn_solution(8192, 4000)[2][:, ::2]
@@ -68,6 +70,7 @@ def test_a_pinn_has_its_stated_size_in_either_dtype(name, parameters, rows, dtyp
     assert sum(p.numel() for p in problem.model.parameters()) == parameters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0.0, 0.3])
 @pytest.mark.parametrize(
     "build",

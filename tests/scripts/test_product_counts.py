@@ -8,6 +8,8 @@ from suite import large_problems
 from support import products
 from torch_lmmm import LMMM
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "budget", "loss"),

@@ -14,6 +14,7 @@ from support import ROOT, leaf, run_script
 from torch_lmmm import LMMM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
 def test_each_mgh_problem_ends_at_a_published_minimum(problem):
     x = problem.start.clone().requires_grad_()
@@ -47,6 +48,7 @@ def test_a_file_in_nists_format_is_read_and_scored(tmp_path):
         nist.read(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*BASELINES, "Proposed-NA"])
 def test_each_baseline_solves_an_easy_instance(method):
     run = reproduce_paper.run(method, SENSING[0].make(Draws(0)), max_time=120)
@@ -54,6 +56,7 @@ def test_each_baseline_solves_an_easy_instance(method):
     assert run.curve[-1][1] < 1e-9
 
 
+@pytest.mark.slow
 def test_the_papers_tables_and_figures_are_rebuilt(tmp_path):
     run_script(ROOT / "scripts/reproduce_paper.py", "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("figure_[1-5].png"))) == 5
@@ -63,6 +66,7 @@ def test_the_papers_tables_and_figures_are_rebuilt(tmp_path):
         ) == 6
 
 
+@pytest.mark.slow
 def test_the_device_check_passes_on_the_cpu():
     output = run_script(ROOT / "scripts/check_device.py", "cpu", "--steps", 2, "--seconds", 0.05)
     assert output.count("holds") == len(check_device.CHECKS)
@@ -77,6 +81,7 @@ def test_the_device_check_fails_a_device_that_trains_worse(monkeypatch):
     assert check_device.check("offset", "cpu:0", 20)[1] == "FAILS"
 
 
+@pytest.mark.slow
 def test_the_verdicts_are_counted():
     output = run_script(ROOT / "scripts/verdicts.py", "--cases", 4, "--workers", 1)
     cells = [cell.strip() for line in output.splitlines() for cell in line.split("|")]

@@ -10,6 +10,7 @@ from support import double, leaf
 from torch_lmmm import LMMM, Box, L1Ball, Simplex
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 10**6), st.integers(1, 25), st.integers(1, 25), st.sampled_from(["direct", "cg"])
 )
@@ -76,6 +77,7 @@ def test_a_problem_that_is_too_large_is_refused_at_once():
         LMMM([y], solver="direct").step(lambda: y.repeat(100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "solver"), [(12, "active-set"), (300, "projected-cg")])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(

@@ -44,6 +44,7 @@ USES = {
 GAINS = torch.randn(50, 40, 4) * torch.logspace(-2, 0, 40)[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", USES)
 def test_the_preconditioner_saves_products(name, monkeypatch):
     shape, use = USES[name]
@@ -61,6 +62,7 @@ def test_the_preconditioner_saves_products(name, monkeypatch):
     assert with_factors < 0.8 * cost()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "projection",
     [NonNegative(), Box(torch.linspace(-1, 0, 5), 0.2), L2Ball(0.5, dim=0), L2Ball(0.2, dim=1)],
@@ -90,6 +92,7 @@ def transformer():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, Box(-3, 3)])
 def test_a_transformer_does_not_crawl_as_it_does_under_the_strict_test(projection, monkeypatch):
     def loss():
@@ -106,6 +109,7 @@ def test_a_transformer_does_not_crawl_as_it_does_under_the_strict_test(projectio
     assert found < 0.25 * loss()
 
 
+@pytest.mark.slow
 def test_a_lightly_damped_output_layer_lets_a_normalised_classifier_finish(monkeypatch):
     def loss():
         torch.manual_seed(0)

@@ -32,6 +32,7 @@ def no_dykstra(monkeypatch):
     monkeypatch.delattr(Intersection, "_dual_ascent")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", HOCK_SCHITTKOWSKI, ids=lambda problem: problem.name)
 def test_hock_and_schittkowskis_problems(problem, no_dykstra):
     x, success, _ = by_lmmm(problem)
@@ -42,6 +43,7 @@ def test_hock_and_schittkowskis_problems(problem, no_dykstra):
         assert problem.is_solved_by(x)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.integers(0, 10**6), st.sampled_from([0, 3, 6]))
 def test_planted_optima_in_any_units(dtype, seed, decades):
@@ -66,6 +68,7 @@ def decay(dtype, tau):
     return p, lambda: p[0] * (-t / p[1]).exp() + p[2] - y, best.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "projection",
     [
@@ -83,6 +86,7 @@ def test_an_inactive_set_changes_nothing(dtype, projection):
     assert result.loss == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "apg"])
 @pytest.mark.parametrize(
     "projection",
@@ -168,6 +172,7 @@ def test_direct_takes_linear_sets_by_name():
     assert (result.history[0].solver, x.tolist()) == ("direct", pytest.approx([0.5, 0.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, Affine([1, 0, 1], 1), Halfspace([1, 0, 1], 1)])
 @pytest.mark.parametrize("seed", range(3))
 def test_float32_does_not_run_off_along_a_direction_that_is_flat_but_for_rounding(projection, seed):

@@ -9,6 +9,8 @@ from support import dense_jacobian, flat, network, regression
 from torch_lmmm import LMMM, Box, Halfspace, Intersection, Monotone, NonNegative, Simplex
 from torch_lmmm.tuning import TUNED
 
+pytestmark = pytest.mark.slow
+
 
 def poisson(width, dtype=torch.float64):
     """u″ = −π² sin πx, between zeros."""

@@ -30,6 +30,7 @@ def test_no_network_pays_a_product_for_many_of_its_columns(first, solver):
     assert record.inner_iterations < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("derivative", "solver"), [(False, "cg"), (True, "direct")])
 def test_a_costly_factorisation_pays_where_the_preconditioner_is_blind(derivative, solver):
     model, x = network(2, 50, 50, 1), torch.rand(1500, 2, dtype=torch.float64, requires_grad=True)
@@ -60,6 +61,7 @@ def test_a_short_batch_does_not_switch_the_solver():
         assert optimizer.last_step.solver == "cg"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bins", [300, 700])
 def test_a_slow_iteration_moves_over_to_a_factorisation(bins):
     t = torch.linspace(0.001, 3, 500, dtype=torch.float64)
@@ -82,6 +84,7 @@ def test_an_iteration_that_converges_stays():
     assert {record.solver for record in result.history} == {"cg"}
 
 
+@pytest.mark.slow
 def test_a_larger_simplex_over_unlike_columns_moves_over_too():
     weights, x = torch.logspace(-4, 4, 300, dtype=torch.float64), leaf(*[0] * 300)
     truth = torch.from_numpy(np.random.default_rng(0).dirichlet(np.ones(300)))

@@ -36,6 +36,7 @@ def test_the_best_point_of_a_hull_equals_scipys(seed, count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inputs", [5, 300])
 @pytest.mark.parametrize("outputs", [3, 260])
 @pytest.mark.parametrize("projection", [Box(-0.02, 0.02), L2Ball(0.1, dim=-1), L2Ball(0.3)])
@@ -79,6 +80,7 @@ def loss_after(products_allowed, groups, closure, solver):
     return LMMM(groups, solver=solver).minimize(closure, callback=spent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "projection",
     [

@@ -11,6 +11,7 @@ from torch_lmmm.solvers.systems import Barrier, Kernel, NormalEquations, Triangu
 from torch_lmmm.tuning import TUNED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Triangular, NormalEquations, Kernel])
 @pytest.mark.parametrize("samples", [9, 40])
 @pytest.mark.parametrize("terms", ["none", "face", "barrier", "both"])
@@ -59,6 +60,7 @@ def test_newton_steps_and_corrections(kind, samples, terms, blocks):
         torch.testing.assert_close(system.correction(u, trial), -inverse @ (error @ jacobian))
 
 
+@pytest.mark.slow
 def test_rows_that_are_not_kept_give_the_same_steps(monkeypatch):
     def run():
         torch.manual_seed(0)
@@ -82,6 +84,7 @@ def test_a_float32_network_has_its_gram_matrix_in_float64():
     assert torch.linalg.eigvalsh(gram)[0] > -1e-15 * gram.trace()
 
 
+@pytest.mark.slow
 def test_corrections_follow_a_curved_valley(monkeypatch):
     def steps():
         x = leaf(-1.2, 1)

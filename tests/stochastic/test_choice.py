@@ -19,6 +19,7 @@ def kinds(records):
     return "".join("s" if record.solver == "stochastic" else "L" for record in records)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "size", "expected"),
     [
@@ -48,6 +49,7 @@ def test_where_the_dense_solver_pays_it_stays(minibatches):
     assert {r.solver for r in train(model, optimizer, batches(x, y, 50, 6))} == {"direct"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "last"), [(30, "direct"), (40, "stochastic")])
 def test_beyond_a_small_network_dense_steps_go_on_only_until_progress_slows(width, last):
     model, x, y = regression(3, width, width, 1, samples=4000)
@@ -56,6 +58,7 @@ def test_beyond_a_small_network_dense_steps_go_on_only_until_progress_slows(widt
     assert [record.solver for record in records] == ["direct"] * 100 + [last] * 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "last"), [(325, "s"), (650, "L")])
 def test_so_do_lm_steps_on_an_ample_batch_but_not_on_a_large_one(size, last):
     model, optimizer, x, y = wide(max_inner_iterations=1)
@@ -63,6 +66,7 @@ def test_so_do_lm_steps_on_an_ample_batch_but_not_on_a_large_one(size, last):
     assert kinds(records) == "L" * 100 + last * 3
 
 
+@pytest.mark.slow
 def test_dense_steps_that_keep_gaining_go_on():
     model, x, y = regression(3, 40, 40, 1, samples=4000)
     optimizer = LMMM(model.parameters())
@@ -82,6 +86,7 @@ def test_dropout_shows_at_once_that_the_objective_changes():
     assert kinds(train(model.insert(2, nn.Dropout(0.1)), optimizer, batches(x, y, 64, 2))) == "ss"
 
 
+@pytest.mark.slow
 def test_a_large_graph_starts_cheaply_and_a_fixed_objective_then_gets_lm_steps():
     model = nn.Sequential(nn.Conv1d(1, 16, 3), nn.Tanh(), nn.Conv1d(16, 1, 3))
     x, optimizer = torch.randn(16, 1, 10_000), LMMM(model.parameters(), max_inner_iterations=1)
@@ -144,6 +149,7 @@ def by_forward_mode(model, x):
     return torch.func.jvp(model, (x,), (torch.ones_like(x),))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("derivative", [by_autograd, by_reverse_mode, by_forward_mode])
 @pytest.mark.parametrize(("minibatches", "period"), [(None, 1), (True, 1), (None, 2)])

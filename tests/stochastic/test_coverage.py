@@ -14,6 +14,7 @@ from torch_lmmm.model.running_factors import Inverses, RunningFactors
 from zoo import MODELS, Call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_closure_of_the_zoo_descends_and_every_parameter_that_matters_moves(name):
     parameters, closure = MODELS[name]()
@@ -46,12 +47,14 @@ class Last(nn.Module):
         return result[0][:, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN])
 def test_recurrent_layers(kind):
     layers = nn.Embedding(8, 8), kind(8, 48, batch_first=True), Last(), nn.Linear(48, 4)
     assert classifies(nn.Sequential(*layers), *sequences(), steps=90) < 0.1
 
 
+@pytest.mark.slow
 def test_attention_keeps_its_fused_kernel():
     flags = []
     model = nn.Sequential(
@@ -111,6 +114,7 @@ def under_autocast(model):
     return lambda x: torch.autocast("cpu", torch.bfloat16)(model)(x).float()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize(
     "wrap",
@@ -128,6 +132,7 @@ def test_wrapped_and_shared_weights(wrap):
     assert classifies(model, x, x[:, :4].argmax(1), wrap(model)) < 0.2
 
 
+@pytest.mark.slow
 def test_autocast_around_the_step():
     model, x = network(10, 100, 100, 4, dtype=torch.float32), torch.randn(640, 10)
     with torch.autocast("cpu", torch.bfloat16, cache_enabled=False):
@@ -155,6 +160,7 @@ def test_bare_matrices_train_as_linear_layers_do_in_either_orientation():
     torch.testing.assert_close(run(True), run(False), rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_complex_mixed_scalar_and_unused_parameters():
     z, gain = torch.zeros(2, 3, dtype=torch.complex64), torch.tensor(1.0, dtype=torch.float64)
     unused, x = torch.ones(2, 2), torch.randn(320, 3, dtype=torch.complex64)
@@ -174,6 +180,7 @@ def test_a_factor_that_starts_at_zero_as_in_lora():
     assert not torch.equal(down, before)
 
 
+@pytest.mark.slow
 def test_layers_may_thaw_and_sets_may_change_between_steps():
     model, x, y = regression(3, 6, 2, samples=320)
     optimizer, start = LMMM(model.parameters(), solver="stochastic"), flat(model[0].parameters())

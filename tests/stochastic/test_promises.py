@@ -54,6 +54,7 @@ def everything(model, optimizer):
     return [leaf.tolist() if isinstance(leaf, torch.Tensor) else leaf for leaf in leaves]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_under_each_set_it_learns_stays_feasible_and_never_raises_its_batchs_loss(name, dtype):
     model, x, y = regression(3, 6, 6, 2, samples=320, dtype=dtype)
@@ -72,6 +73,7 @@ def test_under_each_set_it_learns_stays_feasible_and_never_raises_its_batchs_los
     assert (model(x) - y).square().mean() < 0.6 * y.var()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99), st.integers(1, 9), st.floats(0.1, 300), st.sampled_from(list(SETS)))
 def test_no_rate_or_batch_size_breaks_a_promise(seed, size, rate, name):
     torch.manual_seed(seed)
@@ -86,6 +88,7 @@ def test_no_rate_or_batch_size_breaks_a_promise(seed, size, rate, name):
         torch.testing.assert_close(project(model[2].weight.detach()), model[2].weight.detach())
 
 
+@pytest.mark.slow
 def test_a_joint_set_holds_over_all_its_tensors():
     model, x, y = regression(3, 6, 6, 2, samples=320)
     optimizer = LMMM(model.parameters(), projection=lmmm.Joint(L2Ball(2.5)), solver="stochastic")
@@ -95,6 +98,7 @@ def test_a_joint_set_holds_over_all_its_tensors():
     assert (model(x) - y).square().mean() < 0.25 * y.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, NonNegative(), lmmm.Sphere(dim=1)])
 @pytest.mark.parametrize("saved_at", [1, 5, 20])
 def test_it_resumes_bit_for_bit(projection, saved_at):
@@ -125,6 +129,7 @@ def test_a_checkpoint_follows_the_parameters_to_another_dtype():
     assert resumed.state_dict()["lmmm"]["state"]["age"] == 13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "projection", [None, lambda w: w / torch.linalg.svdvals(w)[0].clamp(min=1)]
 )
@@ -215,6 +220,7 @@ def test_row_blocks_take_the_step_of_their_concatenation(penalty):
     torch.testing.assert_close(run([20, 0, 12]), run([32]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, NonNegative()])
 def test_it_finds_the_penalised_and_bounded_optimum_that_scipy_finds(projection):
     from scipy.optimize import lsq_linear
@@ -247,6 +253,7 @@ def test_the_unit_of_the_residual_does_not_matter(scale):
     torch.testing.assert_close(run(scale), run(1), rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odd", [lambda r: 1e6 * r, lambda r: 0 * r, lambda r: 1e-15 * r])
 @pytest.mark.parametrize("at", [0, 7, 30])
 def test_one_odd_batch_does_not_stall_the_others(odd, at):
@@ -262,6 +269,7 @@ def test_one_odd_batch_does_not_stall_the_others(odd, at):
     assert run(odd) < 2 * run(torch.clone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("projection", [None, NonNegative(), L2Ball(1, dim=1), torch.triu])
 @pytest.mark.parametrize(
     "loss", [lambda out, y: out - y, lambda out, y: losses.cross_entropy(out, y.argmax(1))]
