@@ -192,6 +192,8 @@ class Tuning:
     correct_to_pass: tuple[float, int] = 0.002, 2
     correct_to_polish: tuple[float, int] = 0.01, 1
     longest_correction: float = 0.5  # Of the step. A longer one tends to lead into another valley.
+    anderson_depth: int = 5  # Older corrections lie too far off for a linear combination.
+    anderson_ridge: float = 1e-10  # Keeps the weights finite if the changes are all but parallel.
     scales_starved_units: bool = True  # Whether a constrained network's columns are evened out.
     interior_above: float = 1e-4  # Below this relative reduction, limits are met exactly.
     barrier_share: float = 0.3  # Of the last reduction. More keeps further inside.

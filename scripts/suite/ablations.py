@@ -29,14 +29,19 @@ RULES = {
     "output-layer": Rule({"output_layer_damping": 1}, {"llama": 10, "resnet": 4}),
     "penalty-ramp": Rule({"penalty_ramp": 0}, {"penalised-nonneg": 35}),
     "corrections": Rule({"max_corrections": 0}, {"helmholtz": 90, "tiny": 50}),
+    "anderson": Rule({"anderson_depth": 1}, {"helmholtz": 90, "mgh": None}),
     "network-damping": Rule(
         {"dense_network_damping": TUNED.dense_damping}, {"helmholtz": 90, "tiny": 50}
     ),
     "interior-point": Rule({"interior_above": math.inf}, {"monotone": 70, "convex": 70}),
     "starved-units": Rule({"scales_starved_units": False}, {"monotone": 70, "convex": 70}),
     "far-starts": Rule({"far_start": math.inf}, {"poor-starts": None}),
+    "damping-cuts": Rule({"damping_cuts": 0}, {}),  # A test shows the run that needs it.
     "plateau-moves": Rule({"plateau_growth": math.inf}, {"plateaus": None}),
     "twelve-digits": Rule({"negligible_change": 0}, {"nist": None, "one-fit": None}),
+    "batch-corrections": Rule(
+        {"batch_corrections": 0}, {"nist-batched": None, "exponentials": None}
+    ),
     "dense-products": Rule({"dense_cg_entries": 0}, {"sensing": None}),
     "mask-cache": Rule({"cached_mask": math.inf}, {"nmf-indexed": 6, "autoencoder-gaps": 12}),
     # A process cannot take this one back, so only `--without` can measure it.

@@ -12,6 +12,7 @@ from ..numerics import widest_dtype
 from ..tuning import TUNED
 from .base import Solver
 from .interior import InteriorPoint
+from .mixing import Mixer
 from .systems import Kernel, NormalEquations, System, Triangular
 
 
@@ -57,7 +58,7 @@ class Direct(Solver):
             solves += more
         if self._system.is_damping_below_noise:
             self.memory["steps_below_noise"] = self.history.memory.get("steps_below_noise", 0) + 1
-        self._step = u
+        self._step, self._mixer = u, Mixer()
         reduction = -self._system.precise_value(u)
         return Step(u.to(self.model.gradient), reduction, float(u.dot(u)), solves)
 
@@ -65,6 +66,8 @@ class Direct(Solver):
         steps = self.model.steps
         move = steps.from_parameters(trial.point.to(self._step) - steps.point)
         shift = self._system.correction(move, trial)
+        change = self._step + shift - move
+        shift = self._mixer.mixed(shift, change, self._system.product(change))
         if not shift.norm() <= TUNED.longest_correction * self._step.norm():
             return None
         u = self._interior.shifted(self._step, shift) if self._interior else self._step + shift

@@ -49,6 +49,10 @@ class System(ABC):
     def gradient(self, u: Tensor) -> Tensor: ...
 
     @abstractmethod
+    def product(self, u: Tensor) -> Tensor:
+        """(JᵀJ + λI)u."""
+
+    @abstractmethod
     def diagonal(self) -> Tensor:
         """Of JᵀJ."""
 
@@ -87,9 +91,9 @@ class NormalEquations(System):
         return float(self._slope.dot(u) + 0.5 * self.damping * u.dot(u)) + 0.5 * image_square
 
     def gradient(self, u: Tensor) -> Tensor:
-        return self._slope + self._product(u)
+        return self._slope + self.product(u)
 
-    def _product(self, u: Tensor) -> Tensor:
+    def product(self, u: Tensor) -> Tensor:
         return u.addmv(self._gram, u, beta=self.damping)
 
     def diagonal(self) -> Tensor:
@@ -110,9 +114,7 @@ class NormalEquations(System):
         offset = along(move - (start + first), free, normals)
         base = start + first + offset
         gradient = self._slope + self._model.pulled_change(trial) + self.damping * move
-        gradient += self._product(base - move) + (
-            barrier.gradient(first + offset) if barrier else 0
-        )
+        gradient += self.product(base - move) + (barrier.gradient(first + offset) if barrier else 0)
         return offset - inverse(gradient)
 
     def _factorise(
@@ -241,6 +243,9 @@ class Kernel(System):
     def gradient(self, u: Tensor) -> Tensor:
         rest = self._pull + (self._penalty + self.damping) * u
         return self._residual.addmv(self._matrix, u) @ self._matrix + rest
+
+    def product(self, u: Tensor) -> Tensor:
+        return (self._matrix @ u) @ self._matrix + (self._penalty + self.damping) * u
 
     def diagonal(self) -> Tensor:
         return torch.linalg.vector_norm(self._matrix, dim=0).square() + self._penalty
