@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..model import MAX_DENSE_SIDE, PolytopeSteps, Step, Trial
+from ..model import MAX_DENSE_SIDE, Polytope, PolytopeSteps, Step, Trial
 from ..numerics import widest_dtype
 from ..tuning import TUNED
 from .base import Solver
@@ -77,6 +77,11 @@ class Direct(Solver):
         steps, zeros = self._steps, self._zeros
         if self.model.set.is_free:
             return self._system.newton_step(zeros, zeros == 0), 1
+        # Most steps of a small fit meet no bound, and the search for one would show in its time.
+        if self.model.set.is_box and _is_inside(zeros, steps.polytope):
+            u = self._system.newton_step(zeros, zeros == 0)
+            if _is_inside(u, steps.polytope):
+                return u, 1
         solution = steps.minimize(self._system, self._sides)
         self._sides, self.meets_condition_1 = solution.sides, not steps.curved
         relaxed = solution.relaxed
@@ -103,3 +108,7 @@ class Direct(Solver):
                 self.memory["multipliers"] = multipliers * model.steps.unit
                 return step
         return None
+
+
+def _is_inside(u: Tensor, box: Polytope) -> bool:
+    return bool(((box.lower < u) & (u < box.upper)).all())
