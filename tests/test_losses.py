@@ -271,3 +271,22 @@ def test_the_error_for_a_scalar_loss_names_the_functions_to_use():
     x = leaf(1, 2)
     with pytest.raises(ValueError, match=r"losses\.cross_entropy.*losses\.from_loss"):
         LMMM([x]).step(lambda: x.square().sum())
+
+
+@pytest.mark.parametrize("kind", [torch.uint8, torch.int8, torch.int16, torch.int32])
+def test_class_indices_of_a_narrow_dtype(kind):
+    logits, target = (
+        torch.randn(4, 256),
+        torch.tensor([0, 7, 156, 255]).clamp(max=torch.iinfo(kind).max),
+    )
+    found = losses.cross_entropy(logits, target.to(kind)).square().sum() / 2
+    torch.testing.assert_close(found, F.cross_entropy(logits, target, reduction="sum"))
+
+
+@pytest.mark.parametrize("margin", [1e3, 1e5, 1e8, 1e20])
+@pytest.mark.parametrize("smoothing", [0.0, 0.1])
+def test_a_confidently_wrong_sample_has_its_whole_loss(margin, smoothing):
+    logits, target = torch.tensor([[margin, 0, -1], [margin, margin, 0]]), torch.tensor([1, 2])
+    found = losses.cross_entropy(logits, target, label_smoothing=smoothing).square().sum() / 2
+    expected = F.cross_entropy(logits, target, reduction="sum", label_smoothing=smoothing)
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)

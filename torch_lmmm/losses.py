@@ -276,6 +276,7 @@ def cross_entropy(
     """
     smoothing = number("label_smoothing", label_smoothing, at_least=0, at_most=1)
     dim = min(1, logits.ndim - 1)
+    target = target if target.is_floating_point() else target.long()  # A narrow one would wrap.
     is_soft = _check_target(logits, target, dim, ignore_index)
     classes, shares = logits.shape[dim], target
     if weight is not None:
@@ -284,14 +285,13 @@ def cross_entropy(
         _check_range("weight", weight, math.inf)
     if not is_soft:
         counts = (target != ignore_index).unsqueeze(dim)
-        index = target.long().unsqueeze(dim) * counts
+        index = target.unsqueeze(dim) * counts
         if not smoothing:
             factor = counts if weight is None else (weight[index] * counts).to(logits.dtype).sqrt()
             # Each sample's loss is shared among the wrong classes, in proportion to their
             # probabilities. That shows J more of the curvature than one residual would.
             margins, odds = _margins(logits, index, dim)
-            offsets = 0.5 * (_log_softplus(odds) - odds + math.log(2))
-            return factor * offsets.add(margins, alpha=0.5).exp()
+            return factor * _root(_log_softplus(odds) + margins.log_softmax(dim))
         shares = torch.zeros_like(logits).scatter(dim, index, counts.to(logits.dtype))
         shares = (1 - smoothing) * shares + counts.to(shares) * smoothing / classes
     elif smoothing:
