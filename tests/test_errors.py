@@ -25,6 +25,7 @@ from torch_lmmm import (
     Polyhedron,
     Simplex,
     SpectralBall,
+    least_squares,
 )
 
 GAPS = double(1, math.nan)
@@ -341,3 +342,20 @@ def test_a_projection_function_that_follows_a_trained_parameter_does_not_converg
         fit(lambda t: t.minimum(b))
     result = fit(lambda t: t.minimum(b.detach()))
     assert result.status == "stalled" and "the set of 'a' has moved" in result.message
+
+
+@pytest.mark.parametrize("where", ["backward", "batch"])
+def test_the_cpus_allocator_is_not_blamed_on_the_closure(where):
+    def exhaust(*_):
+        torch.empty(2**60, dtype=torch.uint8)
+
+    def residual(x):
+        y = x - 1
+        if where == "backward" and y.requires_grad:
+            y.register_hook(exhaust)
+        if where == "batch" and torch._C._functorch.is_batchedtensor(y):
+            exhaust()
+        return y
+
+    with pytest.raises(RuntimeError, match="allocate memory|not enough memory"):
+        least_squares(residual, torch.zeros(2, 2), in_dims=0 if where == "batch" else None)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..deadline import Deadline
+from .residual import is_out_of_memory
 
 BATCH_ENTRIES = 2**22  # Of intermediate results, in one batch of products.
 _FEW = 4  # So few products cost less one by one than batched.
@@ -32,10 +33,10 @@ def batched(product: Callable[[Tensor], Tensor], vectors: Tensor, deadline: Dead
     if len(vectors) > _FEW:
         try:
             return torch.func.vmap(product)(vectors)
-        except torch.OutOfMemoryError:
-            raise
-        except (RuntimeError, ValueError):
-            pass  # Some backward has no batching rule. A real fault shows again below.
+        except (RuntimeError, ValueError) as error:
+            # Some backward has no batching rule. A real fault shows again below.
+            if is_out_of_memory(error):
+                raise
     return one_by_one(product, vectors, deadline)
 
 

@@ -34,6 +34,13 @@ class NotFinite(ClosureError):
     """A derivative is NaN, which cutting singular entries may cure."""
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's allocator raises an error of its own class."""
+    words = "allocate memory", "out of memory", "not enough memory", "bad_alloc"
+    is_typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return is_typed or (type(error) is RuntimeError and any(w in str(error) for w in words))
+
+
 def nan_product_error() -> NotFinite:
     return NotFinite(
         "A product with the Jacobian is NaN although the gradient is finite. The usual cause is "

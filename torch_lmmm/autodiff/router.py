@@ -6,7 +6,6 @@ import traceback
 from collections.abc import Iterator
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from ..deadline import Deadline
@@ -14,7 +13,13 @@ from ..layout import Layout
 from ..numerics import noise
 from ..projections.feasible import FeasibleSet
 from . import audit
-from .residual import Closure, ClosureError, NotTwiceDifferentiable, not_finite_error
+from .residual import (
+    Closure,
+    ClosureError,
+    NotTwiceDifferentiable,
+    is_out_of_memory,
+    not_finite_error,
+)
 from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph, RowsGraph
 from .rows import Survey
 from .side_effects import SideEffects
@@ -232,7 +237,7 @@ class Router:
 
 def _is_refusal(error: Exception) -> bool:
     """Whether torch raised an error, and not the user. Autograd then meets any real fault again."""
-    if isinstance(error, ClosureError | torch.OutOfMemoryError):
+    if isinstance(error, ClosureError) or is_out_of_memory(error):
         return False
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     return (

@@ -17,7 +17,14 @@ from ..layout import Layout
 from ..numerics import norm, power_of_two
 from . import nodes
 from .batching import one_by_one
-from .residual import Closure, ClosureError, NotTwiceDifferentiable, flat_terms, joined
+from .residual import (
+    Closure,
+    ClosureError,
+    NotTwiceDifferentiable,
+    flat_terms,
+    is_out_of_memory,
+    joined,
+)
 from .side_effects import SideEffects
 from .tape import Tape, TapedProduct
 from .tracer import Care, Refused, Trace, Tracer, storage_address
@@ -325,9 +332,9 @@ def _differentiate(
         return torch.autograd.grad(
             outputs, inputs, cotangents, keeps_graph, create_graph, allow_unused=True
         )
-    except torch.OutOfMemoryError:
-        raise
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
         raise NotTwiceDifferentiable(
             f'torch cannot differentiate the closure: "{error}" Rewrite that operation with '
             "differentiable torch operations. For activation checkpointing, pass "

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 from ..autodiff import audit
-from ..autodiff.residual import Closure, ClosureError, flat_terms, joined
+from ..autodiff.residual import Closure, ClosureError, flat_terms, is_out_of_memory, joined
 from ..autodiff.rewrites import with_singular_entries_cut
 from ..autodiff.routes import AutogradGraph
 from ..autodiff.tracer import Care
@@ -66,9 +66,9 @@ class Family:
                 return one(whole[:, 0], tuple(entry[0] for entry in entries), *leaves)[None]
             try:
                 return torch.vmap(one, (1, 0, *self._dims[1:]))(whole, entries, *leaves)
-            except torch.OutOfMemoryError:
-                raise
             except RuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
                 raise ClosureError(_VMAP_REMEDY.format(error)) from error
 
         return many
