@@ -1,11 +1,12 @@
 """What a closure may return, and what to tell the user when it returns something else."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+T = TypeVar("T")
 Closure = Callable[[], Any]
 DOMAIN_ERRORS = ValueError, ArithmeticError, AssertionError, torch.linalg.LinAlgError
 
@@ -39,6 +40,16 @@ def is_out_of_memory(error: BaseException) -> bool:
     words = "allocate memory", "out of memory", "not enough memory", "bad_alloc"
     is_typed = isinstance(error, torch.OutOfMemoryError | MemoryError)
     return is_typed or (type(error) is RuntimeError and any(w in str(error) for w in words))
+
+
+def unless_unreadable(read: Callable[[], T]) -> T | None:
+    """For a shortcut through autograd's graph. A real fault shows again in the plain products."""
+    try:
+        return read()
+    except (RuntimeError, AttributeError, LookupError, TypeError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise
+    return None
 
 
 def nan_product_error() -> NotFinite:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..deadline import Deadline
 from ..numerics import noise, widest_dtype
 from .batching import BATCH_ENTRIES, batched, on_units, one_by_one
+from .residual import unless_unreadable
 from .routes import AutogradGraph, Graph, RowsGraph
 from .samples import Pass, group_entries, guess_passes, trace_pass
 from .structure import Structure
@@ -89,6 +90,11 @@ class GraphReader:
 
     def read(self, survey: Survey) -> Rows | None:
         """None where samples interact. It leaves what it learns in `survey`."""
+        rows = unless_unreadable(lambda: self._by_passes(survey))
+        survey.samples_interact = rows is None
+        return rows and self._with_other_columns(rows)
+
+    def _by_passes(self, survey: Survey) -> Rows | None:
         # More passes than these would save nothing.
         most = (self._columns - int(survey.structure.costly_columns)) // 2
         plans = lambda: survey.passes, self._guessed, lambda: self._traced(most)
@@ -96,8 +102,7 @@ class GraphReader:
             passes = plan()
             if passes and len(passes) <= most and (rows := self._checked(passes)):
                 survey.passes = passes
-                return self._with_other_columns(rows)
-        survey.samples_interact = True
+                return rows
         return None
 
     def _guessed(self) -> list[Pass] | None:

@@ -14,6 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .nodes import is_custom
+from .residual import unless_unreadable
+
 Edge = tuple[Any, int]  # A node, and which of its outputs.
 
 # Each product's two operands: their places among the node's inputs, and their saved names.
@@ -43,7 +46,8 @@ _FLOPS_PER_ENTRY = 20  # An elementwise operation is bound by memory, and so cos
 
 
 def _kind(node: Any) -> str:
-    return type(node).__name__.partition("Backward")[0]
+    """A user's Function may have any name, and is none of torch's."""
+    return "Custom" if is_custom(node) else type(node).__name__.partition("Backward")[0]
 
 
 def shape_of(edge: Edge) -> tuple[int, ...]:
@@ -159,8 +163,8 @@ class Uses:
         self.flops = 0  # Of one backward pass, roughly.
         self.is_network = False  # Whether a weight multiplies the result of another product.
         self._deep: set[Any] = set()  # The nodes that come after a product.
-        for node in _inputs_first(self._roots):
-            self._visit(node)
+        if not unless_unreadable(self._visit_all):
+            self.found, self.others = [], set(self._indices.values())
         self.found = [use for use in self.found if not self.sources(use.weight) <= self.others]
         self.found.sort(key=lambda use: use.node._sequence_nr())
 
@@ -170,6 +174,11 @@ class Uses:
 
     def sources(self, edge: Edge) -> frozenset[int]:
         return self._sources[edge[0]]
+
+    def _visit_all(self) -> bool:
+        for node in _inputs_first(self._roots):
+            self._visit(node)
+        return all(use.rows >= 0 for use in self.found)  # Their shapes must be readable too.
 
     def _visit(self, node: Any) -> None:
         if (index := self._indices.get(id(getattr(node, "variable", None)))) is not None:
