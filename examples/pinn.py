@@ -20,6 +20,12 @@ VISCOSITY = 0.01 / pi
 STIFFNESS, TRUE_DAMPING = 36.0, 1.2
 
 
+def precision_on(device: str) -> dict:
+    """MPS has no float64, so it gives fewer digits."""
+    is_single = torch.device(device).type == "mps"
+    return {"dtype": torch.float32 if is_single else torch.float64, "device": device}
+
+
 def solution(t: Tensor) -> Tensor:
     return (-TRUE_DAMPING / 2 * t).exp() * ((STIFFNESS - TRUE_DAMPING**2 / 4) ** 0.5 * t).cos()
 
@@ -29,7 +35,7 @@ def derivative(u: Tensor, t: Tensor) -> Tensor:
 
 
 def oscillator(args: argparse.Namespace) -> None:
-    like = {"dtype": torch.float64, "device": args.device}
+    like = precision_on(args.device)
     seen = torch.linspace(0, 1.2, 12, **like)[:, None]
     measured = solution(seen) + 0.005 * torch.randn_like(seen)
     t = torch.linspace(0, 2.5, 80, **like)[:, None].requires_grad_()
@@ -71,7 +77,7 @@ def cole_hopf(points: Tensor, viscosity: float) -> Tensor:
 
 
 def burgers(args: argparse.Namespace) -> None:
-    like = {"dtype": torch.float64, "device": args.device}
+    like = precision_on(args.device)
     points = torch.quasirandom.SobolEngine(2, scramble=True, seed=args.seed).draw(3000).to(**like)
     points[:, 0] = 2 * points[:, 0] - 1
     points[::3, 0] /= 10  # A steep front forms at x = 0.
@@ -96,7 +102,7 @@ def burgers(args: argparse.Namespace) -> None:
 
     result = LMMM(model.parameters()).minimize(residual, max_time=args.max_time, progress=True)
     grid = torch.cartesian_prod(x, t)
-    found, exact = model(grid).detach(), cole_hopf(grid, VISCOSITY)
+    found, exact = model(grid).detach().cpu(), cole_hopf(grid.cpu(), VISCOSITY)
     print(f"{result.status} after {result.steps} steps")
     print(f"relative error {(found - exact).norm() / exact.norm():.2e}")
 

@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from support import linearized
 from torch_lmmm import LMMM
-from torch_lmmm.autodiff import blocks, uses
+from torch_lmmm.autodiff import blocks, nodes, tracer, uses
 from zoo import MODELS
 
 
@@ -86,3 +86,13 @@ def test_a_step_goes_on_whatever_the_reader_raises(owner, part, monkeypatch):
     expected = losses_of(lambda: small_network(torch.mm))
     monkeypatch.setattr(owner, part, fail)
     assert losses_of(lambda: small_network(torch.mm)) == pytest.approx(expected)
+
+
+def test_linear_layers_are_written_out_where_their_node_is_opaque(monkeypatch):
+    expected = losses_of(lambda: small_network(torch.mm))
+    monkeypatch.setattr(tracer, "WITH_OPAQUE_LINEAR", {"cpu"})
+    assert losses_of(lambda: small_network(torch.mm)) == pytest.approx(expected)
+    parameters, closure = small_network(torch.mm)
+    with linearized(parameters, lambda: closure() + closure().detach()) as linearization:
+        operations = set(map(nodes.operation, nodes.walk([linearization.graph.output.grad_fn])))
+        assert "Addmm" not in operations and linearization.structure(True).costly_columns == 0

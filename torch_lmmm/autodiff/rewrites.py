@@ -18,6 +18,12 @@ def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
     return input.copy_(result) if inplace else result
 
 
+def linear_as_product(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """For a device whose `linear` records a node of its own, from which J cannot be read."""
+    product = input @ weight.t()
+    return product if bias is None else product + bias
+
+
 def _opened(function: Any) -> Callable[..., Any]:
     """A copy of one of torch's Python functions that a mode can see into."""
     names = function.__globals__ | {"has_torch_function": lambda _: False}
@@ -26,6 +32,7 @@ def _opened(function: Any) -> Callable[..., Any]:
     return copy
 
 
+WITH_OPAQUE_LINEAR = {"mps"}
 ATTENTION = _opened(functional.multi_head_attention_forward)
 TWICE_DIFFERENTIABLE: dict[Any, Callable[..., Tensor]] = {functional.hardsigmoid: _hardsigmoid}
 

@@ -27,7 +27,9 @@ from .residual import NOT_A_LOSS, ClosureError, tensors_in
 from .rewrites import (
     ATTENTION,
     TWICE_DIFFERENTIABLE,
+    WITH_OPAQUE_LINEAR,
     is_large_selection,
+    linear_as_product,
     may_recompute,
     selected,
     with_singular_entries_cut,
@@ -176,6 +178,8 @@ class Tracer(TorchFunctionMode):
         trace = self._trace
         if name == "__getitem__" and is_large_selection(*args) and self._may_select():
             return selected(*args)
+        if name == "linear" and self._device.type in WITH_OPAQUE_LINEAR:
+            func = func if trace.care.is_first_order or may_recompute() else linear_as_product
         if name in _RECURRENT and not trace.care.is_first_order:
             func = partial(_without_cudnn, func)
         is_watched = trace.effects.draws.is_needed and not trace.care.rewinds_generators
