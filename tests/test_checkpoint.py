@@ -5,6 +5,7 @@ import io
 
 import pytest
 import torch
+from torch.nn.utils import prune
 
 from stored import assert_migrated_whole
 from support import ROOT, flat, leaf, network, regression
@@ -183,3 +184,31 @@ def test_torch_distributed_checkpoint_round_trips_the_state(through_files, full,
     optimizer.step(lambda: model(x) - y)
     twin.step(lambda: twin_model(x) - y)
     assert torch.equal(flat(model.parameters()), flat(twin_model.parameters()))
+
+
+class Keeper(torch.nn.Module):
+    def __init__(self, keep):
+        super().__init__()
+        self.keep = keep
+
+    def forward(self, x):
+        self.kept = self.keep(x)
+        return x
+
+
+def listed(x):
+    return [x.unbind(1)[0]]
+
+
+@pytest.mark.parametrize("keep", [None, torch.tanh, torch.ones_like, listed])
+@pytest.mark.parametrize("run", ["step", "minimize"])
+def test_a_model_that_keeps_tensors_can_be_saved_after_a_step(keep, run):
+    model, x, y = regression(3, 8, 1)
+    model.insert(2, Keeper(keep)) if keep else prune.l1_unstructured(model[0], "weight", 0.3)
+    optimizer = LMMM(model.parameters())
+    for _ in range(2):
+        getattr(optimizer, run)(
+            lambda: model(x) - y, **({"max_steps": 2} if run == "minimize" else {})
+        )
+    torch.save(model, file := io.BytesIO())
+    assert torch.equal(torch.load(io.BytesIO(file.getvalue()), weights_only=False)(x), model(x))

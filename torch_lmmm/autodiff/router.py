@@ -162,13 +162,22 @@ class Router:
         with self.replay(closure, layout, effects, plain=True) as again:
             assert isinstance(again, AutogradGraph)
             is_custom, repeats = audit.check_graph(graph, again), audit.repeats(graph, again, point)
+        results = again.trace.results
         del again
+        # What the user's code keeps of a call under `torch.func` is a dead wrapper afterwards.
+        is_kept = any(result() is not None for result in results)
         if not repeats:
             effects.undo()
             return self._with_generators_rewound(closure, feasible, point)
         _ = graph.gradient
         self._audit_uses(graph, closure, feasible, point)
-        if is_custom or effects.changes_buffers or graph.is_constant or self._first_order:
+        if (
+            is_custom
+            or is_kept
+            or effects.changes_buffers
+            or graph.is_constant
+            or self._first_order
+        ):
             self._use_func = False
         result = (self._twin(graph, closure, point, movable) if self._use_func else None) or graph
         # A custom backward can look right at one point and be wrong at the next.

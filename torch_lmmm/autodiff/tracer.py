@@ -4,6 +4,7 @@ import functools
 import os
 import threading
 import traceback
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -80,6 +81,7 @@ class Trace:
     kernels: set[int] = field(default_factory=set)  # The parameters that convolutions use.
     cuts: Tensor | int = 0  # How many singular entries were cut.
     broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
+    results: list[weakref.ref[Tensor]] = field(default_factory=list)  # Of the plain route.
     entries: int = 0  # In all differentiable intermediate results: a measure of the graph's size.
 
     @property
@@ -155,6 +157,9 @@ class Tracer(TorchFunctionMode):
         self._record_writes(name, args, kwargs)
         form = func if care.is_first_order else TWICE_DIFFERENTIABLE.get(func, func)
         output = self._call(form, name, args, kwargs)
+        for result in () if self._stand_ins else output if type(output) is tuple else [output]:
+            if isinstance(result, Tensor) and not any(result is argument for argument in args):
+                self._trace.results.append(weakref.ref(result))
         if isinstance(output, Tensor):
             self._note(output, args)
             if name == "sub" and not self._stand_ins and _is_column_less_row(args):
