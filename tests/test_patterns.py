@@ -2,11 +2,12 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 
 from support import flat, leaf, regression
-from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Polyhedron, SpectralBall
+from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Polyhedron, Simplex, SpectralBall
 
 
 def test_patterns_take_the_steps_of_the_groups_that_they_stand_for():
@@ -70,3 +71,61 @@ def test_patterns_need_names_and_sets():
         LMMM([leaf(1)], projection={"*": NonNegative()})
     with pytest.raises(TypeError, match="must be a set.*got 3"):
         LMMM([("x", leaf(1))], projection={"*": 3})
+
+
+def tied():
+    w = torch.zeros(3, requires_grad=True)
+    return w, [("encoder.weight", w), ("decoder.weight", w)]
+
+
+@pytest.mark.filterwarnings("ignore:.*duplicate parameters")
+@pytest.mark.parametrize("pattern", ["encoder.*", "decoder.*", "*"])
+def test_any_name_of_a_tied_tensor_gives_it_its_set_and_its_penalty_once(pattern):
+    w, named = tied()
+    optimizer = LMMM(named, projection={pattern: NonNegative()}, l2_penalty={pattern: 1.0})
+    optimizer.minimize(lambda: w - torch.tensor([-1, 1, 2]))
+    assert w.tolist() == pytest.approx([0, 0.5, 1])
+
+
+@pytest.mark.filterwarnings("ignore:.*duplicate parameters")
+def test_two_settings_for_a_tied_tensor_get_a_warning_unless_they_are_equal():
+    LMMM(tied()[1], projection={"encoder.*": NonNegative(), "decoder.*": NonNegative()})
+    with pytest.warns(UserWarning, match="'encoder.weight' and 'decoder.weight'.*tied"):
+        LMMM(tied()[1], l2_penalty={"encoder.*": 1.0, "decoder.*": 2.0})
+
+
+@pytest.mark.parametrize("solver", ["auto", "stochastic"])
+def test_a_joint_pattern_spans_groups(solver):
+    a, b, c = (torch.zeros(size, requires_grad=True) for size in (2, 3, 1))
+    groups = [{"params": [("share.a", a), ("c", c)]}, {"params": [("share.b", b)], "lr": 0.5}]
+    optimizer = LMMM(groups, projection={"share.*": Joint(Simplex())}, solver=solver)
+    for _ in range(8):
+        optimizer.step(lambda: (a - 1, b - 1, c - 1))
+    assert torch.cat([a, b]).tolist() == pytest.approx([0.2] * 5, abs=0.02)
+    assert (a.sum() + b.sum()).item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("has_own", [False, True])
+@pytest.mark.parametrize("has_saved", [False, True])
+def test_a_patterned_penalty_outlives_loading_under_other_names(has_own, has_saved):
+    w, b = torch.zeros(2, requires_grad=True), torch.zeros(1, requires_grad=True)
+
+    def make(prefix, penalised):
+        named, name = [(f"{prefix}w[0]", w), (f"{prefix}b", b)], f"{prefix}w*"
+        return LMMM(
+            named, projection={name: NonNegative()}, l2_penalty={name: 1.0} if penalised else None
+        )
+
+    resumed = make("_orig_mod.", has_own)
+    resumed.load_state_dict(make("", has_saved).state_dict())
+    resumed.minimize(lambda: (w - torch.tensor([1, -1]), b - 1))
+    assert [*w.tolist(), b.item()] == pytest.approx([0.5 if has_own or has_saved else 1, 0, 1])
+
+
+def test_numpy_settings_give_a_state_dict_that_torch_loads(tmp_path):
+    w, value = torch.zeros(2, requires_grad=True), np.logspace(-3, 0, 4)[-1]
+    group = {"params": [(np.str_("w"), w)], "l2_penalty": {np.str_("w"): value}}
+    optimizer = LMMM([group], lr=value, minibatches=np.False_, solver=np.str_("cg"))
+    optimizer.step(lambda: w - 1)
+    torch.save(optimizer.state_dict(), tmp_path / "state.pt")
+    assert torch.load(tmp_path / "state.pt")["param_groups"][0]["l2_penalty"] == {"w": 1}

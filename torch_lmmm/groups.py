@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from glob import escape
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -51,7 +52,20 @@ def _per_tensor(group: Mapping[str, Any], key: str, setting: Any) -> list[tuple[
     """For each tensor, the pattern that it matches and its value of a setting."""
     if not (isinstance(setting, Mapping) and group["params"]):
         return [(None, setting)] * len(group["params"])
-    return [(p, setting.get(p)) for p in matches(key, setting, group.get("param_names"))]
+    found = matches(key, setting, names := group.get("param_names"))
+    by_tensor: dict[int, tuple[str, str]] = {}  # A tied tensor has several names.
+    for parameter, name, pattern in zip(group["params"], names or (), found, strict=True):
+        if pattern is not None:
+            first_name, first = by_tensor.setdefault(id(parameter), (name, pattern))
+            if repr(setting[first]) != repr(setting[pattern]):  # Equal sets are not ==.
+                warnings.warn(
+                    f"In {key}, {first!r} and {pattern!r} differ, but {first_name!r} and {name!r} "
+                    "are two names of one tied tensor. Only the first applies: keep one pattern.",
+                    UserWarning,
+                    stacklevel=2,
+                )
+    patterns = [by_tensor.get(id(parameter), (None, None))[1] for parameter in group["params"]]
+    return [(pattern, setting.get(pattern)) for pattern in patterns]
 
 
 def _projections(
@@ -71,6 +85,26 @@ def _penalties(group: Mapping[str, Any], index: int) -> list[float]:
         0.0 if value is None else number(f"l2_penalty of group {index}", value, at_least=0)
         for _, value in _per_tensor(group, "l2_penalty", group.get("l2_penalty"))
     ]
+
+
+def carry_over(own: Mapping[str, Any], loaded: dict[str, Any]) -> None:
+    """Give a loaded group what a checkpoint lacks. Its penalties go by position, not by name."""
+    loaded["projection"], names = own.get("projection"), own.get("param_names")
+    if names and names != loaded.get("param_names"):
+        if isinstance(loaded.get("l2_penalty"), Mapping):
+            loaded["l2_penalty"] = dict(zip(map(escape, names), _penalties(loaded, 0), strict=True))
+        loaded["param_names"] = names
+    for key in own.keys() & {"l2_penalty", *SCHEDULER_KEYS}:
+        loaded.setdefault(key, own[key])
+
+
+def plain_setting(value: Any) -> Any:
+    """Without NumPy's scalars, which `torch.load` refuses."""
+    if isinstance(value, Mapping):
+        return {plain_setting(key): plain_setting(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(plain_setting, value))
+    return value.item() if hasattr(value, "item") and not isinstance(value, Tensor) else value
 
 
 def _rate(group: Mapping[str, Any], index: int) -> Rate:
@@ -111,6 +145,7 @@ class _Member(NamedTuple):
     label: str
     place: int
     penalty: float
+    rate: Rate
 
 
 class _Run(NamedTuple):
@@ -137,8 +172,7 @@ def describe(
     ]
     weights = [member.penalty for member in members]
     penalty = layout.filled(weights) if any(weights) else None
-    by_group = [_rate(group, index) for index, group in enumerate(groups)]
-    rates, places = [by_group[r.group] for r in runs for _ in r.members], [m.place for m in members]
+    rates, places = [m.rate for m in members], [m.place for m in members]
     return Problem(closures, FeasibleSet(layout, sets), places, frozen, penalty, rates)
 
 
@@ -146,21 +180,22 @@ def _runs(
     groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]
 ) -> tuple[list[_Run], list[Tensor]]:
     """The trainable tensors, and the frozen ones."""
-    runs: dict[tuple[int, object], _Run] = {}
+    runs: dict[object, _Run] = {}
     frozen, seen = list[Tensor](), set[int]()
     for index, (group, setting) in enumerate(zip(groups, projections, strict=True)):
         entries, penalties = _projections(group, setting, index), _penalties(group, index)
+        rate = _rate(group, index)
         for position, parameter in enumerate(group["params"]):
             is_new = id(parameter) not in seen and parameter.numel()
             if is_new and parameter.requires_grad:
                 pattern, projection = entries[position]
                 is_joint = projection is not None and as_set(projection)._joined is not None
-                key, label = (
-                    (index, pattern if is_joint else position),
-                    _label(group, index, position),
-                )
+                # A pattern can match tensors of all the groups that share its dict.
+                joint = index if pattern is None else (id(setting), pattern)
+                key = joint if is_joint else (index, position)
                 run = runs.setdefault(key, _Run([], projection, index))
-                run.members.append(_Member(parameter, label, len(seen), penalties[position]))
+                label = _label(group, index, position)
+                run.members.append(_Member(parameter, label, len(seen), penalties[position], rate))
             elif is_new:
                 frozen.append(parameter)
             seen.add(id(parameter))

@@ -21,7 +21,7 @@ from .arguments import flag
 from .autodiff.ranks import Ranks
 from .autodiff.residual import Closure, as_closures
 from .fitting.covariance import covariance
-from .groups import SCHEDULER_KEYS, check_group, check_keys, check_patterns, describe
+from .groups import carry_over, check_group, check_keys, check_patterns, describe, plain_setting
 from .options import Options, explains_unknown_options
 from .projections.base import Projection
 from .records import Result, StepRecord
@@ -453,6 +453,7 @@ class LMMM(Optimizer):
         def complete(_: Optimizer, state_dict: dict[str, Any]) -> None:
             for group in state_dict["param_groups"]:
                 group.pop("projection", None)
+                group.update(plain_setting(group))
             checkpoint.insert(self._packed(), state_dict)
 
         # As the first hook, so that the user's hooks see the finished dict.
@@ -492,11 +493,7 @@ class LMMM(Optimizer):
         def adopt(_: Optimizer) -> None:
             self._stepper.memory, self._stepper.options = unpacked
             for group, own in zip(self.param_groups, before, strict=True):
-                group["projection"] = own.get("projection")
-                if isinstance(group["projection"], Mapping):  # Its patterns are for these names.
-                    group["param_names"] = own.get("param_names")
-                for key in own.keys() & {"l2_penalty", *SCHEDULER_KEYS}:
-                    group.setdefault(key, own[key])
+                carry_over(own, group)
 
         with (
             self.register_load_state_dict_pre_hook(check),

@@ -59,6 +59,8 @@ class Options:
         if self.minibatches not in (None, False, not self.published):
             allowed = "False or None for LMMM.paper" if self.published else "True, False or None"
             raise ValueError(f"minibatches must be {allowed}, got {self.minibatches!r}.")
+        if self.minibatches is not None:
+            object.__setattr__(self, "minibatches", bool(self.minibatches))
         names, table = ([], PAPER_SOLVERS) if self.published else (["auto", STOCHASTIC], SOLVERS)
         names += [kind.name for kind in table if kind.by_name]
         is_custom = callable(getattr(self.solver, "solve", None))
@@ -80,7 +82,7 @@ class Options:
 
     @property
     def solver_name(self) -> str:
-        return self.solver if isinstance(self.solver, str) else "custom"
+        return str(self.solver) if isinstance(self.solver, str) else "custom"
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data: a solver object appears as "custom"."""
