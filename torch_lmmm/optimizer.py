@@ -522,8 +522,8 @@ class LMMM(Optimizer):
 
     def _warn_of_adams_rate(self, key: str, groups: Sequence[Mapping[str, Any]]) -> None:
         rates = [group[key] for group in groups if 0 < group.get(key, 1) < _ADAMS_RATES]
-        if rates and not self._stepper.has_warned_of_rate:
-            self._stepper.has_warned_of_rate = True
+        if rates and "rate" not in self._stepper.warned:
+            self._stepper.warned.add("rate")
             warnings.warn(
                 f"{key}={rates[0]:g} looks like a rate for Adam. In LMMM it multiplies minibatch "
                 f"steps that have the right length already, so they will be {1 / rates[0]:,.0f} "

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..numerics import noise, norm
 from ..projections.feasible import FeasibleSet
 from . import nodes
-from .residual import ClosureError, NotTwiceDifferentiable
+from .loss_terms import complaint_of
+from .residual import ClosureError, NotTwiceDifferentiable, unless_unreadable
 from .routes import AutogradGraph, FirstOrderGraph, Graph, RowsGraph
 
 # A view that was taken outside the closure still follows its parameter.
@@ -56,6 +57,13 @@ def warn_of_broadcast(graph: Graph) -> None:
             UserWarning,
             stacklevel=2,
         )
+
+
+def warn_of_losses(graph: AutogradGraph) -> bool:
+    """Say whether it did."""
+    if complaint := unless_unreadable(lambda: complaint_of(graph.terms, graph.trace.loss_nodes)):
+        warnings.warn(complaint, UserWarning, stacklevel=2)
+    return bool(complaint)
 
 
 def warn_of_kernels(graph: Graph, feasible: FeasibleSet) -> None:

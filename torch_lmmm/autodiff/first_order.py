@@ -22,8 +22,8 @@ from .tracer import Care
 class FirstOrderRouter(Router):
     """Plain autograd on torch's own kernels. Its audit holds one graph at a time."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, warned: set[str]) -> None:
+        super().__init__(warned)
         self._use_func, self.care = False, Care(is_first_order=True, finds_layers=False)
 
     def _plain(

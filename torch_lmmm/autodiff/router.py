@@ -36,7 +36,9 @@ class Router:
     run under autograd and audited; `torch.func` is trusted with it once the two agree.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, warned: set[str]) -> None:
+        """`warned` holds the topics that the optimizer has warned of, which it does once."""
+        self._warned = warned
         self._use_func = True
         self.care, self.deadline = Care(), Deadline()
         self._audited: set[int] = set()
@@ -196,6 +198,8 @@ class Router:
                 return again.residual
 
         audit.warn_of_broadcast(graph)
+        if "losses" not in self._warned and audit.warn_of_losses(graph):
+            self._warned.add("losses")
         audit.warn_of_kernels(graph, feasible)
         audit.check_unused(graph, point, feasible, residual_at)
 

@@ -23,6 +23,7 @@ from ..settings import WITHOUT_CUDNN, Held, Undo
 from . import normalisations
 from .draws import Stream, drops_nothing, may_draw
 from .layers import LAYER_FUNCTIONS, LayerCall, LayerFinder
+from .loss_terms import is_loss_function
 from .normalisations import Normalisations
 from .residual import NOT_A_LOSS, ClosureError, tensors_in
 from .rewrites import (
@@ -78,6 +79,7 @@ class Trace:
     operations: list[str] = field(default_factory=list)
     layers: list[LayerCall] = field(default_factory=list)
     normalisations: Normalisations = field(default_factory=Normalisations)
+    loss_nodes: dict[Any, str] = field(default_factory=dict)  # From torch's loss functions.
     kernels: set[int] = field(default_factory=set)  # The parameters that convolutions use.
     cuts: Tensor | int = 0  # How many singular entries were cut.
     broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
@@ -162,6 +164,8 @@ class Tracer(TorchFunctionMode):
                 self._trace.results.append(weakref.ref(result))
         if isinstance(output, Tensor):
             self._note(output, args)
+            if is_loss_function(name) and output.grad_fn and not self._stand_ins:
+                self._trace.loss_nodes[output.grad_fn] = name
             if name == "sub" and not self._stand_ins and _is_column_less_row(args):
                 self._outer_differences.append(output)
             if (
@@ -294,7 +298,7 @@ def is_in_closure(frame: FrameType | None) -> bool:
 @functools.cache
 def _only_computes(name: str) -> bool:
     """Whether a first-order step need know nothing of a function but its result."""
-    is_audited = name == "sub" or name.startswith("conv")
+    is_audited = name == "sub" or is_loss_function(name) or name.startswith("conv")
     has_effects = name in _WITH_STATISTICS or name == "__set__" or _writes_in_place(name)
     return not (is_audited or has_effects or may_draw(name) or name == "__getitem__")
 

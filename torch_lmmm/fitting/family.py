@@ -109,6 +109,7 @@ class Family:
         if not len(graph.residual):
             raise ClosureError("The residual has no entries. Check the data's shape and in_dims.")
         audit.warn_of_broadcast(graph)
+        audit.warn_of_losses(graph)
         audit.check_adjoint(graph, point)
         if graph.is_constant:
             raise ClosureError(

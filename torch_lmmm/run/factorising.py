@@ -32,7 +32,7 @@ class FactorisingStepper(Stepper):
 
     def __init__(self, options: Options, ranks: Ranks) -> None:
         super().__init__(options, ranks)
-        self._first_order = FirstOrderRouter()
+        self._first_order = FirstOrderRouter(self.warned)
 
     def step(
         self,

@@ -29,7 +29,6 @@ class LoopStepper(FactorisingStepper):
 
     def __init__(self, options: Options, ranks: Ranks) -> None:
         super().__init__(options, ranks)
-        self.has_warned_of_rate = False
         self._inverses = Inverses()
 
     def step_in_loop(self, problem: Problem) -> Report:

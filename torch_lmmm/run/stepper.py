@@ -54,7 +54,8 @@ class Stepper:
         self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
         self.memory = Memory(trainable=[], steps=0)
         self.last_step: StepRecord | None = None
-        self._router, self._has_warned = Router(), False
+        self.warned: set[str] = set()  # Topics, each of which gets one warning.
+        self._router = Router(self.warned)
 
     def step(
         self,
@@ -102,9 +103,8 @@ class Stepper:
                 message=outcome.message,
             )
             if outcome.trial:
-                self._has_warned = self._has_warned or warn_of_feedback(
-                    linearization, outcome.trial
-                )
+                if "buffers" not in self.warned and warn_of_feedback(linearization, outcome.trial):
+                    self.warned.add("buffers")
                 linearization.layout.write(outcome.trial.point)
             else:
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
