@@ -359,3 +359,27 @@ def test_the_cpus_allocator_is_not_blamed_on_the_closure(where):
 
     with pytest.raises(RuntimeError, match="allocate memory|not enough memory"):
         least_squares(residual, torch.zeros(2, 2), in_dims=0 if where == "batch" else None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["auto", "cg", "stochastic"])
+def test_a_recurrent_state_that_the_closure_carries_is_named(solver):
+    rnn, last = torch.nn.GRU(1, 8), torch.nn.Linear(8, 1)
+    wave = torch.sin(0.3 * torch.arange(601.0))[:, None]
+
+    def train(key):
+        optimizer, state = LMMM([*rnn.parameters(), *last.parameters()], solver=solver), {}
+        for start in range(0, 600, 20):
+
+            def closure(start=start):
+                out, h = rnn(wave[start : start + 20], state["h"] if start else torch.zeros(1, 8))
+                state[key] = h.detach()
+                return last(out) - wave[start + 1 : start + 21]
+
+            optimizer.step(closure)
+            state["h"] = state[key]
+
+    train("next")
+    with pytest.warns(RuntimeWarning, match="carries state.*after step") as caught:
+        train("h")
+    assert len(caught) == 1

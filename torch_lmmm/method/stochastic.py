@@ -112,6 +112,15 @@ class StochasticStep:
         gradient_norm = last.unit**2 * math.sqrt(trial.gradient_square)
         return Move(memory, before, gradient_norm, trial.passes, rejections, self._counts)
 
+    def norm_again(self, unit: float) -> float:
+        """‖F‖ at the start, with the penalty, from another call. The parameters go back there."""
+        start = self._blocks.point
+        square = self._ranks.sum(
+            lambda: self._blocks.measure(start, unit, None)[0].view(1), 1, start.dtype
+        )
+        penalty = 0.0 if self._penalty is None else float(start.dot(self._penalty * start))
+        return math.sqrt(unit**2 * float(square) + penalty)
+
     def _search(
         self, proposal: Proposal, gradient: Tensor, square: Tensor, seed: int | None
     ) -> tuple[_Trial, int]:

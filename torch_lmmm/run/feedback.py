@@ -1,4 +1,4 @@
-"""Notices buffers that take back what a step has gained."""
+"""Notices state that a closure changes, and that its residual depends on."""
 
 import math
 import warnings
@@ -7,6 +7,21 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 
 _NOTABLE_RISE = 1.01  # Of the loss.
+
+
+def warn_of_state(first_norm: float, later_norm: float, tolerance: float) -> bool:
+    """Warn, and say so, if two calls at one point gave different values of ‖F‖."""
+    if not abs(later_norm - first_norm) > tolerance:
+        return False
+    warnings.warn(
+        "No step was accepted, and two calls of the closure gave different residuals at the same "
+        f"parameters: losses of {0.5 * first_norm**2:.6g} and {0.5 * later_norm**2:.6g}. It "
+        "probably carries state from call to call, such as the hidden state of an RNN. A step "
+        "calls it several times, so let it only read that state, and store the new one after step.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return True
 
 
 def warn_of_feedback(linearization: Linearization, trial: Trial) -> bool:

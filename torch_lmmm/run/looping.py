@@ -17,6 +17,7 @@ from ..records import StepRecord
 from ..settings import EAGER, FULL_FLOAT32, Together
 from .agreement import Problem
 from .factorising import FactorisingStepper
+from .feedback import warn_of_state
 from .stepper import ONE_STEP, Report, loss_of
 from .transaction import Transaction, check_finite
 
@@ -96,6 +97,10 @@ class LoopStepper(FactorisingStepper):
                 check_finite(feasible.layout, transaction.original)
                 feasible.check_finite()
                 raise
+            if move and not move.is_accepted and "state" not in self.warned:
+                norm, again = move.norm_before, step.norm_again(move.norm_before or 1.0)
+                if warn_of_state(norm, again, feasible.layout.eps ** (1 / 3) * norm):
+                    self.warned.add("state")
             self.ranks.confirm()
             may_be_fixed = may_decline and not self.options.minibatches
             if move is None or (may_be_fixed and choice.has_become_fixed(move.memory)):

@@ -21,11 +21,12 @@ from ..options import Options
 from ..records import StepRecord
 from ..solvers.table import check_size
 from .agreement import Agreement, Problem
-from .feedback import warn_of_feedback
+from .feedback import warn_of_feedback, warn_of_state
 from .transaction import Transaction, check_finite
 
 T = TypeVar("T")
 ONE_STEP = Goal()
+_NOISES = 100  # Sums in another order can differ by so many noise levels.
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ class Stepper:
                     self.warned.add("buffers")
                 linearization.layout.write(outcome.trial.point)
             else:
+                self._check_repeats(linearization)
                 self.ranks.confirm()  # An accepted trial is itself the last exchange.
             linearization.blocks.keep_effects()
             loss, buffers = loss_of(linearization.norm), linearization.blocks.undo_log
@@ -173,6 +175,13 @@ class Stepper:
 
     def _memory_for(self, problem: Problem, like: Tensor) -> Memory:
         return self._memory_of(problem).to(like)
+
+    def _check_repeats(self, linearization: Linearization) -> None:
+        if "state" not in self.warned and linearization.counts.evaluations > 1:
+            norm, noise = linearization.norm, linearization.noise_level.residual
+            tolerance = math.sqrt(linearization.eps) * norm + _NOISES * noise * linearization.unit
+            if warn_of_state(norm, linearization.try_point(linearization.point).norm, tolerance):
+                self.warned.add("state")
 
     def _leave(self, linearization: Linearization) -> None:
         """End a visit to a point from which no step is tried."""
