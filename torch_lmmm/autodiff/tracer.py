@@ -117,6 +117,7 @@ class Tracer(TorchFunctionMode):
         self._temporaries: set[int] = set()
         self._outer_differences: list[Tensor] = []
         self._level = maybe_current_level()
+        self._enclosing_ddp = DistributedDataParallel._active_ddp_module  # A fit may be its layer.
         care = trace.care
         self._is_brief = care.is_first_order and not (
             care.finds_layers or care.cuts_singular_entries
@@ -210,7 +211,7 @@ class Tracer(TorchFunctionMode):
     def _forbid(self, func: Any) -> None:
         if func in _BACKWARD:
             raise ClosureError(f"The closure calls backward(), and must not. {NOT_A_LOSS}")
-        if DistributedDataParallel._active_ddp_module is not None:
+        if DistributedDataParallel._active_ddp_module not in (None, self._enclosing_ddp):
             raise ClosureError(
                 "The closure calls a model wrapped in DistributedDataParallel, whose gradient "
                 "averaging LMMM never triggers. Call the plain model (wrapper.module), and pass "

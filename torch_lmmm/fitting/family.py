@@ -13,7 +13,7 @@ from torch.utils import _pytree as pytree
 
 from ..autodiff import audit
 from ..autodiff.residual import Closure, ClosureError, flat_terms, is_out_of_memory, joined
-from ..autodiff.rewrites import with_singular_entries_cut
+from ..autodiff.rewrites import TWICE_DIFFERENTIABLE, with_singular_entries_cut
 from ..autodiff.routes import AutogradGraph
 from ..autodiff.tracer import Care
 from ..layout import Layout
@@ -99,6 +99,7 @@ class Family:
 
     def probed(self, x: Tensor, detach: bool) -> AutogradGraph:
         """The graph of that closure. It leaves buffers and random generators as they were."""
+        x = x.contiguous()
         graph = AutogradGraph(self.closure(x, detach), Layout([x], ["x"]), Care())
         graph.trace.effects.undo()
         return graph
@@ -153,6 +154,9 @@ class _Shortcuts(TorchFunctionMode):
                 return self._entries[args[1]]
             if name == "unbind":
                 return self._entries
+        if name == "view_as_complex" and args and args[0].shape[-1:] == (2,):
+            return torch.complex(*args[0].unbind(-1))  # A fit's entries do not lie side by side.
+        func = TWICE_DIFFERENTIABLE.get(func, func)
         # Under `vmap`, no tensor says that it requires a gradient.
         found = self._cuts and with_singular_entries_cut(
             func, name, args, kwargs, Tensor.is_floating_point

@@ -70,6 +70,7 @@ class _Implicit(torch.autograd.Function):
         return ctx.solutions.x.clone(), ctx.solutions.loss.clone()
 
     @staticmethod
+    @torch.compiler.disable
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
