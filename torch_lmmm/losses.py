@@ -1,7 +1,8 @@
 """Other objectives, as residuals whose ½‖·‖² is that objective.
 
 Return such a residual from your closure, and the loss is summed over its entries. All of them have
-finite derivatives everywhere.
+finite derivatives everywhere. A `delta`, `scale` or `q` may be a tensor that broadcasts to the
+residual, and can then get a gradient.
 
 Examples:
     >>> data = torch.tensor([1.0, 2.0, 3.0, 1000.0])
@@ -10,10 +11,11 @@ Examples:
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_batchedtensor
+from torch._C._functorch import get_unwrapped, is_batchedtensor
 from torch.nn.functional import softplus
 
 from .arguments import number
@@ -70,7 +72,7 @@ def from_loss(values: Tensor) -> Tensor:
     return (2 * values).sqrt().masked_fill(is_zero, 0)
 
 
-def huber(r: Tensor, delta: float = 1.0) -> Tensor:
+def huber(r: Tensor, delta: float | Tensor = 1.0) -> Tensor:
     """Huber's loss: ½r² up to |r| = delta, and delta·(|r| − ½·delta) beyond.
 
     It is convex, and no outlier pulls harder than a residual of the size `delta`.
@@ -89,16 +91,14 @@ def huber(r: Tensor, delta: float = 1.0) -> Tensor:
         >>> losses.huber(torch.tensor([0.5, -5.0]))
         tensor([ 0.5000, -3.0000])
     """
-    delta = number("delta", delta, above=0)
+    delta = _setting("delta", delta, above=0)
     size = r.abs()
     # The clamps here and below keep NaN out of the derivative of the branch that is not taken.
     far = size.clamp(min=delta)
-    return r * torch.where(
-        size > delta, (2 - delta / far).sqrt() * math.sqrt(delta) / far.sqrt(), 1
-    )
+    return r * torch.where(size > delta, (2 - delta / far).sqrt() * delta**0.5 / far.sqrt(), 1)
 
 
-def soft_l1(r: Tensor, scale: float = 1.0) -> Tensor:
+def soft_l1(r: Tensor, scale: float | Tensor = 1.0) -> Tensor:
     """A smooth form of Huber's loss: scale²·(√(1 + (r/scale)²) − 1).
 
     Args:
@@ -115,11 +115,11 @@ def soft_l1(r: Tensor, scale: float = 1.0) -> Tensor:
         >>> 0.5 * losses.soft_l1(torch.tensor([0.75])) ** 2
         tensor([0.2500])
     """
-    size = r.abs() / number("scale", scale, above=0)
+    size = r.abs() / _setting("scale", scale, above=0)
     return r * (0.5 + 0.5 * torch.hypot(size, torch.ones_like(size))).rsqrt()
 
 
-def cauchy(r: Tensor, scale: float = 1.0) -> Tensor:
+def cauchy(r: Tensor, scale: float | Tensor = 1.0) -> Tensor:
     """The Cauchy loss: ½·scale²·log(1 + (r/scale)²).
 
     Far outliers hardly pull at all. The loss is not convex, so start near the answer, for example
@@ -139,14 +139,14 @@ def cauchy(r: Tensor, scale: float = 1.0) -> Tensor:
         >>> losses.cauchy(torch.tensor([0.1, 1000.0]))
         tensor([0.0998, 3.7169])
     """
-    size = r.abs() / number("scale", scale, above=0)
+    size = r.abs() / _setting("scale", scale, above=0)
     small = torch.finfo(size.dtype).eps ** 0.25
     near, far = size.clamp(max=small), size.clamp(min=small)
     logarithm = softplus(2 * far.log(), threshold=50)
     return r * torch.where(size < small, 1 - near.square() / 4, logarithm.sqrt() / far)
 
 
-def quantile(r: Tensor, q: float, scale: float) -> Tensor:
+def quantile(r: Tensor, q: float | Tensor, scale: float | Tensor) -> Tensor:
     """The pinball loss: q·|r| below 0 and (1 − q)·|r| above, smoothed as Huber's near 0.
 
     Args:
@@ -166,9 +166,9 @@ def quantile(r: Tensor, q: float, scale: float) -> Tensor:
         >>> round(fit.x.item())
         90
     """
-    q, scale = number("q", q, above=0, below=1), number("scale", scale, above=0)
-    smooth = huber(r, scale) / math.sqrt(scale)
-    return torch.where(r < 0, math.sqrt(q) * smooth, math.sqrt(1 - q) * smooth)
+    q, scale = _setting("q", q, above=0, below=1), _setting("scale", scale, above=0)
+    smooth = huber(r, scale) / scale**0.5
+    return torch.where(r < 0, q**0.5 * smooth, (1 - q) ** 0.5 * smooth)
 
 
 def poisson(rate: Tensor, counts: Tensor) -> Tensor:
@@ -205,7 +205,10 @@ def poisson(rate: Tensor, counts: Tensor) -> Tensor:
     for power in reversed(range(_SERIES_TERMS)):
         series = 2 / (power + 2) - near * series
     distant = (far - 1).sign() * (2 * (far - 1 - far.log())).sqrt()
-    unseen = (2 * rate.where(~is_seen, 1) + limits.tiny**0.5).sqrt()
+    unseen = rate.where(~is_seen, 1) + 0.5 * limits.tiny**0.5
+    if _requires_grad(counts):  # This adds 0, with the derivative that a tiny count would have.
+        unseen = unseen + counts.where(~is_seen, 0) * (math.log(limits.tiny) - unseen.log())
+    unseen = (2 * unseen).sqrt()
     return torch.where(
         is_seen, seen.sqrt() * (near * series.sqrt()).where(is_close, distant), unseen
     )
@@ -223,7 +226,8 @@ def binary_cross_entropy(
         pos_weight: A further weight on the positive class, which also broadcasts.
 
     Returns:
-        A residual in the shape of `logits`, with a last dimension of 2 if some target is soft.
+        A residual in the shape of `logits`, with a last dimension of 2 if the target is soft,
+            requires a gradient, or differs within a batch of fits.
 
     Raises:
         ValueError: If the shapes do not match, or a target or a weight is out of range.
@@ -241,7 +245,8 @@ def binary_cross_entropy(
     if weight is not None:
         weight = _spread("weight", weight, logits)
         positive, negative = weight * positive, weight * negative
-    if not (is_batchedtensor(target) or ((target > 0) & (target < 1)).any()):
+    may_be_soft = is_batchedtensor(target) or target.requires_grad
+    if not (may_be_soft or ((target > 0) & (target < 1)).any()):
         return (positive + negative).sqrt() * _root(_log_softplus(logits * (1 - 2 * target)))
     shares = torch.stack([positive, negative], -1)
     return shares.sqrt() * _root(_log_softplus(torch.stack([-logits, logits], -1)))
@@ -252,7 +257,7 @@ def cross_entropy(
     target: Tensor,
     weight: Tensor | None = None,
     ignore_index: int = -100,
-    label_smoothing: float = 0.0,
+    label_smoothing: float | Tensor = 0.0,
 ) -> Tensor:
     """The loss of torch's `cross_entropy`, with `reduction="sum"`.
 
@@ -274,7 +279,8 @@ def cross_entropy(
         >>> 0.5 * r.square().sum()  # log 10
         tensor(2.3026)
     """
-    smoothing = number("label_smoothing", label_smoothing, at_least=0, at_most=1)
+    smoothing = _setting("label_smoothing", label_smoothing, at_least=0, at_most=1)
+    is_smoothed = isinstance(smoothing, Tensor) or smoothing > 0
     dim = min(1, logits.ndim - 1)
     target = target if target.is_floating_point() else target.long()  # A narrow one would wrap.
     is_soft = _check_target(logits, target, dim, ignore_index)
@@ -286,7 +292,7 @@ def cross_entropy(
     if not is_soft:
         counts = (target != ignore_index).unsqueeze(dim)
         index = target.unsqueeze(dim) * counts
-        if not smoothing:
+        if not is_smoothed:
             factor = counts if weight is None else (weight[index] * counts).to(logits.dtype).sqrt()
             # Each sample's loss is shared among the wrong classes, in proportion to their
             # probabilities. That shows J more of the curvature than one residual would.
@@ -294,7 +300,7 @@ def cross_entropy(
             return factor * _root(_log_softplus(odds) + margins.log_softmax(dim))
         shares = torch.zeros_like(logits).scatter(dim, index, counts.to(logits.dtype))
         shares = (1 - smoothing) * shares + counts.to(shares) * smoothing / classes
-    elif smoothing:
+    elif is_smoothed:
         shares = (1 - smoothing) * shares + smoothing / classes
     if weight is not None:
         shares = shares * weight.view(classes, *[1] * (logits.ndim - dim - 1))
@@ -325,6 +331,23 @@ def _log_softplus(z: Tensor) -> Tensor:
 def _root(log_loss: Tensor) -> Tensor:
     """√(2·loss), with a finite derivative however small the loss is."""
     return (0.5 * (math.log(2) + log_loss)).exp()
+
+
+def _setting(name: str, value: float | Tensor, **limits: Any) -> Any:
+    """A checked number. A tensor stays one, so that it can differ by entry and get a gradient."""
+    if not isinstance(value, Tensor):
+        return number(name, value, **limits)
+    if not is_batchedtensor(value):
+        for extreme in value.detach().aminmax():
+            number(name, extreme, **limits)
+    return value.reshape(()) if value.numel() == 1 else value
+
+
+def _requires_grad(tensor: Tensor) -> bool:
+    """Under `vmap`, only the tensor within the wrapper says so."""
+    return (
+        _requires_grad(get_unwrapped(tensor)) if is_batchedtensor(tensor) else tensor.requires_grad
+    )
 
 
 def _has(mask: Tensor) -> bool:

@@ -77,6 +77,24 @@ def may_recompute() -> bool:
         return True
 
 
+def root_off_zero(name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The operands of a square root, with each 0 moved to a tiny number.
+
+    A loss is linear in a weight w that enters the residual as √w, so it has a derivative at w = 0.
+    That shows at any tiny w, whereas cutting the entry would lose it.
+    """
+    name, exponent = name.strip("_"), args[1] if args[1:] else None
+    is_root = name == "sqrt" or (name == "pow" and isinstance(exponent, float) and exponent == 0.5)
+    if not (is_root and args and isinstance(args[0], Tensor) and args[0].is_floating_point()):
+        return args
+    tiny = torch.finfo(args[0].dtype).tiny ** 0.5
+    return (args[0].add(args[0] == 0, alpha=tiny), *args[1:])
+
+
+def _is_inexact(value: object) -> bool:
+    return isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
+
+
 def with_singular_entries_cut(
     func: Any,
     name: str,
@@ -108,8 +126,8 @@ def with_singular_entries_cut(
     cut = ~plain.isfinite() | is_singular(*args)
     for tensor in tensors:
         cut = cut | ~tensor.isfinite().to(cut.device)
-    regular = [
-        torch.where(cut, _REGULAR, value.to(plain.device)) if isinstance(value, Tensor) else value
+    regular = [  # Integers are finite and have no derivative. `where` would round them.
+        torch.where(cut, _REGULAR, value.to(plain.device)) if _is_inexact(value) else value
         for value in args
     ]
     return torch.where(cut, plain, func(*regular).to(plain.dtype)), cut

@@ -13,7 +13,7 @@ from torch.utils import _pytree as pytree
 
 from ..autodiff import audit
 from ..autodiff.residual import Closure, ClosureError, flat_terms, is_out_of_memory, joined
-from ..autodiff.rewrites import TWICE_DIFFERENTIABLE, with_singular_entries_cut
+from ..autodiff.rewrites import TWICE_DIFFERENTIABLE, root_off_zero, with_singular_entries_cut
 from ..autodiff.routes import AutogradGraph
 from ..autodiff.tracer import Care
 from ..layout import Layout
@@ -52,13 +52,13 @@ class Family:
         """From fits × the shape of one x, to d × fits."""
         return tensors.reshape(self.count, self.size).T
 
-    def residuals(self, fits: Tensor, cuts: bool = False) -> Residuals:
-        """The function of the fits with these numbers. It `cuts` singular entries if asked."""
+    def residuals(self, fits: Tensor, cuts: bool = False, lifts_roots: bool = False) -> Residuals:
+        """The function of the fits with these numbers. The options are those of `rewrites`."""
         leaves = [
             v if dim is None else v.index_select(dim, fits.to(v.device))
             for v, dim in self._arguments
         ]
-        one = partial(self._residual, cuts)
+        one = partial(self._residual, partial(_Shortcuts, cuts=cuts, lifts_roots=lifts_roots))
 
         def many(x: Iterable[Tensor]) -> Tensor:
             whole = torch.stack(entries := tuple(x))
@@ -73,10 +73,10 @@ class Family:
 
         return many
 
-    def _residual(self, cuts: bool, x: Tensor, entries: tuple[Tensor, ...], *leaves: Any) -> Tensor:
+    def _residual(self, mode: Any, x: Tensor, entries: tuple[Tensor, ...], *leaves: Any) -> Tensor:
         x = x.reshape(self.shape)
         arguments = pytree.tree_unflatten([x, *leaves], self._tree)
-        with _Shortcuts(x, entries, cuts):
+        with mode(x, entries):
             output = self._fn(*arguments)
         return joined(flat_terms(output, x.device), x.dtype, x.device).to(x.dtype)
 
@@ -143,8 +143,11 @@ class _Shortcuts(TorchFunctionMode):
     The product for a column then passes only through the operations that its entry reaches.
     """
 
-    def __init__(self, x: Tensor, entries: tuple[Tensor, ...], cuts: bool) -> None:
+    def __init__(
+        self, x: Tensor, entries: tuple[Tensor, ...], cuts: bool, lifts_roots: bool
+    ) -> None:
         super().__init__()
+        self._lifts_roots = lifts_roots
         self._vector, self._entries, self._cuts = x if x.ndim == 1 else None, entries, cuts
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -157,6 +160,8 @@ class _Shortcuts(TorchFunctionMode):
         if name == "view_as_complex" and args and args[0].shape[-1:] == (2,):
             return torch.complex(*args[0].unbind(-1))  # A fit's entries do not lie side by side.
         func = TWICE_DIFFERENTIABLE.get(func, func)
+        if self._lifts_roots and (name[-1:] != "_" or name[0] == "_"):
+            args = root_off_zero(name, args)
         # Under `vmap`, no tensor says that it requires a gradient.
         found = self._cuts and with_singular_entries_cut(
             func, name, args, kwargs, Tensor.is_floating_point

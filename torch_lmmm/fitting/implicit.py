@@ -55,7 +55,8 @@ def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
         if not len(fits):  # There is nothing to differentiate, but `backward` must say so.
             return _Implicit.apply(probe, probe, (solutions, None))
         # Failed fits stay out of the graph, as their 0·NaN would spoil what all fits share.
-        point, residuals = x[:, fits].requires_grad_(), family.residuals(fits, cuts=True)
+        point = x[:, fits].requires_grad_()
+        residuals = family.residuals(fits, cuts=True, lifts_roots=True)
         losses = 0.5 * residuals(point).square().sum(1)
         (slope,) = torch.autograd.grad(losses.sum(), point, create_graph=True)
         return _Implicit.apply(slope, losses, (solutions, point))

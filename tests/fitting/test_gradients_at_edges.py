@@ -1,0 +1,81 @@
+"""Gradients through a fit where a formula has a corner, against differences of whole fits."""
+
+import pytest
+import torch
+from torch.nn import functional as F
+
+from torch_lmmm import least_squares, losses
+
+T = torch.linspace(0, 2, 12, dtype=torch.float64)
+Y = 2 * (-T).exp() + 0.2 * (9 * T).sin()
+START = torch.ones(2, dtype=torch.float64)
+WEIGHTS = torch.full_like(T, 0.5).index_fill(0, torch.tensor([3, 6]), 0)
+LABELS = T.new_tensor([0, 0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 1])
+COUNTS = T.new_tensor([5, 3, 4, 2, 0, 2, 2, 0, 3, 0, 0, 2])
+
+
+def decay(p):
+    return p[0] * (-p[1] * T).exp()
+
+
+def logits(p):
+    return torch.stack([0 * T, p[0] + p[1] * T], 1)
+
+
+CASES = {
+    "zero weight": (lambda p, w: w.sqrt() * (decay(p) - Y), WEIGHTS),
+    "zero weight to a power": (lambda p, w: w**0.5 * (decay(p) - Y), WEIGHTS),
+    "zero counts": (lambda p, c: losses.poisson(decay(p), c), COUNTS),
+    "hard labels": (lambda p, y: losses.binary_cross_entropy(logits(p)[:, 1], y), LABELS),
+    "zero sample weight": (
+        lambda p, w: losses.binary_cross_entropy(logits(p)[:, 1], LABELS, w),
+        WEIGHTS,
+    ),
+    "one-hot targets": (
+        lambda p, y: losses.cross_entropy(logits(p), y),
+        F.one_hot(LABELS.long()).double(),
+    ),
+    "smoothing": (
+        lambda p, s: losses.cross_entropy(logits(p), (COUNTS > 0).long(), label_smoothing=s),
+        T.new_tensor(0.0),
+    ),
+    "delta": (lambda p, delta: losses.huber(decay(p) - Y, delta), T.new_tensor(0.1)),
+    "scale": (lambda p, scale: losses.cauchy(decay(p) - Y, scale), T.new_tensor(0.3)),
+    "scale of each entry": (lambda p, scale: losses.soft_l1(decay(p) - Y, scale), 0.1 + T / 10),
+    "quantile": (lambda p, q: losses.quantile(decay(p) - Y, q, 0.1), T.new_tensor(0.7)),
+}
+
+
+def gradient(fn, value, is_batched):
+    leaf = (value[None] if is_batched else value).clone().requires_grad_()
+    fit = least_squares(fn, START, (leaf,), in_dims=(None, 0) if is_batched else None)
+    return torch.autograd.grad(fit.x.sum(), leaf)[0].view(value.shape)
+
+
+def along(fn, value, direction, length=1e-6):
+    """The derivative of x.sum(), from one side."""
+    ends = (least_squares(fn, START, (v,)).x.sum() for v in (value + length * direction, value))
+    return (next(ends) - next(ends)).item() / length
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_batched", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_the_gradient_is_that_of_differences(name, is_batched):
+    fn, value = CASES[name]
+    direction = (0.5 + torch.rand_like(value)) * torch.where(value == 1, -1, 1)
+    found = (gradient(fn, value, is_batched) * direction).sum().item()
+    assert found == pytest.approx(along(fn, value, direction), rel=1e-3)
+
+
+@pytest.mark.parametrize("is_batched", [False, True])
+def test_integer_data_keep_their_digits(is_batched):
+    stamps = 1_700_000_000 + 60 * torch.arange(12)
+    found = gradient(lambda p, y: p[0] + (p[1] * stamps - p[1] * stamps[0]) - y, Y, is_batched)
+    design = torch.stack([torch.ones(12), stamps - stamps[0]], 1).double()
+    torch.testing.assert_close(found, torch.linalg.pinv(design).sum(0), rtol=0, atol=1e-5)
+
+
+def test_a_tensor_scale_is_checked_as_a_number_is():
+    with pytest.raises(ValueError, match="scale must be.*above 0.*-1"):
+        losses.cauchy(T, torch.where(T > 1, -1.0, 1.0))
