@@ -79,3 +79,74 @@ def test_integer_data_keep_their_digits(is_batched):
 def test_a_tensor_scale_is_checked_as_a_number_is():
     with pytest.raises(ValueError, match="scale must be.*above 0.*-1"):
         losses.cauchy(T, torch.where(T > 1, -1.0, 1.0))
+
+
+def scaled_exp(kind):
+    """w·exp(z) as a Function, whose backward is right to first order in each kind."""
+
+    class Function(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, w, z):
+            ctx.save_for_backward(w, z)
+            if kind == "kept on ctx":
+                ctx.exp = z.exp()
+            return w * z.exp()
+
+        @staticmethod
+        def backward(ctx, g):
+            w, z = ctx.saved_tensors
+            exp = ctx.exp if kind == "kept on ctx" else z.exp()
+            exp = torch.from_numpy(exp.detach().numpy()) if kind == "numpy" else exp
+            return (g * exp).sum_to_size(w.shape), g * w * exp
+
+    if kind == "once":
+        once = torch.autograd.function.once_differentiable(Function.backward)
+        Function.backward = staticmethod(once)
+    return Function.apply
+
+
+def reweighted(p, y):
+    r = decay(p) - y
+    return r * (1 + 10 * r.detach().square()) ** -0.02
+
+
+WRONG = {
+    **{
+        kind: lambda p, y, f=scaled_exp(kind): f(p[0], -p[1] * T) - y  # noqa: B008
+        for kind in ("once", "kept on ctx", "numpy")
+    },
+    "linear in x": lambda p, y: scaled_exp("kept on ctx")(p[0] + p[1] * T, y) - 3,
+    "detach": reweighted,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WRONG)
+def test_a_wrong_second_derivative_is_refused(name):
+    y = Y.clone().requires_grad_()
+    fit = least_squares(WRONG[name], START, (y,), tol=0.05)
+    assert fit.success
+    with pytest.raises(RuntimeError, match="second derivatives.*save_for_backward"):
+        fit.x.sum().backward()
+
+
+def test_a_function_that_can_be_differentiated_twice_is_not():
+    found = gradient(lambda p, y: scaled_exp("sound")(p[0], -p[1] * T) - y, Y, False)
+    torch.testing.assert_close(found, gradient(lambda p, y: decay(p) - y, Y, False))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_no_sound_fit_is_refused_for_a_kink_or_for_rounding(offset, dtype):
+    t = torch.linspace(-3, 3, 40, dtype=dtype) + offset
+
+    def peak(p):
+        return p[0] * (-((t - p[1]) / p[2]).square()).exp()
+
+    truth = t.new_tensor([2, offset, 1])
+    y = (peak(truth) + 0.1 * torch.randn(3000, 40, dtype=dtype)).requires_grad_()
+    fits = least_squares(
+        lambda p, y: losses.huber(peak(p) - y, 0.1), truth, (y,), in_dims=(None, 0)
+    )
+    fits.x[fits.success, 0].sum().backward()
+    assert fits.success.sum() > 2900 and y.grad[fits.success].any(1).all()

@@ -18,6 +18,7 @@ from ..projections.feasible import FeasibleSet
 from ..settings import FOR_A_STEP
 from .faces import active_face
 from .family import Family
+from .hessian_check import has_true_hessian
 from .stacks import listed, which
 
 _SINGULAR_ULPS = 50  # Of the Hessian's diagonal. Below that, an eigenvalue has hardly two digits.
@@ -26,6 +27,12 @@ _SINGULAR = (
     "their Hessian is singular or indefinite, so the data do not determine the entries of x that "
     "you use. Use float64, remove a redundant parameter, or add a weak prior such as "
     "1e-2 * (x - x0) to the residual."
+)
+_WRONG_HESSIAN = (
+    "autograd's second derivatives of fn are wrong or missing. Look for a detach() on the way from "
+    "x, or for an autograd.Function whose backward cannot be differentiated. It must not be "
+    "once_differentiable, and must compute its slopes with torch functions, from inputs or outputs "
+    "that it kept with save_for_backward."
 )
 _NOT_FINITE = (
     "their Hessian, or its inverse, is not finite. Remove NaN from the data, keep the model off "
@@ -49,17 +56,19 @@ def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
     """x and the loss, as functions of whatever requires a gradient in the residual."""
     x, fits = solutions.x, which(solutions.success)
     with torch.enable_grad():
-        probe = family.probed(x[:, family.sound_fit].reshape(family.shape), detach=False).output
-        if not probe.requires_grad:
+        probe = family.probed(x[:, family.sound_fit].reshape(family.shape), detach=False)
+        if not (output := probe.output).requires_grad:
             return x, solutions.loss
         if not len(fits):  # There is nothing to differentiate, but `backward` must say so.
-            return _Implicit.apply(probe, probe, (solutions, None))
+            return _Implicit.apply(output, output, (solutions, None, None))
         # Failed fits stay out of the graph, as their 0·NaN would spoil what all fits share.
         point = x[:, fits].requires_grad_()
         residuals = family.residuals(fits, cuts=True, lifts_roots=True)
-        losses = 0.5 * residuals(point).square().sum(1)
+        losses = 0.5 * (values := residuals(point)).square().sum(1)
         (slope,) = torch.autograd.grad(losses.sum(), point, create_graph=True)
-        return _Implicit.apply(slope, losses, (solutions, point))
+        is_free, eps = solutions.is_free[:, fits], max(solutions.eps, probe.trace.eps)
+        is_true = has_true_hessian(residuals, point, values, slope, is_free, eps)
+        return _Implicit.apply(slope, losses, (solutions, point, is_true))
 
 
 class _Implicit(torch.autograd.Function):
@@ -67,7 +76,7 @@ class _Implicit(torch.autograd.Function):
     def forward(ctx: Any, slope: Tensor, losses: Tensor, known: Any) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(slope)
         ctx.set_materialize_grads(False)
-        ctx.solutions, ctx.point = known
+        ctx.solutions, ctx.point, ctx.has_true_hessian = known
         return ctx.solutions.x.clone(), ctx.solutions.loss.clone()
 
     @staticmethod
@@ -89,6 +98,7 @@ class _Implicit(torch.autograd.Function):
             return None, None, None
         if on_x is not None:
             (slope,), asked = ctx.saved_tensors, on_x[:, fits]
+            _refuse(solutions, (asked != 0).any(0) & ~ctx.has_true_hessian, _WRONG_HESSIAN)
             on_x = FOR_A_STEP.run(lambda: _solve(solutions, fits, slope, ctx.point, -asked))
         return on_x, None if on_loss is None else on_loss[fits], None
 
