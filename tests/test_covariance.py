@@ -6,7 +6,7 @@ import scipy.optimize
 import torch
 
 from support import double, leaf
-from torch_lmmm import LMMM, Affine, Box, L2Ball, Monotone, Polyhedron
+from torch_lmmm import LMMM, Affine, Box, L2Ball, Monotone, Polyhedron, least_squares
 
 T = torch.linspace(0, 3, 25, dtype=torch.float64)
 Y = 2 * (-T).exp() + 0.5 + 0.02 * (11 * T).sin()
@@ -131,3 +131,47 @@ def test_known_errors_give_scipys_absolute_covariance(points):
     optimizer.minimize(closure)
     found = optimizer.covariance(closure, absolute_sigma=True)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("way", ["optimizer", "blocks", "one fit", "batch"])
+def test_masked_rows_are_no_degrees_of_freedom(way):
+    t = torch.linspace(0, 2, 12, dtype=torch.float64)
+    y, valid, start = (
+        2 * (-t).exp() + 0.1 * torch.randn_like(t),
+        torch.arange(12) % 2 == 0,
+        t.new_ones(2),
+    )
+    data = t[valid].numpy(), y[valid].numpy()
+    expected = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), *data, [1, 1])[1]
+
+    def residual(p, y):
+        return (p[0] * (-p[1] * t).exp() - y) * valid
+
+    if way in ("one fit", "batch"):
+        found = (
+            least_squares(
+                residual, start, (y[None],), in_dims=(None, 0) if way == "batch" else None
+            )
+            .covariance()
+            .view(2, 2)
+        )
+    else:
+        optimizer, parts = (
+            LMMM([start.requires_grad_()]),
+            torch.arange(12).chunk(1 + (way == "blocks")),
+        )
+        closures = [lambda rows=rows: residual(start, y)[rows] for rows in parts]
+        optimizer.minimize(closures)
+        found = optimizer.covariance(closures)
+    torch.testing.assert_close(found, torch.from_numpy(expected), rtol=1e-4, atol=0)
+
+
+def test_a_row_that_is_fitted_exactly_at_zero_still_counts():
+    data = torch.tensor([[-1.0, 0, 1], [0, 0, 2]])
+    valid = torch.tensor([[1, 1, 1], [0, 0, 1]])
+    fits = least_squares(
+        lambda x, y, v: (x - y) * v, torch.zeros(1), (data, valid), in_dims=(None, 0, 0)
+    )
+    with pytest.warns(RuntimeWarning, match=r"\[1\].*too few unmasked"):
+        found = fits.covariance().flatten()
+    assert found[0].item() == pytest.approx(1 / 3) and found[1].isnan()

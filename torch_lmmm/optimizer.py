@@ -331,9 +331,10 @@ class LMMM(Optimizer):
     ) -> Tensor:
         """The covariance of the fitted parameters. Call it after the fit.
 
-        It is s²(JᵀJ)⁻¹ with s² = ‖F‖²/(n − d), for n residuals and d parameters. Active bounds and
-        linear constraints count as equations, and entries that the data do not determine get an
-        infinite variance. Both cases give a `RuntimeWarning`.
+        It is s²(JᵀJ)⁻¹ with s² = ‖F‖²/(n − d), for n residuals and d parameters. A residual that is
+        masked to 0 does not count in n. Active bounds and linear constraints count as equations,
+        and entries that the data do not determine get an infinite variance. Both of these cases
+        give a `RuntimeWarning`.
 
         Args:
             closure: The closure of the fit.

@@ -19,6 +19,7 @@ class Answers(Stack):
     norm: Tensor
     status: Tensor
     steps: Tensor
+    observations: Tensor
     factor: Tensor  # R of J = QR.
     is_free: Tensor
     is_pressed: Tensor  # Whether an entry that equal bounds do not fix is on a bound.
@@ -31,6 +32,7 @@ class Answers(Stack):
             norm=like.new_empty(count),
             status=like.new_empty(count, dtype=torch.int8),
             steps=like.new_empty(count, dtype=torch.int64),
+            observations=like.new_empty(count),
             factor=like.new_empty(size, size, count),
             is_free=like.new_empty(size, count, dtype=torch.bool),
             is_pressed=like.new_empty(count, dtype=torch.bool),
@@ -50,6 +52,7 @@ class Answers(Stack):
                 norm=at.norm,
                 status=status[ended].to(torch.int8),
                 steps=steps[ended],
+                observations=at.observations,
                 factor=at.triangle * at.columns[:, None],
                 is_free=is_free,
                 is_pressed=(~is_free & (at.lower < at.upper)).any(0),

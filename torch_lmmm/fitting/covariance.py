@@ -23,7 +23,8 @@ def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tens
     if layout.size > MAX_DENSE_SIDE:
         raise ValueError(
             f"covariance() takes at most {MAX_DENSE_SIDE:,} parameters, and this problem has "
-            f"{layout.size:,} parameters. Freeze those whose errors you do not need."
+            f"{layout.size:,} parameters. Split it into independent fits, as a batch of "
+            "least_squares does. Freezing parameters would make the other error bars too small."
         )
     check_dense_size("covariance()", layout.size, rows, linearization.block_rows)
     if linearization.penalty:
@@ -41,7 +42,7 @@ def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tens
     basis = None if face.normals is None else tangents(free, face.normals)
     columns = triangle[:, free] / sizes
     root, count, undetermined = _inverse_root(columns, basis, eps)
-    rank = int(count)
+    rank, rows = int(count), linearization.dense.observations()
     _check_rows(rows, rank, absolute_sigma)
     sigma = 1.0 if absolute_sigma else linearization.data_norm / math.sqrt(rows - rank)
     spread = root.new_zeros(len(root), layout.size)
@@ -76,7 +77,7 @@ def covariances(
     """As `covariance`, for each fit of a batch. NaN for those that failed."""
     size, count = answers.x.shape
     result = answers.x.new_full((count, size, size), math.nan)
-    are_unknown = torch.zeros_like(answers.success)
+    are_unknown, are_short = torch.zeros_like(answers.success), torch.zeros_like(answers.success)
     for fits in which(answers.success).split(max(1, _CHUNK_ENTRIES // size**2)):
         part = answers[fits]
         free, triangle = part.is_free.T, part.factor.permute(2, 1, 0).to(widest_dtype(fits.device))
@@ -86,7 +87,9 @@ def covariances(
         root, ranks, undetermined = _inverse_root(triangle / sizes, None, eps)
         if not absolute_sigma and len(fits):
             _check_rows(rows, int(ranks.max()), False)
-            root *= (part.norm / (rows - ranks).to(root).sqrt())[:, None, None]
+            are_short[fits] = is_short = part.observations <= ranks
+            sigma = part.norm / (part.observations - ranks).to(root).sqrt()
+            root *= sigma.masked_fill(is_short, math.nan)[:, None, None]
         result[fits] = _matrix(root / sizes * free[:, None], undetermined & free).to(result)
         are_unknown[fits] = (undetermined & free).any(1)
     kinds = {
@@ -94,6 +97,8 @@ def covariances(
         "the rest is conditional on that": answers.success & answers.is_pressed,
         "have entries that the data do not determine. Their variances are infinite and their "
         "covariances NaN": are_unknown,
+        "have too few unmasked residuals to estimate the noise from, so their covariances are NaN. "
+        "Pass absolute_sigma=True if you know it": are_short,
     }
     return result, [
         f"{int(mask.sum()):,} of the {count:,} fits ({listed(mask)}) {words}."

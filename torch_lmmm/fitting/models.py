@@ -30,6 +30,7 @@ class Models(Points):
     columns: Tensor
     triangle: Tensor
     pulled: Tensor  # c.
+    observations: Tensor  # How many rows are not masked out.
     noise: Tensor  # How far rounding can move the loss.
     explained: Tensor  # The part of the loss that the last digits of x account for.
 
@@ -94,6 +95,7 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
     matrix *= inverses[:, None]
     moved, size = torch.zeros_like(matrix[0]), torch.empty_like(matrix[0])
     digits = eps * points.x.abs() * lengths[:-1] * inverses[-1]
+    digits.clamp_(min=eps**2)  # So only rows in which J is 0 stay put.
     for column, digit in zip(matrix, digits, strict=False):
         moved.addcmul_(torch.abs(column, out=size), digit)
     residual, size = matrix[-1].clone(), torch.abs(matrix[-1], out=size)
@@ -105,6 +107,7 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
         columns=lengths[:-1],
         triangle=triangle[:-1],
         pulled=triangle[-1],
+        observations=moved.add(size).sign_().sum(0),
         noise=TUNED.noise_margin * loss_variance(size, moved, eps).sqrt_(),
         explained=explained_loss(size, moved),
     )

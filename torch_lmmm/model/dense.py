@@ -166,6 +166,14 @@ class DenseJacobian:
             slope = slope + roots * self._roots * self._blocks.point / self._unit
         return matrix, slope
 
+    def observations(self) -> int:
+        """The rows that are not masked out, as those are in which both F and J are 0."""
+
+        def count(block: _Block) -> Tensor:
+            return (block.rows.matrix.any(1) | (block.residual != 0)).sum()[None].to(self._dtype)
+
+        return int(self._sum(count, 1))
+
     def image_square(self, u: Tensor) -> float | None:
         """‖Ju‖², if all ranks have kept their rows."""
         if self._rows * self._size > MAX_DENSE_ENTRIES:
