@@ -39,9 +39,8 @@ def main() -> None:
 
     result = optimizer.minimize(robust, max_time=args.max_time, progress=True)
     print(f"{result.status} after {result.steps} steps")
-    # s²(JᵀJ)⁻¹ assumes normal errors, so take it on the points that the robust fit believes.
     inliers = (curve(p, t) - y).abs() < 4 * NOISE
-    covariance = optimizer.covariance(lambda: (curve(p, t) - y)[inliers])
+    covariance = optimizer.covariance(robust)
     fitted = p.detach()
     for name, value, error, true in zip(
         PARAMETERS, fitted, covariance.diagonal().sqrt(), truth, strict=True

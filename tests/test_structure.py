@@ -11,7 +11,7 @@ from torch_lmmm.tuning import TUNED
 
 PACKAGE = ROOT / "torch_lmmm"
 ORDER = """__init__ fits optimizer groups patterns checkpoint legacy fitting run method options
-solvers model autodiff projections losses records statuses layout numerics
+solvers model autodiff projections losses information records statuses layout numerics
 deadline settings arguments tuning""".split()  # noqa: SIM905
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .arguments import flag
 from .fitting.answers import STATUSES
 from .fitting.batch import Batch
-from .fitting.covariance import covariance_if_unchanged, covariances
+from .fitting.covariance import check_unchanged, covariance, covariances
 from .fitting.family import Family
 from .fitting.implicit import Solutions, connected
 from .groups import warn_of_untrained
@@ -146,9 +146,10 @@ def _single(
     feasible, point = problem.feasible, x.detach().reshape(-1)
     lower, upper = feasible.bounds or (-math.inf, math.inf)
 
-    def covariance(absolute_sigma: bool) -> tuple[Tensor, list[str]]:
-        look = partial(covariance_if_unchanged, loss=result.loss, absolute_sigma=absolute_sigma)
-        return optimizer._stepper.inspect(problem, look)
+    def covariance_later(absolute_sigma: bool) -> tuple[Tensor, list[str]]:
+        inspect = partial(optimizer._stepper.inspect, problem)
+        inspect(partial(check_unchanged, loss=result.loss))
+        return covariance(inspect, absolute_sigma)
 
     solutions = Solutions(
         x=point[:, None],
@@ -159,7 +160,7 @@ def _single(
         feasible=None if feasible.is_box else feasible,
     )
     steps = point.new_full((1,), sum(r.accepted for r in result.history), dtype=torch.int64)
-    return _Found(solutions, steps, result.status, covariance)
+    return _Found(solutions, steps, result.status, covariance_later)
 
 
 def _many(
@@ -183,5 +184,6 @@ def _many(
     loss = 0.5 * answers.norm.square()
     solutions = Solutions(answers.x, loss, answers.success, answers.is_free, batch.eps)
     status = tuple(map(STATUSES.__getitem__, answers.status.tolist()))
-    covariance = partial(covariances, answers, batch.rows, batch.eps)
-    return _Found(solutions, answers.steps, status, covariance)
+    informed, losses = batch.with_information(answers)
+    later = partial(covariances, informed, batch.rows, batch.eps, losses)
+    return _Found(solutions, answers.steps, status, later)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch._C._functorch import get_unwrapped, is_batchedtensor
 from torch.nn.functional import softplus
 
+from . import information
 from .arguments import number
 
 __all__ = [
@@ -65,6 +66,7 @@ def from_loss(values: Tensor) -> Tensor:
             "no root. Add a constant that keeps every value at 0 or above: it does not move the "
             "minimum."
         )
+    information.is_wanted("unknown")
     # A confident sample's loss rounds to 0 before its gradient does. Any floor under the root would
     # turn that gradient into a huge row of J, so such samples get none.
     is_zero = values == 0
@@ -93,6 +95,8 @@ def huber(r: Tensor, delta: float | Tensor = 1.0) -> Tensor:
     """
     delta = _setting("delta", delta, above=0)
     size = r.abs()
+    if information.is_wanted("robust"):
+        return information.of_robust(r, r.clamp(-delta, delta), (size <= delta).to(r.dtype))
     # The clamps here and below keep NaN out of the derivative of the branch that is not taken.
     far = size.clamp(min=delta)
     return r * torch.where(size > delta, (2 - delta / far).sqrt() * delta**0.5 / far.sqrt(), 1)
@@ -116,7 +120,10 @@ def soft_l1(r: Tensor, scale: float | Tensor = 1.0) -> Tensor:
         tensor([0.2500])
     """
     size = r.abs() / _setting("scale", scale, above=0)
-    return r * (0.5 + 0.5 * torch.hypot(size, torch.ones_like(size))).rsqrt()
+    root = torch.hypot(size, torch.ones_like(size))
+    if information.is_wanted("robust"):
+        return information.of_robust(r, r / root, root**-3)
+    return r * (0.5 + 0.5 * root).rsqrt()
 
 
 def cauchy(r: Tensor, scale: float | Tensor = 1.0) -> Tensor:
@@ -140,6 +147,9 @@ def cauchy(r: Tensor, scale: float | Tensor = 1.0) -> Tensor:
         tensor([0.0998, 3.7169])
     """
     size = r.abs() / _setting("scale", scale, above=0)
+    if information.is_wanted("robust"):
+        weights = 1 / (1 + size.square())
+        return information.of_robust(r, r * weights, weights * (2 * weights - 1))
     small = torch.finfo(size.dtype).eps ** 0.25
     near, far = size.clamp(max=small), size.clamp(min=small)
     logarithm = softplus(2 * far.log(), threshold=50)
@@ -167,6 +177,10 @@ def quantile(r: Tensor, q: float | Tensor, scale: float | Tensor) -> Tensor:
         90
     """
     q, scale = _setting("q", q, above=0, below=1), _setting("scale", scale, above=0)
+    if information.is_wanted("robust"):
+        slope = (r / scale).clamp(-1, 1)
+        slope = torch.where(r < 0, q * slope, (1 - q) * slope)
+        return information.of_robust(r, slope, information.density_at_zero(r, scale))
     smooth = huber(r, scale) / scale**0.5
     return torch.where(r < 0, q**0.5 * smooth, (1 - q) ** 0.5 * smooth)
 
@@ -195,6 +209,8 @@ def poisson(rate: Tensor, counts: Tensor) -> Tensor:
     """
     _check_shape("counts", counts, "rate", rate)
     _check_range("counts", counts, math.inf)
+    if information.is_wanted("likelihood"):
+        return information.of_counts(rate, counts)
     limits, is_seen = torch.finfo(rate.dtype), counts != 0
     seen = counts.to(rate.dtype).where(is_seen, 1)
     ratio = rate.where(is_seen, 1) / seen
@@ -245,6 +261,8 @@ def binary_cross_entropy(
     if weight is not None:
         weight = _spread("weight", weight, logits)
         positive, negative = weight * positive, weight * negative
+    if information.is_wanted("likelihood"):
+        return information.of_two_classes(logits, positive, negative)
     may_be_soft = is_batchedtensor(target) or target.requires_grad
     if not (may_be_soft or ((target > 0) & (target < 1)).any()):
         return (positive + negative).sqrt() * _root(_log_softplus(logits * (1 - 2 * target)))
@@ -292,7 +310,7 @@ def cross_entropy(
     if not is_soft:
         counts = (target != ignore_index).unsqueeze(dim)
         index = target.unsqueeze(dim) * counts
-        if not is_smoothed:
+        if not (is_smoothed or information.is_wanted("likelihood")):
             factor = counts if weight is None else (weight[index] * counts).to(logits.dtype).sqrt()
             # Each sample's loss is shared among the wrong classes, in proportion to their
             # probabilities. That shows J more of the curvature than one residual would.
@@ -304,6 +322,8 @@ def cross_entropy(
         shares = (1 - smoothing) * shares + smoothing / classes
     if weight is not None:
         shares = shares * weight.view(classes, *[1] * (logits.ndim - dim - 1))
+    if information.is_wanted("likelihood"):
+        return information.of_classes(logits, shares.to(logits.dtype), dim)
     return shares.to(logits.dtype).sqrt() * _root(_log_losses(logits, dim))
 
 

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -336,6 +337,9 @@ class LMMM(Optimizer):
         and entries that the data do not determine get an infinite variance. Both of these cases
         give a `RuntimeWarning`.
 
+        With one of the likelihoods in `losses`, JᵀJ is Fisher's information and s² is Pearson's
+        dispersion. With a robust loss, the result is Huber's covariance of that estimator.
+
         Args:
             closure: The closure of the fit.
             absolute_sigma: Pass True if the residuals are known to have the variance 1, which sets
@@ -357,7 +361,7 @@ class LMMM(Optimizer):
         """
         flag("absolute_sigma", absolute_sigma)
         problem = self._describe(closure)
-        matrix, caveats = self._stepper.inspect(problem, lambda at: covariance(at, absolute_sigma))
+        matrix, caveats = covariance(partial(self._stepper.inspect, problem), absolute_sigma)
         sizes = problem.feasible.layout.sizes
         if problem.trainable != sorted(problem.trainable):  # A `Joint` has reordered the vector.
             places = torch.tensor(problem.trainable).repeat_interleave(torch.tensor(sizes))

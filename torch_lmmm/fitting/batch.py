@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from .. import information
 from ..method.damping_formulas import Attempt, damping_limits
 from ..method.scaling import by_sizes
 from ..method.starts import first_sizes, is_far
@@ -65,6 +66,25 @@ class Batch:
                 before, pool = len(pool.fits), self._round(pool)
                 bar.update(before - len(pool.fits))
         return self._answers
+
+    def with_information(self, answers: Answers) -> tuple[Answers, set[str]]:
+        """The answers as error bars need them, and the kinds of loss that fn uses.
+
+        It cannot wait until error bars are asked for, as the data may have changed by then.
+        """
+        family, fits = self._family, which(answers.success)
+        with information.for_error_bars() as kinds:
+            if len(fits):
+                family.probed(answers.x[:, family.sound_fit].reshape(family.shape), detach=True)
+            if kinds:
+                answers = answers[torch.arange(family.count, device=fits.device)]
+            for part in fits.split(self._capacity) if kinds else ():
+                lower, upper = (bound[:, part] for bound in self._bounds)
+                models, _ = linearize(
+                    family, Points(part, answers.x[:, part], lower, upper), self.eps
+                )
+                answers.record(models, answers.status[part], answers.steps[part])
+        return answers, kinds
 
     def _entering(self, first: int, stop: int) -> _Pool:
         lower, upper = (bound[:, first:stop].contiguous() for bound in self._bounds)

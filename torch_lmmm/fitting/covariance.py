@@ -1,10 +1,13 @@
 """The covariance of fitted parameters."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import information
 from ..model.dense import MAX_DENSE_SIDE, check_dense_size
 from ..model.linearization import Linearization
 from ..numerics import decomposed, noise, norms, widest_dtype
@@ -13,10 +16,18 @@ from .answers import Answers
 from .faces import active_sides, linear_face
 from .stacks import listed, which
 
+Inspect = Callable[[Callable[[Linearization], Any]], Any]
 _CHUNK_ENTRIES = 2**20
 
 
-def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
+def covariance(inspect: Inspect, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
+    """`inspect` linearizes the closures anew, and calls its argument there."""
+    with information.for_error_bars() as kinds:
+        matrix, caveats = inspect(lambda at: _covariance(at, absolute_sigma))
+    return matrix, caveats + information.caveats(kinds, absolute_sigma)
+
+
+def _covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
     """s²(JᵀJ)⁻¹ over the entries that are free to move, and what the user should be warned of."""
     layout, rows, eps = linearization.layout, linearization.rows, linearization.eps
     caveats: list[str] = []
@@ -58,9 +69,7 @@ def covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tens
     return _matrix(spread, unknown).to(layout.dtype), caveats
 
 
-def covariance_if_unchanged(
-    linearization: Linearization, loss: float, absolute_sigma: bool
-) -> tuple[Tensor, list[str]]:
+def check_unchanged(linearization: Linearization, loss: float) -> None:
     """For a fit that ended with this loss, some time ago."""
     now, noise = linearization.norm, linearization.noise_level.residual * linearization.unit
     if abs(now - math.sqrt(2 * loss)) > math.sqrt(linearization.eps) * now + noise:
@@ -68,11 +77,10 @@ def covariance_if_unchanged(
             f"The loss at the solution was {loss:.6g} and is now {0.5 * now * now:.6g}, so the "
             "data that fn uses have changed. Call covariance() before they do."
         )
-    return covariance(linearization, absolute_sigma)
 
 
 def covariances(
-    answers: Answers, rows: int, eps: float, absolute_sigma: bool
+    answers: Answers, rows: int, eps: float, losses: set[str], absolute_sigma: bool
 ) -> tuple[Tensor, list[str]]:
     """As `covariance`, for each fit of a batch. NaN for those that failed."""
     size, count = answers.x.shape
@@ -100,7 +108,7 @@ def covariances(
         "have too few unmasked residuals to estimate the noise from, so their covariances are NaN. "
         "Pass absolute_sigma=True if you know it": are_short,
     }
-    return result, [
+    return result, information.caveats(losses, absolute_sigma) + [
         f"{int(mask.sum()):,} of the {count:,} fits ({listed(mask)}) {words}."
         for words, mask in kinds.items()
         if mask.any()
