@@ -234,3 +234,13 @@ def test_fits_and_their_gradients_need_neither_float64_nor_the_default_device(
     with device():
         found = run()
     torch.testing.assert_close(found, run(), rtol=1e-3, atol=1e-5)
+
+
+def test_no_call_of_eigh_gets_more_matrices_than_cusolver_takes(monkeypatch):
+    matrices, eigh, counts = torch.randn(2, 20_000, 2, 2), torch.linalg.eigh, []
+    monkeypatch.setattr(
+        torch.linalg, "eigh", lambda m: counts.append(m.shape[:-2].numel()) or eigh(m)
+    )
+    found = PSD()(matrices)
+    assert sum(counts) == 40_000 and max(counts) < 32_000
+    torch.testing.assert_close(found[1, -9:], PSD()(matrices[1, -9:]))

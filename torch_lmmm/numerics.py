@@ -15,6 +15,7 @@ Real = TypeVar("Real", float, Tensor)  # A number for one problem, or one for ea
 
 REPEATABLE = ContextVar("REPEATABLE", default=False)  # Set where ranks must agree to the last bit.
 _WITHOUT_FLOAT64 = {"mps"}
+_MAX_MATRICES = 2**14  # In one call. cuSOLVER's batched `eigh` refuses about twice as many.
 _STRIP = 128  # Columns. Narrower strips skip more of a symmetric half, in slower products.
 _NOISE_PERIOD = 65_537  # Prime, so that no row length lines up with it.
 _SEED_STRIDE = 40_503  # The period over the golden ratio keeps nearby seeds far apart.
@@ -51,6 +52,10 @@ def on_device(values: Sequence[float], like: Tensor) -> Tensor:
 
 def decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) -> tuple[Tensor, ...]:
     """A decomposition from `torch.linalg`, made on the host if the device has no kernel for it."""
+    if (batch := matrix.shape[:-2]).numel() > _MAX_MATRICES:
+        stacks = matrix.flatten(0, -3).split(_MAX_MATRICES)
+        parts = zip(*(decomposed(function, stack, **options) for stack in stacks), strict=True)
+        return tuple(torch.cat(part).unflatten(0, batch) for part in parts)
     try:
         return function(matrix, **options)
     except NotImplementedError:
