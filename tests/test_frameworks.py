@@ -1,5 +1,7 @@
 """Lightning and Accelerate, with the real libraries."""
 
+import sys
+
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
@@ -161,3 +163,23 @@ def test_accelerate_with_a_scheduler_resumes_into_the_plain_loops_steps(tmp_path
             scheduler.step()
         accelerator.save_state(tmp_path)
     assert torch.equal(flat(model.parameters()), in_a_plain_loop())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["distribute_module", "fully_shard"])
+def test_sharded_parameters_are_refused(way, tmp_path, monkeypatch):
+    from torch.distributed import device_mesh, fsdp, tensor
+
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    store = torch.distributed.FileStore(str(tmp_path / "store"), 1)
+    torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    try:
+        model, mesh = torch.nn.Linear(3, 2), device_mesh.init_device_mesh("cpu", (1,))
+        if way == "fully_shard":
+            fsdp.fully_shard(model, mesh=mesh)
+        else:
+            tensor.distribute_module(model, mesh)
+        with pytest.raises(TypeError, match="'weight' is sharded.*process_group"):
+            LMMM(model.named_parameters()).step(lambda: model(torch.ones(4, 3)))
+    finally:
+        torch.distributed.destroy_process_group()

@@ -108,6 +108,12 @@ def _check(parameters: Sequence[Tensor], labels: Sequence[str]) -> None:
                 "float32, float64, complex64 and complex128 parameters. Keep them in float32, and "
                 "use torch.autocast in the closure for lower precision."
             )
+        # By their attributes, as importing torch's distributed tensors takes long.
+        if any(hasattr(parameter, name) for name in ("device_mesh", "_fsdp_flattened")):
+            raise TypeError(
+                f"{label} is sharded, by FSDP or as a DTensor, which LMMM does not support. Keep "
+                "the whole model on each rank, and pass process_group= to share out the data."
+            )
         if parameter.is_inference():
             raise ValueError(
                 f"{label} was made in inference mode, so autograd cannot differentiate by it. Make "
