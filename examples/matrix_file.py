@@ -12,7 +12,15 @@ from charset_normalizer import from_bytes
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gbk"]
 _MISSING = "nan|na|#?n/a|null|none"
 _NUMBER = r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf)"
-_NAME = rf"(?!({_MISSING}|inf)$)[^\W\d].*|\d+-\d\d-\d\d.*"  # A word or date, not $5 or 12 kg.
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_DATE = (
+    r"(\d+-\d\d?-\d\d?|\d+/\d\d?/\d\d?|\d\d?:\d\d).*|\d\d?\.\d\d?\.(\d\d|\d{4})( .*)?"
+    rf"|\d{{4}}(\.\d\d?\.\d\d?|[-/]\d\d|[- ]?[QW]\d\d?)|\d+\.?[-/ ]?{_MONTH}.*"
+)
+_NAME = rf"(?!({_MISSING}|inf)$)[^\W\d].*|{_DATE}"  # A word or date, not $5 or 12 kg.
+_GROUPED = r"[+-]?[1-9]\d{0,2}([%s]\d{3})+([%s]\d+)?"  # By its mark, and the decimal one.
+_SPACES = " '’\u00a0\u202f"  # These only ever separate thousands.
+_ANY_NUMBER = f"{_NUMBER}|{_GROUPED % (f'.,{_SPACES}', '.,')}"
 
 
 def read_matrix(
@@ -65,6 +73,8 @@ def _split(text: str) -> tuple[pd.DataFrame, str]:
     hits = {mark: len(re.findall(rf"\d *[{mark}]|[{mark}] *\d", bare)) for mark in "\t;|,"}
     separator = max(hits, key=lambda mark: hits[mark] / (3 if mark == "," else 1))  # As in 1,5;2.
     lines = [f"{line}\n" for line in text.splitlines()]
+    if not any(hits.values()):  # As numpy.savetxt writes, with its header behind a #.
+        separator, lines = " ", [f"{line.strip().removeprefix('#').strip()}\n" for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     rows, line = {}, 1
     try:
@@ -83,7 +93,7 @@ def _matches(cells: pd.DataFrame, pattern: str) -> pd.DataFrame:
 def _find_table(cells: pd.DataFrame) -> pd.DataFrame:
     widths, cells = cells.count(axis=1), cells.fillna("")
     filled = cells != ""
-    values = _matches(cells, f"{_NUMBER}|{_MISSING}").sum(axis=1)
+    values = _matches(cells, f"{_ANY_NUMBER}|{_MISSING}").sum(axis=1)
     width = widths[values > 0].mode().max()
     if not width > 1:
         raise ValueError("it is empty, or has no numbers between separators")
@@ -114,7 +124,7 @@ def _counts_up(cells: pd.Series) -> bool:
 def _split_names(
     cells: pd.DataFrame, header: bool | None, labels: bool | Sequence[int] | None
 ) -> tuple[pd.DataFrame, pd.Index]:
-    names, numbers = _matches(cells, _NAME), _matches(cells, _NUMBER)
+    names, numbers = _matches(cells, _NAME), _matches(cells, _ANY_NUMBER)
     is_label = names.iloc[1:].any() & ~numbers.iloc[1:].any()
     is_label &= ~numbers.iloc[0] | (names.sum() > 1)  # One word below a number is a typo.
     top = cells.iloc[0][~is_label]
@@ -147,15 +157,32 @@ def _split_names(
 def _to_numbers(body: pd.DataFrame, separator: str, decimal: str | None) -> pd.DataFrame:
     body = body.mask(_matches(body, f"|{_MISSING}").to_numpy(), "nan")
     cells = [(line, cell) for line, *row in body.itertuples() for cell in row]
-    marked = (cell for _, cell in cells if "." in cell or "," in cell)
-    sure = (cell for cell in marked if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell))
-    fallback = "." if separator == "," else None
-    mark = decimal or next(("," if "," in cell else "." for cell in sure), fallback)
-    number = re.compile(_NUMBER.replace(".,", mark or "."), re.I)
+    marks = filter(None, (_decimal_mark(cell) for _, cell in cells))
+    # Between commas, a point is a decimal one. A quoted comma could be either.
+    has_commas = any("," in cell for _, cell in cells)
+    mark = decimal or next(marks, "." if separator in ", " and not has_commas else None)
+    thousands = {".": ",", ",": ".", None: ""}[mark] + _SPACES
+    grouped = _GROUPED % (thousands, mark or ".")
+    number = re.compile(f"{_NUMBER.replace('.,', mark or '.')}|{grouped}", re.I)
     for line, cell in cells:
         if not mark and ("." in cell or "," in cell):
-            raise ValueError(f"{cell!r} on line {line} could be thousands. Pass --decimal")
+            found, other = (",", ".") if "," in cell else (".", ",")
+            raise ValueError(
+                f"{cell!r} on line {line} could be thousands. If so, pass --decimal {other} and "
+                f"otherwise --decimal {found}"
+            )
         if cell != "nan" and not number.fullmatch(cell):
             hint = "Fix it, or pass --header, --label-columns, --decimal or --skip"
             raise ValueError(f"{cell!r} on line {line} is not a number. {hint}")
-    return body.map(lambda cell: float(cell.replace(",", "."))).astype(float)
+    if separated := [cell for _, cell in cells if not set(cell).isdisjoint(thousands)]:
+        print(f"read {separated[0]!r} as thousands")
+    plain = str.maketrans(mark or ".", ".", thousands)
+    return body.map(lambda cell: float(cell.translate(plain))).astype(float)
+
+
+def _decimal_mark(cell: str) -> str | None:
+    """What a cell shows for sure. 1,234 shows nothing, and 1,234,567 shows a point."""
+    marks = re.findall("[.,]", cell)
+    if not marks or re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell):
+        return None
+    return {",": ".", ".": ","}[marks[-1]] if marks.count(marks[-1]) > 1 else marks[-1]

@@ -29,6 +29,8 @@ def read(tmp_path, content, **options):
         "Sales 2024,,,,\nn,a,m,b,c\nx,1.5,u,,3\ny,4,v,5.25,\nz,7,w,8,0.5",
         "name;a;b;c\nx;1,5;;3\ny;4;5,25;\nz;7;8;0,5",
         'sep=,\n,a,b,c\nx,"1,5",,3\ny,4,"5,25",\nz,7,8,"0,5"',
+        "1.5e+00 nan 3.0e+00\n4.0e+00 5.25e+00 nan\n7.0e+00 8.0e+00 5.0e-01\n",
+        "# a b c\n  1.500   nan 3.000\n  4.000 5.250   nan \n  7.000 8.000 0.500\n",
         ",0,1,2\n0,1.5,,3\n1,4,5.25,\n2,7,8,0.5",
         "\tä\tb\tc\nx\t1.5\t\t3\ny\t4\t5.25\t\nz\t7\t8\t0.5".encode("utf-16"),
     ],
@@ -58,7 +60,9 @@ def test_forms_of_the_same_matrix(tmp_path, content):
         (b"PK\x03\x04", "workbook"),
         ("1,5\n3,4 kg\n", "'4 kg' on line 2"),
         ("1;1.234\n5;6\n", "'1.234' on line 1.*--decimal"),
-        ("1;1.234,5\n5;6,5\n", "'1.234,5' on line 1"),
+        ('1,"1,500"\n5,6\n', "'1,500' on line 1.*thousands. If so, pass --decimal \\."),
+        ("1;12.34,5\n5;6,5\n", "'12.34,5' on line 1"),
+        ("1;1,5\n5;6.5\n", "'6.5' on line 2"),
         ("name,2001,2002,2003\nx,5,4,7\ny,1,1,2\n", "first row.*--header"),
         ("id,a,b\n1,5,4\n2,9,1\n3,2,2\n", "first column.*--labels"),
         ("n,a,b\nx,1,5\ny,2,2\nTotal,3,7\n", "line 4.*sum"),
@@ -180,3 +184,37 @@ def test_round_trip(
     frame = read(tmp_path_factory.mktemp("trip"), text.getvalue().encode(encoding))
     np.testing.assert_array_equal(frame, np.array(matrix, float))
     assert (list(frame.index), list(frame.columns)) == (labels, columns)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "0{}/15/2024",
+        "15.0{}.2024",
+        "{}/1/24 10:30",
+        "2024-0{}",
+        "2024/0{}/15",
+        "1{}-Jan-24",
+        "2024Q{}",
+        "1{}:30",
+    ],
+)
+def test_dates_are_labels(tmp_path, form):
+    days = [form.format(number) for number in (1, 2)]
+    frame = read(tmp_path, f"day,a,b\n{days[0]},1,5\n{days[1]},7,2\n")
+    assert frame.to_dict("index") == {days[0]: {"a": 1, "b": 5}, days[1]: {"a": 7, "b": 2}}
+
+
+@pytest.mark.parametrize(
+    ("content", "decimal"),
+    [
+        ('"1,500","2,000,000"\n7,"1,234.5"\n', None),
+        ("1.500;2.000.000\n7;1.234,5\n", None),
+        ("1 500;2\u00a0000\u00a0000\n7;1 234,5\n", None),
+        ("1'500;2'000'000\n7;1'234.5\n", None),
+        ('"1,500",2000000\n7,1234.5\n', "."),
+    ],
+)
+def test_thousands_are_read_aloud(tmp_path, capsys, content, decimal):
+    assert read(tmp_path, content, decimal=decimal).values.tolist() == [[1500, 2e6], [7, 1234.5]]
+    assert "as thousands" in capsys.readouterr().out
