@@ -150,3 +150,26 @@ def test_no_sound_fit_is_refused_for_a_kink_or_for_rounding(offset, dtype):
     )
     fits.x[fits.success, 0].sum().backward()
     assert fits.success.sum() > 2900 and y.grad[fits.success].any(1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_batched", [False, True])
+@pytest.mark.parametrize(
+    ("curve", "truth", "start"),
+    [
+        (lambda p: (p[0] + p[1] * T).exp(), [0, 0], [1, 1]),
+        (lambda p: p[0] + p[1] * T, [0, 0], [1, 1]),
+        (lambda p: p[0] * (-(1.7e9 + T - p[1]).square()).exp(), [2, 1.7e9 + 1], [1, 1.7e9 + 0.9]),
+        (lambda p: (p[0].float() * (-p[1].float() * T.float()).exp()).double(), [2, 1], [1, 2]),
+    ],
+    ids=["solution at 0", "data of zeros", "large offset", "float32 within"],
+)
+def test_an_exact_fit_has_the_gradient_of_the_pseudoinverse(curve, truth, start, is_batched):
+    truth, start = T.new_tensor(truth), T.new_tensor(start)
+    y = curve(truth)[None].requires_grad_()
+    fit = least_squares(
+        lambda p, y: curve(p) - y, start, (y,), in_dims=(None, 0) if is_batched else None
+    )
+    fit.x.sum().backward()
+    expected = torch.func.jacrev(curve)(truth).pinverse().sum(0)
+    torch.testing.assert_close(y.grad[0], expected, rtol=0, atol=1e-4)

@@ -1,5 +1,6 @@
 """Whether autograd's second derivatives of a fit are true. Fits run along the last dimension."""
 
+import itertools
 import math
 
 import torch
@@ -12,7 +13,9 @@ from .family import Residuals
 
 _PROBES = 3  # Of the columns' lengths, which need only be rough.
 # Moves, over √ε of the terms behind F. A kink, a domain's end or rounding can spoil any of them.
-_LENGTHS = [sign * 16.0**power for power in (0, -1, 1, -2, 2, -3, 3) for sign in (1, -1)]
+_LENGTHS = [
+    sign * 16.0**power for power in (0, -1, 1, -2, 2, -3, 3, -4, -5, -6) for sign in (1, -1)
+]
 
 
 def has_true_hessian(
@@ -29,9 +32,11 @@ def has_true_hessian(
     columns = norms(torch.stack(probes), 0)[0].nan_to_num(0, 0, 0) * is_free
     inverses = columns.reciprocal().nan_to_num(0, 0, 0)
     terms = norms(x * columns, 0) + norms(values.detach().T, 0)
-    direction = math.sqrt(eps) * terms.where(terms > 0, 1) * inverses * noise(x[:, :1], seed=9)
+    pattern = math.sqrt(eps) * (columns > 0) * noise(x[:, :1], seed=9)
+    # At an exact fit with x near 0, the terms are constants within fn, and only a guess is left.
+    moves = itertools.product((terms * inverses * pattern, pattern), _LENGTHS)
     is_true = torch.zeros_like(is_free[0])
-    for length in _LENGTHS:
+    for direction, length in moves:
         moved = (x + length * direction).requires_grad_()
         try:
             there = residuals(moved)
@@ -43,7 +48,7 @@ def has_true_hessian(
         )
         agrees = norms(change - expected, 0)[0] <= eps**0.25 * norms(expected, 0)[0]
         # A Hessian that is not finite has a message of its own.
-        is_true |= (agrees & (moved != x).any(0)) | ~direction.any(0) | ~expected.isfinite().all(0)
+        is_true |= (agrees & (moved != x).any(0)) | ~pattern.any(0) | ~expected.isfinite().all(0)
         if is_true.all():
             break
     return is_true

@@ -23,6 +23,7 @@ from .stacks import listed, which
 
 _SINGULAR_ULPS = 50  # Of the Hessian's diagonal. Below that, an eigenvalue has hardly two digits.
 _SLOPE_MARGIN = 10  # Short of the solution, a flat direction has a curvature near the slope's size.
+_MOST_LEFT_OUT = 0.1  # Of what is asked. Far from a solution, all would pass for flat and unasked.
 _SINGULAR = (
     "their Hessian is singular or indefinite, so the data do not determine the entries of x that "
     "you use. Use float64, remove a redundant parameter, or add a weak prior such as "
@@ -56,8 +57,8 @@ def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
     """x and the loss, as functions of whatever requires a gradient in the residual."""
     x, fits = solutions.x, which(solutions.success)
     with torch.enable_grad():
-        probe = family.probed(x[:, family.sound_fit].reshape(family.shape), detach=False)
-        if not (output := probe.output).requires_grad:
+        sound = x[:, family.sound_fit].reshape(family.shape)
+        if not (output := family.probed(sound, detach=False).output).requires_grad:
             return x, solutions.loss
         if not len(fits):  # There is nothing to differentiate, but `backward` must say so.
             return _Implicit.apply(output, output, (solutions, None, None))
@@ -66,8 +67,8 @@ def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
         residuals = family.residuals(fits, cuts=True, lifts_roots=True)
         losses = 0.5 * (values := residuals(point)).square().sum(1)
         (slope,) = torch.autograd.grad(losses.sum(), point, create_graph=True)
-        is_free, eps = solutions.is_free[:, fits], max(solutions.eps, probe.trace.eps)
-        is_true = has_true_hessian(residuals, point, values, slope, is_free, eps)
+        eps = family.probed(sound.clone().requires_grad_(), detach=False).trace.eps
+        is_true = has_true_hessian(residuals, point, values, slope, solutions.is_free[:, fits], eps)
         return _Implicit.apply(slope, losses, (solutions, point, is_true))
 
 
@@ -127,12 +128,11 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
     values, directions = decomposed(torch.linalg.eigh, hessian)
     asked, unsolved = (directions.mT @ vectors).unbind(2)
     # The slope also shows rounding that `eps` misses, as of float32 within a float64 residual.
-    shortfall = (norms(unsolved, 1) / terms).nan_to_num(0)
+    shortfall = (norms(unsolved, 1) / terms).nan_to_num(0) * (solutions.loss[fits, None] > 0)
     noise_level = _SINGULAR_ULPS * solutions.eps + _SLOPE_MARGIN * shortfall
     is_flat = values <= noise_level
-    is_open = (is_flat & (asked.abs() > noise_level.sqrt() * whole)) | (
-        (values < -noise_level) & (whole > 0)
-    )
+    is_needed = asked.abs() > noise_level.sqrt().clamp(max=_MOST_LEFT_OUT) * whole
+    is_open = (is_flat & is_needed) | ((values < -noise_level) & (whole > 0))
     _refuse(solutions, is_open.any(1), _SINGULAR)
     move = directions @ (asked / values).masked_fill(is_flat, 0)[..., None]
     move = move if solutions.feasible is None else basis @ move
