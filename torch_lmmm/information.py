@@ -31,6 +31,11 @@ def is_wanted(kind: str) -> bool:
     return kinds is not None
 
 
+def least_sigma(kinds: set[str]) -> int:
+    """Rows whose outcome is all but certain pull a likelihood's dispersion far below its 1."""
+    return int("likelihood" in kinds)
+
+
 def caveats(kinds: set[str], absolute_sigma: bool) -> list[str]:
     found = {
         "The fit uses losses.from_loss, whose noise LMMM cannot know, so these error bars can be "

@@ -338,7 +338,7 @@ class LMMM(Optimizer):
         give a `RuntimeWarning`.
 
         With one of the likelihoods in `losses`, JᵀJ is Fisher's information and s² is Pearson's
-        dispersion. With a robust loss, the result is Huber's covariance of that estimator.
+        dispersion, but at least 1. With a robust loss, the result is Huber's covariance.
 
         Args:
             closure: The closure of the fit.

@@ -15,6 +15,10 @@ def line(p):
     return p[0] + p[1] * T
 
 
+def peak(p):
+    return 20 * (line(p) - 40 * T.square()).exp()
+
+
 def three_logits(p):
     return torch.stack([0 * T, line(p), p[1] * T.square()], 1)
 
@@ -58,10 +62,14 @@ CASES = {
     "cauchy": (lambda p, y: losses.cauchy(line(p) - y, 0.3), with_outliers),
     "quantile": (lambda p, y: losses.quantile(line(p) - y, 0.75, 0.005), above_the_line),
     "poisson": (lambda p, y: losses.poisson(line(p).exp(), y), counts),
+    "poisson with empty tails": (
+        lambda p, y: losses.poisson(peak(p), y),
+        lambda count: torch.poisson(peak(TRUTH).expand(count, -1)),
+    ),
     "binary": (lambda p, y: losses.binary_cross_entropy(line(p), y), labels),
     "classes": (lambda p, y: losses.cross_entropy(three_logits(p), y), classes),
 }
-LIKELIHOODS = ["poisson", "binary", "classes"]
+LIKELIHOODS = ["poisson", "poisson with empty tails", "binary", "classes"]
 
 
 @pytest.mark.slow
@@ -93,7 +101,7 @@ def test_the_bars_are_those_of_a_generalised_linear_model(name, family):
     y, optimizer = draw(1)[0], LMMM([p])
     optimizer.minimize(lambda: fn(p, y))
     model = sm.GLM(y.numpy(), sm.add_constant(T.numpy()), getattr(sm.families, family)())
-    for absolute_sigma, scale in (True, None), (False, "X2"):
+    for absolute_sigma, scale in (True, None), (False, max(1.0, model.fit(scale="X2").scale)):
         found = optimizer.covariance(lambda: fn(p, y), absolute_sigma=absolute_sigma)
         assert found.numpy() == pytest.approx(model.fit(scale=scale).cov_params(), rel=1e-4)
     assert optimizer.step(lambda: fn(p, y)) == pytest.approx(model.fit().deviance / 2)

@@ -23,11 +23,13 @@ _CHUNK_ENTRIES = 2**20
 def covariance(inspect: Inspect, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
     """`inspect` linearizes the closures anew, and calls its argument there."""
     with information.for_error_bars() as kinds:
-        matrix, caveats = inspect(lambda at: _covariance(at, absolute_sigma))
+        matrix, caveats = inspect(lambda at: _covariance(at, kinds, absolute_sigma))
     return matrix, caveats + information.caveats(kinds, absolute_sigma)
 
 
-def _covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
+def _covariance(
+    linearization: Linearization, losses: set[str], absolute_sigma: bool
+) -> tuple[Tensor, list[str]]:
     """s²(JᵀJ)⁻¹ over the entries that are free to move, and what the user should be warned of."""
     layout, rows, eps = linearization.layout, linearization.rows, linearization.eps
     caveats: list[str] = []
@@ -56,6 +58,7 @@ def _covariance(linearization: Linearization, absolute_sigma: bool) -> tuple[Ten
     rank, rows = int(count), linearization.dense.observations()
     _check_rows(rows, rank, absolute_sigma)
     sigma = 1.0 if absolute_sigma else linearization.data_norm / math.sqrt(rows - rank)
+    sigma = max(sigma, linearization.ranks.any(lambda: information.least_sigma(losses)))
     spread = root.new_zeros(len(root), layout.size)
     spread[:, free] = root / sizes * sigma
     unknown = torch.zeros_like(free)
@@ -97,6 +100,7 @@ def covariances(
             _check_rows(rows, int(ranks.max()), False)
             are_short[fits] = is_short = part.observations <= ranks
             sigma = part.norm / (part.observations - ranks).to(root).sqrt()
+            sigma = sigma.clamp(min=information.least_sigma(losses))
             root *= sigma.masked_fill(is_short, math.nan)[:, None, None]
         result[fits] = _matrix(root / sizes * free[:, None], undetermined & free).to(result)
         are_unknown[fits] = (undetermined & free).any(1)
