@@ -16,6 +16,9 @@ LOSSES = {
     "list of means": (lambda p, y, w: [((p - y) ** 2).mean(), p.square().mean()], "weighted mean"),
     "stack": (lambda p, y, w: torch.stack([F.mse_loss(p, y), F.mse_loss(p, 2 * y)]), "mse_loss"),
     "dict": (lambda p, y, w: {"fit": 3 * F.l1_loss(p, y)}, "l1_loss.*from_loss"),
+    "Python's sum": (lambda p, y, w: (p - y, sum(v.square().sum() for v in w)), "l2_penalty"),
+    "total": (lambda p, y, w: ((p - y).square().mean() + (p[0, 0] - 1) ** 2).view(1), "squares"),
+    "squared norm": (lambda p, y, w: (p - y, w.norm() ** 2), "l2_penalty"),
     "squares": (lambda p, y, w: (p - y) ** 2, "squared errors.*prediction - target"),
     "classes": (
         lambda p, y, w: F.cross_entropy(p, LABELS, reduction="none", label_smoothing=0.1),
@@ -33,6 +36,7 @@ RESIDUALS = {
     "norm": lambda p, y, w: (p - y, w.norm()),
     "mean": lambda p, y, w: (p - y, p.mean()),
     "few squares": lambda p, y, w: (p - y, (w[0] - w[1]) ** 2),
+    "Brown and Dennis": lambda p, y, w: (p - y) ** 2 + (p - 1) ** 2,
     "from_loss": lambda p, y, w: losses.from_loss(F.cross_entropy(p, LABELS, reduction="none")),
     "own losses": lambda p, y, w: (losses.cross_entropy(p, LABELS), losses.huber(p - y)),
     "logged": lambda p, y, w: (F.mse_loss(p, y), p - y)[1],

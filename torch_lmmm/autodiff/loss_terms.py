@@ -19,6 +19,7 @@ _REMEDIES = {
     "huber_loss": "return torch_lmmm.losses.huber(prediction - target, delta)",
     "poisson_nll_loss": "return torch_lmmm.losses.poisson(rate, counts)",
 }
+_JOINS = {"Stack", "Cat"}
 _REDUCTIONS = {"Sum", "Mean"}
 _RESHAPES = {"View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze", "ToCopy", "Clone"}
 _DEPTH = 10  # Of operations between a loss and the term. A longer chain is part of a model.
@@ -52,27 +53,29 @@ def _loss_behind(
     if node is None or is_custom(node) or depth > _DEPTH:
         return None
     kind, inputs = operation(node), [edge[0] for edge in node.next_functions if edge[0]]
-    is_square = node.name() == "PowBackward0" and node._saved_exponent == 2
-    if is_square or (kind == "Mul" and inputs[1:] == inputs[:1]):
-        is_error = operation(inputs[0]) == "Sub" and _size(node) >= _MANY_SQUARES
-        if is_reduced or is_error:
-            return (
-                ("a sum or mean of squares", _PENALTY)
-                if is_reduced
-                else ("squared errors", _DIFFERENCE)
-            )
-    if kind == "Abs" and is_reduced:
+    if is_reduced and kind == "Abs":
         return "a sum or mean of absolute values", _FROM_LOSS
-    is_weighting = len(inputs) == 1 and (
-        kind == "Mul" or kind == "Div" and node.next_functions[0][0]
-    )
-    if not (is_weighting or kind in {"Add", "Stack", "Cat", *_REDUCTIONS, *_RESHAPES}):
+    if _is_square(node, inputs):
+        if is_reduced or kind == "Dot" or ("Norm" in operation(inputs[0]) and _size(node) == 1):
+            return "a sum or mean of squares", _PENALTY
+        is_error = operation(inputs[0]) == "Sub" and _size(node) >= _MANY_SQUARES
+        return ("squared errors", _DIFFERENCE) if is_error else None
+    is_scaling = kind == "Mul" or (kind == "Div" and node.next_functions[0][0])
+    is_sum = kind == "Add" and _size(node) == 1  # A vector of sums may well be a residual.
+    if not (
+        is_sum or (is_scaling and len(inputs) == 1) or kind in _JOINS | _REDUCTIONS | _RESHAPES
+    ):
         return None
     is_reduced |= kind in _REDUCTIONS and _size(node) == 1
-    found = [_loss_behind(entry, loss_nodes, is_reduced, depth + 1) for entry in inputs]
-    if kind == "Add":  # A loss plus a constant may well be a residual.
-        return found[0] if len(found) == 2 and all(found) else None
+    found = (_loss_behind(entry, loss_nodes, is_reduced, depth + 1) for entry in inputs)
     return next(filter(None, found), None)
+
+
+def _is_square(node: Any, inputs: list[Any]) -> bool:
+    if node.name() == "PowBackward0":
+        return node._saved_exponent == 2
+    edges = node.next_functions
+    return operation(node) in ("Mul", "Dot") and len(inputs) == 2 and edges[0] == edges[1]
 
 
 def _size(node: Any) -> int:
