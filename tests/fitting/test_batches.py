@@ -346,3 +346,18 @@ def test_an_answer_can_be_saved_without_its_function():
     assert torch.equal(loaded.x, fits.x) and loaded.status == fits.status
     with pytest.raises(RuntimeError, match="on the original"):
         loaded.covariance()
+
+
+@pytest.mark.slow
+def test_float32_fits_with_kinks_end_as_low_as_float64_ones():
+    t = torch.linspace(0, 3, 20, dtype=torch.float64)
+    data = 2 * (-t).exp() + 0.1 * torch.randn(40, 20).double()
+
+    def residual(p, y):
+        return losses.quantile(p[0] * (-p[1] * t.to(y)).exp() - y, 0.3, 1e-4)
+
+    single, double = (
+        least_squares(residual, y.new_tensor([2, 1]), (y,), in_dims=(None, 0)).loss
+        for y in (data.float(), data)
+    )
+    assert (single / double).max() < 1 + 1e-4

@@ -180,8 +180,7 @@ class Batch:
         )
         is_spent = torch.where(
             pool.is_probing,
-            steps.predicted_reduction
-            <= convergence.allowance(models, self.eps, TUNED.proven_noises),
+            steps.predicted_reduction <= convergence.visible_reduction(models),
             is_idle & (steps.predicted_reduction <= models.noise),
         )
         return is_spent | (steps.x == pool.x).all(0) | (pool.rejections >= TUNED.max_rejections)

@@ -15,13 +15,18 @@ def lightest_damping(eps: float) -> float:
     return (TUNED.column_ulps * eps) ** 2
 
 
-def allowance(models: Models, eps: float, noises: float) -> Tensor:
-    return criteria.allowance(noises, models.noise, models.explained, 0.5, eps)
+def visible_reduction(models: Models) -> Tensor:
+    """The least that is worth a search. Steps stop sooner than a single fit's, so it is strict."""
+    return TUNED.proven_noises * models.noise + models.explained
+
+
+def _allowance(models: Models, eps: float) -> Tensor:
+    return criteria.allowance(TUNED.predicted_noises, models.noise, models.explained, 0.5, eps)
 
 
 def predicts_more(models: Models, eps: float) -> Tensor:
     """Whether the undamped model has a visible reduction left."""
-    allowed = allowance(models, eps, TUNED.proven_noises)
+    allowed = visible_reduction(models)
     result = 0.5 * models.pulled.square().sum(0) > allowed  # That is without bounds.
     if len(suspects := which(result)):
         models = models[suspects]
@@ -32,7 +37,7 @@ def predicts_more(models: Models, eps: float) -> Tensor:
 
 def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
     """For fits whose trials all failed: whether a short step still predicts a reduction."""
-    allowed = allowance(models, eps, TUNED.predicted_noises)
+    allowed = _allowance(models, eps)
     problem = models.damped(models.lengths, torch.ones_like(models.norm))
     u, residuals = problem.minimizer(), family.residuals(models.fits)
 
@@ -46,7 +51,7 @@ def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
 def falls_without_slope(family: Family, models: Models, eps: float) -> Tensor:
     residuals, allowed = (
         family.residuals(models.fits),
-        allowance(models, eps, TUNED.predicted_noises),
+        _allowance(models, eps),
     )
 
     def change_at(share: float) -> Tensor:
