@@ -1,5 +1,7 @@
 """Reading J off the graph is only a shortcut: with it and without it, steps are the same."""
 
+import signal
+
 import pytest
 import torch
 from torch import nn
@@ -96,3 +98,20 @@ def test_linear_layers_are_written_out_where_their_node_is_opaque(monkeypatch):
     with linearized(parameters, lambda: closure() + closure().detach()) as linearization:
         operations = set(map(nodes.operation, nodes.walk([linearization.graph.output.grad_fn])))
         assert "Addmm" not in operations and linearization.structure(True).costly_columns == 0
+
+
+def test_a_signal_handlers_error_is_not_taken_for_the_readers(monkeypatch):
+    def handler(*_):
+        raise RuntimeError("asked to stop")
+
+    def signalling(*arguments):
+        signal.raise_signal(signal.SIGUSR1)
+        return gradients(*arguments)
+
+    gradients, before = uses.Uses.gradients, signal.signal(signal.SIGUSR1, handler)
+    monkeypatch.setattr(uses.Uses, "gradients", signalling)
+    try:
+        with pytest.raises(RuntimeError, match="asked to stop"):
+            losses_of(lambda: small_network(torch.mm))
+    finally:
+        signal.signal(signal.SIGUSR1, before)
