@@ -161,6 +161,7 @@ class Router:
             self._first_order.add(graph.signature)
             graph = RowsGraph.of(graph, self.deadline)
             audit.check_adjoint(graph, point)
+        graph.shrink()
         with self.replay(closure, layout, effects, plain=True) as again:
             assert isinstance(again, AutogradGraph)
             is_custom, repeats = audit.check_graph(graph, again), audit.repeats(graph, again, point)

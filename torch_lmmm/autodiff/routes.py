@@ -4,6 +4,7 @@ All get Jᵀv from reverse mode. `torch.func` and plain autograd get Ju by diffe
 which is linear. Where that cannot be done, J is formed row by row.
 """
 
+import contextlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from ..layout import Layout
 from ..numerics import norm, power_of_two
 from . import nodes
 from .batching import one_by_one
+from .linear_graph import saving_only_coefficients
 from .residual import (
     Closure,
     ClosureError,
@@ -32,6 +34,9 @@ from .tracer import Care, Refused, Trace, Tracer, storage_address
 Push = Callable[[Sequence[Tensor]], Tensor]
 _SMALL_ENTRIES = 10_000  # Per operation.
 _SHRINK = 2.0**-40  # Of a u that overflows beside a huge intermediate result.
+# Of the results of a closure that differentiates. Its graph holds several times as many, and from
+# here on its memory matters more than an extra call.
+LARGE_ENTRIES = 2**24
 MAX_ROWS, MAX_ENTRIES = 2_000, 2**25  # Of a J that costs a backward pass for each row.
 
 
@@ -103,6 +108,9 @@ class Graph(ABC):
 
     def vjp(self, v: Tensor) -> Tensor:
         return self.layout.flatten(self._pull(v))
+
+    def shrink(self) -> None:  # noqa: B027
+        """Give up what only speeds up Ju, if that takes much memory."""
 
     def repeated_jvp(self, u: Tensor) -> Tensor:
         """Ju, for callers that will ask many times."""
@@ -228,6 +236,21 @@ class AutogradGraph(Graph):
             self.output = self.output.clone()
         self.residual = self.output.detach()
 
+    @property
+    def _is_large(self) -> bool:
+        return self.trace.differentiates and self.trace.entries > LARGE_ENTRIES
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        """A closure that differentiates mostly gets a dense step, which needs no Ju."""
+        if self.trace.differentiates:
+            return self.vjp(self.residual / self.unit)
+        return self._linearized[0]
+
+    def shrink(self) -> None:
+        if self._is_large:
+            vars(self).pop("_linearized", None)
+
     def _pull(
         self, v: Tensor, create_graph: bool = False, skipped: Sequence[int] = ()
     ) -> Sequence[Tensor]:
@@ -247,7 +270,8 @@ class AutogradGraph(Graph):
 
     def _pull_with_transpose(self, v: Tensor) -> tuple[Sequence[Tensor], Push]:
         v = v.detach().requires_grad_()
-        parts = self._pull(v, create_graph=True)
+        with saving_only_coefficients(v) if self._is_large else contextlib.nullcontext():
+            parts = self._pull(v, create_graph=True)
         live = [index for index, part in enumerate(parts) if part.requires_grad]
 
         def push(u: Sequence[Tensor]) -> Tensor:
