@@ -12,6 +12,7 @@ from torch import Tensor
 
 from problems import Instance
 from torch_lmmm import LMMM
+from torch_lmmm.autodiff.basis import Basis
 from torch_lmmm.autodiff.routes import FuncGraph
 from torch_lmmm.autodiff.rows import by_products
 from torch_lmmm.autodiff.tracer import Care
@@ -144,7 +145,7 @@ def ggo(oracle: Oracle) -> Iterator[Tensor]:
     x = oracle.start
     while True:
         graph, gradient = oracle.linearize(x)
-        jacobian = by_products(graph, Deadline()).matrix
+        jacobian = by_products(graph, Basis(graph.layout), Deadline()).matrix
         stacked = torch.cat([jacobian[jacobian.any(1)], torch.full_like(x, graph.norm).diag()])
         triangle = torch.linalg.qr(stacked, mode="r").R
         free_step = -torch.cholesky_solve(gradient[:, None], triangle, upper=True)[:, 0]

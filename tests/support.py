@@ -103,7 +103,7 @@ def linearized(parameters, closure, **options):
     with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         blocks = RowBlocks(problem.closures, *arguments)
-        yield Linearization(blocks, stepper.ranks)
+        yield Linearization(blocks, stepper.ranks, problem.penalty)
     blocks.undo()
 
 

@@ -9,6 +9,9 @@ from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
 from support import dense_jacobian, linearized, network
 from torch_lmmm import LMMM
+from torch_lmmm.autodiff import routes, rows
+from torch_lmmm.model import dense
+from torch_lmmm.model.sketch import draw_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # Within torch's jacfwd.
 
@@ -81,6 +84,7 @@ READABLE = {
     "two_networks": lambda s: torch.cat([s.net(s.x)[:, :1] * s.other(s.x), s.other(s.x)]),
     "penalty": lambda s: (s.net(s.x), 0.1 * s.net[2].weight, s.c),
     "joined_penalty": lambda s: torch.cat([s.net(s.x)[:, 0], s.net[2].weight.flatten(), s.c]),
+    "transposed_penalty": lambda s: (s.net(s.x), s.net[2].weight.T * torch.arange(8.0)),
     "integral": lambda s: torch.cat([s.equations()[0], s.net(s.x).mean(0)]),
     "constant_term": lambda s: (s.net(s.x), torch.ones(3), s.net(s.x[:0])),
     "shift_that_cancels": lambda s: (s.net(s.x) + 3 * s.other(s.x)).log_softmax(1),
@@ -138,6 +142,54 @@ def products_for_a_right_jacobian(setting, closures, tolerance=1e-11):
 def test_the_rows_cost_a_few_passes(name):
     setting = Setting()
     assert products_for_a_right_jacobian(setting, [lambda: READABLE[name](setting)]) <= 12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*READABLE, "centred", "layer_norm"])
+def test_the_rows_in_a_subspace_whole_and_in_pieces(name, monkeypatch):
+    setting = Setting()
+    if name == "layer_norm":
+        setting.net.insert(1, nn.LayerNorm(9).double())
+        setting.parameters = list(setting.net.parameters())
+
+    def closure():
+        return (READABLE | INTERACTING).get(name, READABLE["terms"])(setting)
+
+    jacobian = dense_jacobian(lambda: flattened(closure()), setting.parameters)
+    residual = flattened(closure()).detach()
+    monkeypatch.setattr(rows, "_PIECE_ENTRIES", 300)
+    monkeypatch.setattr(rows, "BATCH_ENTRIES", 200)
+    for most_entries in dense.MAX_DENSE_ENTRIES, 0:
+        monkeypatch.setattr(dense, "MAX_DENSE_ENTRIES", most_entries)
+        with linearized(setting.parameters, closure) as linearization:
+            basis = draw_basis(linearization, 50, step=0)
+            gram, slope = linearization.dense_in(basis).normal_equations(None)
+        columns = torch.stack([basis.expand(unit) for unit in torch.eye(basis.size).double()], 1)
+        assert basis.size <= 50
+        reduced = jacobian @ columns
+        torch.testing.assert_close(gram, reduced.T @ reduced)
+        torch.testing.assert_close(slope * linearization.unit, residual @ reduced)
+
+
+def test_no_piece_is_larger_than_its_limit(monkeypatch):
+    setting = Setting()
+    monkeypatch.setattr(rows, "_PIECE_ENTRIES", 300)
+    with linearized(setting.parameters, lambda: READABLE["terms"](setting)) as linearization:
+        pieces = linearization.blocks.jacobians(draw_basis(linearization, 50, 0), most_entries=300)
+        shapes = [piece.matrix.shape for *_, piece in pieces]
+    assert max(shape.numel() for shape in shapes) <= 300
+    assert sum(shape[0] for shape in shapes) == 104
+
+
+@pytest.mark.parametrize("name", ["terms", "derived_weights", "periodic", "einsum"])
+def test_a_large_graph_saves_less_for_the_same_product(name, monkeypatch):
+    monkeypatch.setattr(routes, "LARGE_ENTRIES", 0)
+    setting = Setting()
+    jacobian = dense_jacobian(lambda: flattened(READABLE[name](setting)), setting.parameters)
+    u = torch.randn_like(jacobian[0])
+    with linearized(setting.parameters, lambda: READABLE[name](setting)) as linearization:
+        assert type(linearization.graph) is routes.AutogradGraph
+        torch.testing.assert_close(linearization.graph.jvp(u), jacobian @ u)
 
 
 @pytest.mark.parametrize("name", ["terms", "cat", "func_hessian"])

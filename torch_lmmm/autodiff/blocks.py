@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +12,7 @@ from ..deadline import Deadline
 from ..numerics import ScaledSum, norm, precise_norm
 from ..projections.feasible import FeasiblePoint, FeasibleSet
 from . import nodes
+from .basis import Basis
 from .calls import Block, Calls
 from .layers import LayerTable
 from .residual import Closure
@@ -64,7 +65,7 @@ class RowBlocks(Calls):
         self.layers = LayerTable(feasible.layout)
         self.eps = feasible.layout.eps
         self.cuts = 0  # How many singular entries have lost their derivative.
-        self.may_read_back = self.normalises = False
+        self.may_read_back = self.normalises = self.differentiates = False
         self.varies = False  # Whether some row depends on a parameter.
 
     def evaluate(self) -> None:
@@ -84,6 +85,7 @@ class RowBlocks(Calls):
             self.cuts += int(graph.trace.cuts)
             self.may_read_back |= graph.trace.effects.may_read_back
             self.normalises |= graph.trace.normalises
+            self.differentiates |= graph.trace.differentiates
             self.layers.add(graph.trace.layers)
             self.graph = graph if single else None
             del graph
@@ -94,9 +96,13 @@ class RowBlocks(Calls):
 
     def differentiate_at(self, anchor: Tensor) -> None:
         """From now on, take J at another point than F."""
+        self.release_graph()
+        self._anchor = anchor
+
+    def release_graph(self) -> None:
+        """From now on, a single closure too is run again for each product."""
         if self.graph is not None:
             self._blocks[0].norm, self.graph = precise_norm(self.graph.residual), None
-        self._anchor = anchor
 
     def fold(self, update: Callable[[Tensor | None, Graph, int], Tensor]) -> Tensor | None:
         """Pass a running result over the graphs, each with the number of its first row."""
@@ -109,18 +115,21 @@ class RowBlocks(Calls):
             del graph
         return result
 
-    def jacobians(self) -> Iterator[tuple[int, Tensor, Rows]]:
-        """For each block: where its rows start, its residual, and its Jacobian."""
+    def jacobians(self, basis: Basis, most_entries: int) -> Iterator[tuple[int, Tensor, Rows]]:
+        """For each block: where its rows start, its residual, and its JB, in pieces if need be."""
         start = 0
         for block in self._blocks:
             survey = self._router.surveys.get(block.key)
             is_worth_reading = min(block.rows, self._layout.size) > _FEW_PRODUCTS
             plain = is_worth_reading and not (survey and survey.samples_interact)
             with self._opened(block, plain) as graph:
-                rows = self._read(block, graph, with_rows=True) if plain else None
-                yield start, graph.residual, rows or by_products(graph, self.deadline)
+                graph.shrink()
+                pieces = self._read(block, graph, basis, most_entries) if plain else None
+                for rows in pieces or [by_products(graph, basis, self.deadline)]:
+                    yield start, graph.residual, rows
+                    del rows
             start += block.rows
-            del graph, rows
+            del graph, pieces
 
     def structures(self, verified: bool) -> Iterator[Structure]:
         """For each block that has rows. If `verified`, it is known whether its samples interact."""
@@ -128,19 +137,33 @@ class RowBlocks(Calls):
             survey = self._router.surveys.get(block.key)
             if survey is None or (verified and not survey.is_verified):
                 with self._opened(block, plain=True) as graph:
-                    self._read(block, graph, with_rows=verified)
+                    assert isinstance(graph, AutogradGraph)
+                    if verified:
+                        self._read(block, graph, Basis.thin(self._layout))
+                    else:
+                        self._survey(block, graph)
                 del graph
             yield self._router.surveys[block.key].known
 
-    def _read(self, block: Block, graph: Graph, with_rows: bool) -> Rows | None:
-        assert isinstance(graph, AutogradGraph)
-        uses, survey = (
-            Uses(graph.terms, self._layout.parameters),
-            self._router.surveys.get(block.key),
-        )
+    def _survey(self, block: Block, graph: AutogradGraph) -> tuple[Uses, Survey]:
+        uses = Uses(graph.terms, self._layout.parameters)
+        survey = self._router.surveys.get(block.key)
         if survey is None or survey.shapes != uses.shapes:
             survey = self._router.remember(block.key, Survey.of(graph, uses))
-        return GraphReader(graph, uses, self.deadline).read(survey) if with_rows else None
+        return uses, survey
+
+    def _read(
+        self, block: Block, graph: Graph, basis: Basis, most_entries: float = math.inf
+    ) -> Iterable[Rows] | None:
+        assert isinstance(graph, AutogradGraph)
+        uses, survey = self._survey(block, graph)
+        is_whole = block.rows * basis.size <= most_entries
+        # The check needs all rows at once, so for pieces it makes do with a few columns.
+        checked = basis if is_whole else Basis.thin(self._layout)
+        rows = GraphReader(graph, uses, checked, self.deadline).read(survey)
+        if rows is None or is_whole:
+            return [rows] if rows else None
+        return GraphReader(graph, uses, basis, self.deadline).pieces(survey.passes or [])
 
     def gradient_at(self, point: Tensor, unit: float) -> Tensor:
         """JᵀF / unit at another point."""

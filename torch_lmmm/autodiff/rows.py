@@ -2,20 +2,25 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..deadline import Deadline
 from ..numerics import noise, widest_dtype
+from .basis import Basis
 from .batching import BATCH_ENTRIES, batched, on_units, one_by_one
+from .outer_products import OuterProducts
 from .residual import unless_unreadable
 from .routes import AutogradGraph, Graph, RowsGraph
 from .samples import Pass, group_entries, guess_passes, trace_pass
 from .structure import Structure
-from .uses import Edge, Uses, shape_of, squeezed_shape
+from .uses import Edge, Uses, shape_of
 
+_PIECE_ENTRIES = 2**23  # Of a J that is not held whole: 64 MB in float64.
 _PROBES = 4  # They measure each column's size, in one reading of J.
 _TAPED_COLUMNS = 12  # So many replays of a tape cost less than one batched product.
 _NOISE_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
@@ -56,35 +61,40 @@ class Rows:
     vjps: int
 
 
-def by_products(graph: Graph, deadline: Deadline) -> Rows:
+def by_products(graph: Graph, basis: Basis, deadline: Deadline) -> Rows:
     """By columns or by rows, whichever are fewer."""
-    rows, columns, dtype = len(graph.residual), graph.layout.size, widest_dtype(graph.layout.device)
+    rows, columns, dtype = len(graph.residual), basis.size, widest_dtype(graph.layout.device)
     if not rows:
         return Rows(graph.residual.new_zeros(0, columns, dtype=dtype), slice(None), 0, 0)
     if isinstance(graph, RowsGraph):
-        return Rows(graph.matrix.to(dtype), slice(None), 0, rows)
+        return Rows(basis.reduce(graph.matrix.to(dtype)), slice(None), 0, rows)
     jvps = columns if columns <= rows else 0
     if jvps:
-        if graph.can_move and columns <= _TAPED_COLUMNS:
-            matrix = one_by_one(
-                graph.repeated_jvp, graph.gradient.new_ones(columns).diag(), deadline
-            ).T
+        if graph.can_move and graph.layout.size == columns <= _TAPED_COLUMNS:
+            units = graph.gradient.new_ones(columns).diag()
+            matrix = one_by_one(graph.repeated_jvp, units, deadline).T
         else:
-            matrix = on_units(
-                graph.jvp, graph.gradient, range(columns), graph.trace.entries, deadline
-            ).T
+            matrix = _columns(graph, basis, range(columns), deadline)
         if rows > BATCH_ENTRIES**0.5 or not matrix.isnan().any():
             return Rows(matrix.to(dtype), slice(None), jvps, 0)
     # Also the way out where forward products meet 0·∞, which the backward ones mask.
-    matrix = on_units(graph.vjp, graph.residual, range(rows), graph.trace.entries, deadline)
+    entries = graph.trace.entries
+    matrix = on_units(
+        lambda v: basis.reduce(graph.vjp(v)), graph.residual, range(rows), entries, deadline
+    )
     return Rows(matrix.to(dtype), slice(None), jvps, rows)
+
+
+def _columns(graph: Graph, basis: Basis, places: range, deadline: Deadline) -> Tensor:
+    like, entries = graph.gradient[: basis.size], max(graph.trace.entries, graph.layout.size)
+    return on_units(lambda u: graph.jvp(basis.expand(u)), like, places, entries, deadline).T
 
 
 class GraphReader:
     """Reads J off a graph: one backward pass for each output of a sample, and one to check."""
 
-    def __init__(self, graph: AutogradGraph, uses: Uses, deadline: Deadline) -> None:
-        self._graph, self._uses, self._deadline = graph, uses, deadline
+    def __init__(self, graph: AutogradGraph, uses: Uses, basis: Basis, deadline: Deadline) -> None:
+        self._graph, self._uses, self._basis, self._deadline = graph, uses, basis, deadline
         self._layout, self._dtype = graph.layout, widest_dtype(graph.layout.device)
         self._columns = min(len(graph.residual), graph.layout.size)
 
@@ -93,6 +103,18 @@ class GraphReader:
         rows = unless_unreadable(lambda: self._by_passes(survey))
         survey.samples_interact = rows is None
         return rows and self._with_other_columns(rows)
+
+    def pieces(self, passes: list[Pass]) -> Iterator[Rows]:
+        """J, a few rows at a time, from passes that have been checked on this graph."""
+        count, vjps = max(1, _PIECE_ENTRIES // self._basis.size), 2 * len(passes) + 1
+        for entry in passes:
+            products = self._products(entry)
+            for start in range(0, len(entry.entries), count):
+                order = entry.entries[start : start + count]
+                matrix = order.new_empty(len(order), self._basis.size, dtype=self._dtype)
+                self._fill(matrix, products, start)
+                yield self._with_other_columns(Rows(matrix, order, 0, vjps))
+            del products
 
     def _by_passes(self, survey: Survey) -> Rows | None:
         # More passes than these would save nothing.
@@ -125,68 +147,81 @@ class GraphReader:
     def _checked(self, passes: list[Pass]) -> Rows | None:
         """The passes' rows, if they give one true product Jᵀv."""
         graph, order = self._graph, torch.cat([entry.entries for entry in passes])
-        matrix = graph.residual.new_empty(len(order), self._layout.size, dtype=self._dtype)
+        matrix = graph.residual.new_empty(len(order), self._basis.size, dtype=self._dtype)
         for entry, block in zip(
             passes, matrix.split([len(p.entries) for p in passes]), strict=True
         ):
-            self._deadline.check()
-            self._fill(block, entry)
+            self._fill(block, self._products(entry))
         return Rows(matrix, order, 0, len(passes) + 1) if self._agrees(matrix, order) else None
 
     def _agrees(self, matrix: Tensor, order: Tensor) -> bool:
         """Each column is judged against its own size, as the parameters may have any units."""
-        graph, tolerance = self._graph, 4 * self._graph.trace.eps ** (2 / 3)
+        graph, basis, tolerance = self._graph, self._basis, 4 * self._graph.trace.eps ** (2 / 3)
         probes = noise(graph.residual.new_empty(_PROBES, len(order)), seed=10)
         cotangent = torch.zeros_like(graph.residual).index_copy_(0, order, probes[0])
-        found, true = probes.to(matrix) @ matrix, graph.vjp(cotangent).to(matrix)
+
+        def pulled(factor: int) -> Tensor:
+            return basis.reduce(graph.vjp(factor * cotangent).to(matrix)) / factor
+
+        found, true = probes.to(matrix) @ matrix, pulled(1)
         sizes = (
             found.abs()
             .amax(0)
             .maximum(true.abs())
             .clamp(min=torch.finfo(graph.residual.dtype).tiny)
         )
+        for span in (basis.spans[index] for index in basis.factors):
+            sizes[span] = sizes[span].max()  # A mixture has the rounding of its largest part.
         errors = (found[0] - true) / sizes
         for index in self._uses.others:
-            errors[self._layout.spans[index]] = 0
+            errors[basis.spans[index]] = 0
         if not (suspects := ~(errors.abs() <= tolerance)).any():
             return True
         # A column may be all rounding noise. A true product is then not linear in v either.
-        others = torch.stack(
-            [graph.vjp(factor * cotangent).to(matrix) / factor for factor in (3, 7)]
-        )
-        scatter = (others - true).abs().amax(0) / sizes
+        scatter = (torch.stack([pulled(3), pulled(7)]) - true).abs().amax(0) / sizes
         return bool((errors.abs() <= _NOISE_MARGIN * scatter)[suspects].all())
 
-    def _fill(self, block: Tensor, entry: Pass) -> None:
-        uses, layout, count = self._uses, self._layout, len(entry.entries)
+    def _products(self, entry: Pass) -> list[OuterProducts]:
+        """One backward pass, and what each use makes of it."""
         cotangent = torch.zeros_like(self._graph.residual).index_fill_(0, entry.entries, 1)
-        gradients = uses.gradients(cotangent, entry.terms)
-        # The factors of all uses of one weight go into one batched product.
-        pairs: dict[tuple[int | Edge, int], list[tuple[Tensor, Tensor | None]]] = defaultdict(list)
+        gradients = self._uses.gradients(cotangent, entry.terms)
+        products, count = [], len(entry.entries)
         for index, owned in entry.owned.items():
-            if (gradient := gradients[index]) is None:
-                continue
-            use = uses.found[index]
-            left, right = (_by_entry(f, owned, count) for f in use.factors(gradient))
-            assert left is not None
-            target, flipped = uses.parameter_behind(use.weight) or (use.weight, False)
-            if flipped and right is not None:
-                left, right = right, left
-            elif flipped:
-                left = left.unflatten(2, _matrix_shape(use.weight)).mT.flatten(2)
-            pairs[target, 0 if right is None else right.shape[2]].append((left, right))
-        unwritten, indirect = set(range(len(layout.spans))), []
-        for (target, _), factors in pairs.items():
+            if (gradient := gradients[index]) is not None:
+                use = self._uses.found[index]
+                product = OuterProducts(use.weight, *use.factors(gradient), owned, count)
+                behind = self._uses.parameter_behind(use.weight)
+                products.append(product.of_parameter(*behind, self._basis) if behind else product)
+        return products
+
+    def _fill(self, block: Tensor, products: list[OuterProducts], start: int = 0) -> None:
+        """Write a pass's rows from `start` on, so few at a time that no weight's take much room."""
+        count = max(1, BATCH_ENTRIES // max((product.width for product in products), default=1))
+        for first in range(0, len(block), count):
+            self._deadline.check()
+            part = block[first : first + count]
+            self._write(part, products, slice(start + first, start + first + len(part)))
+
+    def _write(self, block: Tensor, products: list[OuterProducts], rows: slice) -> None:
+        # The factors of all uses of one weight go into one batched product.
+        pairs, basis = defaultdict(list), self._basis
+        for product in products:
+            kind = product.is_reduced, 0 if product.right is None else product.right.shape[1]
+            pairs[product.target, kind].append(product.by_entry(rows))
+        unwritten, indirect = set(range(len(basis.spans))), []
+        for (target, (is_reduced, _)), factors in pairs.items():
             part = _sum_of_products(factors, self._dtype)
             if not isinstance(target, int):
                 indirect.append((target, part))
-            elif target in unwritten:
-                block[:, layout.spans[target]] = part
+                continue
+            part = part if is_reduced else basis.reduce_part(target, part)
+            if target in unwritten:
+                block[:, basis.spans[target]] = part
                 unwritten.remove(target)
             else:
-                block[:, layout.spans[target]] += part
+                block[:, basis.spans[target]] += part
         for index in unwritten:
-            block[:, layout.spans[index]] = 0
+            block[:, basis.spans[index]] = 0
         for edge, part in indirect:
             self._add_through(edge, part, block)
 
@@ -207,31 +242,21 @@ class GraphReader:
         for index, columns in zip(
             indices, pulled.split([self._layout.sizes[i] for i in indices], 1), strict=True
         ):
-            block[:, self._layout.spans[index]] += columns
+            block[:, self._basis.spans[index]] += self._basis.reduce_part(index, columns)
+
+    @cached_property
+    def _other_columns(self) -> list[tuple[slice, Tensor]]:
+        """Those that cost a product each."""
+        graph, basis, spans = self._graph, self._basis, self._basis.spans
+        return [
+            (spans[k], _columns(graph, basis, range(basis.size)[spans[k]], self._deadline))
+            for k in self._uses.others
+        ]
 
     def _with_other_columns(self, rows: Rows) -> Rows:
-        graph, spans = self._graph, [self._layout.spans[index] for index in self._uses.others]
-        for span in spans:
-            places = range(span.start, span.stop)
-            columns = on_units(
-                graph.jvp, graph.gradient, places, graph.trace.entries, self._deadline
-            )
-            rows.matrix[:, span] = columns.T[rows.order]
-        return Rows(rows.matrix, rows.order, sum(s.stop - s.start for s in spans), rows.vjps)
-
-
-def _matrix_shape(weight: Edge) -> tuple[int, int]:
-    sizes = squeezed_shape(weight)
-    return math.prod(sizes[:1]), math.prod(sizes[1:])
-
-
-def _by_entry(factor: Tensor | None, owned: Tensor | None, count: int) -> Tensor | None:
-    """A factor's rows, as entries × the rows of each × columns."""
-    if factor is None:
-        return None
-    if owned is None:
-        return factor.unflatten(0, (count, -1))
-    return factor[owned].masked_fill_((owned < 0)[..., None], 0)
+        for span, columns in self._other_columns:
+            rows.matrix[:, span] = columns[rows.order]
+        return replace(rows, jvps=sum(columns.shape[1] for _, columns in self._other_columns))
 
 
 def _sum_of_products(factors: list[tuple[Tensor, Tensor | None]], dtype: torch.dtype) -> Tensor:

@@ -74,7 +74,9 @@ class Use:
         return gradient.reshape(self.rows, -1)
 
     def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Left and right, a row for each of the use's. None stands for a column of ones."""
+        """Left and right, a row for each of the use's. None stands for a column of ones, and a
+        vector for a diagonal matrix.
+        """
         raise NotImplementedError
 
 
@@ -137,7 +139,7 @@ class _Entrywise(Use):
         return _input_gradient(self.node, self.place, gradient).reshape(-1, 1)
 
     def factors(self, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self.by_row(gradient)[:, 0].diag(), None
+        return self.by_row(gradient)[:, 0], None
 
 
 def _input_gradient(node: Any, place: int, gradient: Tensor) -> Tensor:

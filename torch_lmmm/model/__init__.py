@@ -1,5 +1,6 @@
 """The quadratic model of the loss at a point. Solvers use only what is imported here."""
 
+from ..autodiff.basis import Basis
 from ..autodiff.blocks import Trial
 from ..autodiff.layers import Form, Layer
 from ..autodiff.structure import Structure

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..autodiff.basis import Basis
 from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import nan_product_error
@@ -58,7 +59,7 @@ class _Block:
 
 
 class DenseJacobian:
-    """In the widest dtype. This rank's rows are kept if they fit, and else formed on each use.
+    """JB, in the widest dtype. This rank's rows are kept if they fit, and else formed on each use.
 
     All but `whole` and `change` include the penalty's rows.
     """
@@ -71,11 +72,13 @@ class DenseJacobian:
         unit: float,
         rows: int,
         penalty: Penalty | None,
+        basis: Basis,
     ) -> None:
         self._blocks, self._ranks, self._counts = blocks, ranks, counts
-        self._unit, self._rows, self._size = unit, rows, len(blocks.point)
+        self._unit, self._rows, self._size = unit, rows, basis.size
         self._dtype = widest_dtype(blocks.point.device)
-        self._roots = None if penalty is None else penalty.roots.to(self._dtype)
+        self._roots = None if penalty is None else basis.diagonal(penalty.roots.to(self._dtype))
+        self._basis, self._point = basis, basis.reduce(blocks.point.to(self._dtype))
         self._kept: list[_Block] | None = None
 
     def _zeros(self, *shape: int) -> Tensor:
@@ -88,7 +91,7 @@ class DenseJacobian:
             return result
         fits = sum(self._blocks.rows) * self._size <= MAX_DENSE_ENTRIES
         kept, jvps, vjps = [], 0, 0
-        for start, residual, rows in self._blocks.jacobians():
+        for start, residual, rows in self._blocks.jacobians(self._basis, MAX_DENSE_ENTRIES):
             block = _Block(rows, residual[rows.order].to(self._dtype) / self._unit, start)
             result, jvps, vjps = update(result, block), max(jvps, rows.jvps), max(vjps, rows.vjps)
             kept += [block] * fits
@@ -130,7 +133,7 @@ class DenseJacobian:
             -1, width
         )
         if self._roots is not None:
-            residual = self._roots * self._blocks.point / self._unit
+            residual = self._roots * self._point / self._unit
             stacked = torch.cat([stacked, torch.cat([self._roots.diag(), residual[:, None]], 1)])
         return _finite(_reduce(stacked))
 
@@ -163,7 +166,7 @@ class DenseJacobian:
         if self._roots is not None:
             roots = self._roots if scale is None else self._roots / scale
             matrix.diagonal().addcmul_(roots, roots)
-            slope = slope + roots * self._roots * self._blocks.point / self._unit
+            slope = slope + roots * self._roots * self._point / self._unit
         return matrix, slope
 
     def observations(self) -> int:
@@ -195,7 +198,7 @@ class DenseJacobian:
         """Jᵀ times that change."""
         if self._roots is None:
             return self._pulled_change(trial)
-        move = (trial.point.to(self._dtype) - self._blocks.point) / self._unit
+        move = self._basis.reduce(trial.point.to(self._dtype) - self._blocks.point) / self._unit
         return self._pulled_change(trial) + self._roots.square() * move
 
     def _pulled_change(self, trial: Trial) -> Tensor:
@@ -210,7 +213,7 @@ class DenseJacobian:
 
         def local() -> Tensor:
             total = self._blocks.fold(add)
-            return self._zeros(self._size) if total is None else total
+            return self._zeros(self._size) if total is None else self._basis.reduce(total)
 
         self._counts.vjps += 1
         return self._ranks.sum(local, self._size, self._dtype)
@@ -240,6 +243,43 @@ class DenseJacobian:
         return self._ranks.sum(local, self._rows * math.prod(width), self._dtype).view(
             self._rows, *width
         )
+
+
+@dataclass(frozen=True)
+class ScaledJacobian:
+    """With its columns divided by a scale, as the solvers see it."""
+
+    _dense: DenseJacobian
+    _scale: Tensor | None
+
+    def _over_scale(self, vectors: Tensor) -> Tensor:
+        return vectors if self._scale is None else vectors / self._scale
+
+    def triangular_factor(self) -> tuple[Tensor, Tensor]:
+        """R and QᵀF, where [J, F] = Q[R, QᵀF]."""
+        triangle = self._dense.triangle
+        return self._over_scale(triangle[:-1, :-1]), triangle[:-1, -1]
+
+    def normal_equations(self) -> tuple[Tensor, Tensor]:
+        """JᵀJ and JᵀF."""
+        return self._dense.normal_equations(self._scale)
+
+    def image_square(self, u: Tensor) -> float | None:
+        """‖Ju‖² from the dense rows, if they are at hand."""
+        return self._dense.image_square(self._over_scale(u))
+
+    def whole(self) -> tuple[Tensor, Tensor]:
+        """J and F without the penalty, with their rows in some order."""
+        matrix, residual = self._dense.whole()
+        return self._over_scale(matrix), residual
+
+    def residual_change(self, trial: Trial) -> Tensor:
+        """The trial's residual less F, in that same order."""
+        return self._dense.change(trial)
+
+    def pulled_change(self, trial: Trial) -> Tensor:
+        """Jᵀ times that change."""
+        return self._over_scale(self._dense.pulled_change(trial))
 
 
 def _as_one_row(lengths: Tensor) -> Tensor:

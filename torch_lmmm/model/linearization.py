@@ -9,11 +9,12 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from ..autodiff.basis import Basis
 from ..autodiff.blocks import RowBlocks, Trial
 from ..autodiff.layers import Layer, merge_layers
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import DOMAIN_ERRORS, ClosureError, NotFinite, check_trainable
-from ..autodiff.routes import Graph
+from ..autodiff.routes import LARGE_ENTRIES, Graph
 from ..autodiff.structure import Structure
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from ..projections.feasible import FeasiblePoint
@@ -68,12 +69,13 @@ class Linearization:
                 blocks.graph is not None,
                 blocks.may_read_back,
                 blocks.normalises,
+                blocks.differentiates,
             ]
             return [*sizes, blocks.eps, blocks.cuts, *flags, *blocks.layers]
 
-        summaries = ranks.gather(summary, 9 + len(blocks.layers))
-        columns = zip(*(row[:9] for row in summaries), strict=True)
-        norms, rows, tallest, eps, cuts, varies, kept, reads_back, normalises = columns
+        summaries = ranks.gather(summary, 10 + len(blocks.layers))
+        columns = zip(*(row[:10] for row in summaries), strict=True)
+        norms, rows, tallest, eps, cuts, varies, kept, reads_back, *flags = columns
         check_trainable(sum(rows), any(varies))
         self.data_norm = math.hypot(*norms)
         self.norm = math.hypot(self.data_norm, self.penalty.norm if self.penalty else 0.0)
@@ -81,9 +83,9 @@ class Linearization:
         self.rows = int(sum(rows))
         self.block_rows = int(max(tallest))
         self.eps = max(eps)
-        self.layers: list[Layer] = merge_layers([row[9:] for row in summaries], layout)
+        self.layers: list[Layer] = merge_layers([row[10:] for row in summaries], layout)
         self._all_keep_graphs, self._cuts = all(kept), sum(cuts)
-        self.normalises = any(normalises)
+        self.normalises, self.differentiates = map(any, flags)
         self.may_read_back = any(reads_back)  # Whether F may depend on a buffer that it changes.
         blocks.first_row = int(sum(rows[: ranks.rank]))
         gradient = ranks.sum(lambda: blocks.gradient.over(self.unit), layout.size, layout.dtype)
@@ -146,6 +148,12 @@ class Linearization:
         )
         self.gradient = self._with_penalty(gradient, self.point)
 
+    def release_large_graph(self) -> None:
+        """For one who has no more need of products, so that a trial's graph is the only one."""
+        if self.structure(False).entries > LARGE_ENTRIES:
+            self._all_keep_graphs = False
+            self.blocks.release_graph()
+
     @property
     def loss(self) -> float:
         """½‖F‖² / unit²."""
@@ -164,8 +172,12 @@ class Linearization:
 
     @cached_property
     def dense(self) -> DenseJacobian:
+        return self.dense_in(Basis(self.layout))
+
+    def dense_in(self, basis: Basis) -> DenseJacobian:
+        """JB."""
         return DenseJacobian(
-            self.blocks, self.ranks, self.counts, self.unit, self.rows, self.penalty
+            self.blocks, self.ranks, self.counts, self.unit, self.rows, self.penalty, basis
         )
 
     @property

@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff.blocks import Trial
+from ..autodiff.basis import Basis
 from ..autodiff.residual import nan_product_error
 from ..numerics import norm, norm_of_each, widest_dtype
 from . import kronecker
-from .dense import check_dense_size
+from .dense import ScaledJacobian, check_dense_size
 from .linearization import Curvature, Linearization, Need
 from .polytope_steps import PolytopeSteps
+from .sketch import draw_basis
 from .steps import FeasibleSteps
 from .subproblem import Subproblem
 
@@ -61,8 +62,12 @@ class QuadraticModel:
         self.allows_relaxed_test = self.is_network and (
             self.set.is_free or linearization.normalises
         )
-        self.normalises = linearization.normalises
+        self.normalises, self.differentiates = (
+            linearization.normalises,
+            linearization.differentiates,
+        )
         self.structure = linearization.structure
+        self.release_large_graph = linearization.release_large_graph
         self.check_time = self.steps.check_time
 
     @cached_property
@@ -83,6 +88,12 @@ class QuadraticModel:
     def has_unlike_scales(self) -> bool:
         return self._linearization.has_unlike_scales
 
+    @cached_property
+    def column_spread(self) -> float:
+        """The longest column of J over the typical one, roughly, from one probe."""
+        sizes = self._linearization.probe(seed=7).abs()
+        return float(sizes.max() / sizes[sizes > 0].median())
+
     def check_dense_size(self, user: str) -> None:
         check_dense_size(user, self.size, self.rows, self._linearization.block_rows)
 
@@ -101,31 +112,15 @@ class QuadraticModel:
             raise nan_product_error()
         return Step(u, -slope - 0.5 * (bend + damping * length_square), length_square, iterations)
 
-    def triangular_factor(self) -> tuple[Tensor, Tensor]:
-        """R and QᵀF, where [J, F] = Q[R, QᵀF]."""
-        triangle = self._linearization.dense.triangle
-        return self._over_scale(triangle[:-1, :-1]), triangle[:-1, -1]
+    def jacobian(self, basis: Basis | None = None) -> ScaledJacobian:
+        """The dense J, or JB. The scale must be constant wherever B mixes entries."""
+        if basis is None:
+            return ScaledJacobian(self._linearization.dense, self._scale)
+        scale = None if self._scale is None else basis.diagonal(self._scale)
+        return ScaledJacobian(self._linearization.dense_in(basis), scale)
 
-    def normal_equations(self) -> tuple[Tensor, Tensor]:
-        """JᵀJ and JᵀF."""
-        return self._linearization.dense.normal_equations(self._scale)
-
-    def image_square(self, u: Tensor) -> float | None:
-        """‖Ju‖² from the dense rows, if they are at hand."""
-        return self._linearization.dense.image_square(self._over_scale(u))
-
-    def whole_jacobian(self) -> tuple[Tensor, Tensor]:
-        """J and F without the penalty, with their rows in some order."""
-        matrix, residual = self._linearization.dense.whole()
-        return self._over_scale(matrix), residual
-
-    def residual_change(self, trial: Trial) -> Tensor:
-        """The trial's residual less F, in that same order."""
-        return self._linearization.dense.change(trial)
-
-    def pulled_change(self, trial: Trial) -> Tensor:
-        """Jᵀ times that change."""
-        return self._over_scale(self._linearization.dense.pulled_change(trial))
+    def draw_basis(self, columns: int, step: int) -> Basis:
+        return draw_basis(self._linearization, columns, step)
 
     def kronecker_factors(self, last: dict[str, Any], age: int, seed: int) -> dict[str, Any]:
         """The last factors of `layers`, renewed where that is due."""

@@ -149,7 +149,7 @@ class DenseConjugateGradient(ConjugateGradient):
     damping_rule, tolerance = TUNED.dense_cg_damping, TUNED.dense_cg_tolerance
 
     def prepare(self) -> None:
-        matrix, _ = self.model.triangular_factor()
+        matrix, _ = self.model.jacobian().triangular_factor()
         self._matrix = matrix[matrix.any(1)].to(self.model.gradient)
 
     def _curvature(self, u: Tensor) -> Curvature:

@@ -22,14 +22,7 @@ class Direct(Solver):
     damping_rule = TUNED.dense_damping
 
     def prepare(self) -> None:
-        model, favours_speed = self.model, self.model.is_network and not self.settings.is_careful
-        # Linear rows enlarge JJᵀ, which must serve all the same where JᵀJ would not fit.
-        is_wide = model.rows + model.set.rows < model.size or model.size > MAX_DENSE_SIDE
-        kind: type[System] = Kernel if is_wide else NormalEquations
-        is_rough = favours_speed and self.memory.get("steps_below_noise", 0) < TUNED.steps_before_qr
-        if model.size <= (TUNED.qr_network_parameters if is_rough else TUNED.qr_parameters):
-            kind = Triangular
-        self._system = kind(model)
+        model, self._system = self.model, self._build_system()
         self._system.drops_noise = self.settings.drops_noise
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
         assert isinstance(model.steps, PolytopeSteps)
@@ -39,13 +32,26 @@ class Direct(Solver):
         self.most_reduction = 0.0  # That a feasible step might have, if the last solve fell short.
         self._interior: InteriorPoint | None = None
         self._sides: Tensor | None = None
-        if favours_speed:
+        if self._favours_speed:
             self.damping_rule = TUNED.dense_network_damping
             if (
                 self.history.previous.relative_reduction > TUNED.interior_above
                 and model.set.limits_weights
             ):
                 self._interior = InteriorPoint(self._system, steps.polytope)
+
+    @property
+    def _favours_speed(self) -> bool:
+        return self.model.is_network and not self.settings.is_careful
+
+    def _build_system(self) -> System:
+        model, steps_below_noise = self.model, self.memory.get("steps_below_noise", 0)
+        is_rough = self._favours_speed and steps_below_noise < TUNED.steps_before_qr
+        if model.size <= (TUNED.qr_network_parameters if is_rough else TUNED.qr_parameters):
+            return Triangular(model)
+        # Linear rows enlarge JJᵀ, which must serve all the same where JᵀJ would not fit.
+        is_wide = model.rows + model.set.rows < model.size or model.size > MAX_DENSE_SIDE
+        return Kernel(model) if is_wide else NormalEquations(model)
 
     def solve(self, damping: float) -> Step:
         self._system.damping, solves = damping, 0

@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..model import PolytopeSteps, QuadraticModel, Trial, along, tangents
-from ..numerics import decomposed, gram
+from ..model import Basis, PolytopeSteps, QuadraticModel, Trial, along, tangents
+from ..numerics import decomposed, gram, noise
 
 Inverse = Callable[[Tensor], Tensor]
 _MAX_SHIFTS = 12  # Each is ten times the last, from the rounding of the diagonal up.
@@ -70,12 +70,13 @@ class System(ABC):
 class NormalEquations(System):
     """Cholesky's factor of JᵀJ + λI."""
 
-    def __init__(self, model: QuadraticModel) -> None:
+    def __init__(self, model: QuadraticModel, basis: Basis | None = None) -> None:
         super().__init__(model)
+        self._jacobian = model.jacobian(basis)
         self._gram, self._slope = self._form()
 
     def _form(self) -> tuple[Tensor, Tensor]:
-        return self._model.normal_equations()
+        return self._jacobian.normal_equations()
 
     def value(self, u: Tensor) -> float:
         return 0.5 * float(u.dot(self.gradient(u) + self._slope))
@@ -86,7 +87,7 @@ class NormalEquations(System):
 
     def precise_value(self, u: Tensor) -> float:
         """Under light damping, the rounding of JᵀJ is as large as the whole reduction."""
-        if (image_square := self._model.image_square(u)) is None:
+        if (image_square := self._jacobian.image_square(u)) is None:
             return self.value(u)
         return float(self._slope.dot(u) + 0.5 * self.damping * u.dot(u)) + 0.5 * image_square
 
@@ -113,9 +114,14 @@ class NormalEquations(System):
         start, first, free, normals, barrier, inverse = self._last
         offset = along(move - (start + first), free, normals)
         base = start + first + offset
-        gradient = self._slope + self._model.pulled_change(trial) + self.damping * move
+        gradient = self._slope + self._jacobian.pulled_change(trial) + self.damping * move
         gradient += self.product(base - move) + (barrier.gradient(first + offset) if barrier else 0)
         return offset - inverse(gradient)
+
+    def effective_dimension(self) -> float:
+        """Hutchinson's estimate of the trace of (JᵀJ + λI)⁻¹JᵀJ, on the last Newton step's face."""
+        probe, (*_, inverse) = noise(self._slope, seed=16), self._last
+        return max(0.0, float(probe.dot(inverse(self._gram @ probe))))
 
     def _factorise(
         self, u: Tensor, free: Tensor, normals: Tensor | None, barrier: Barrier | None
@@ -153,7 +159,7 @@ class Triangular(NormalEquations):
     """R of J = QR, which keeps the digits that JᵀJ would lose. Light damping takes R's SVD."""
 
     def _form(self) -> tuple[Tensor, Tensor]:
-        self._matrix, self._residual = self._model.triangular_factor()
+        self._matrix, self._residual = self._jacobian.triangular_factor()
         self._decomposed: tuple[Tensor, tuple[Tensor, Tensor, Tensor]] | None = None
         return self._matrix.T @ self._matrix, self._residual @ self._matrix
 
@@ -224,7 +230,8 @@ class Kernel(System):
 
     def __init__(self, model: QuadraticModel) -> None:
         super().__init__(model)
-        self._matrix, self._residual = model.whole_jacobian()
+        self._jacobian = model.jacobian()
+        self._matrix, self._residual = self._jacobian.whole()
         # Only constrained or penalised columns have weights of their own in a Newton step.
         assert isinstance(model.steps, PolytopeSteps)
         self._penalty = (0 * model.gradient if model.penalty is None else model.penalty).to(
@@ -287,7 +294,9 @@ class Kernel(System):
         )
 
     def correction(self, move: Tensor, trial: Trial) -> Tensor:
-        return self._respond(self._model.residual_change(trial).addmv(self._matrix, move, alpha=-1))
+        return self._respond(
+            self._jacobian.residual_change(trial).addmv(self._matrix, move, alpha=-1)
+        )
 
 
 def _cholesky(matrix: Tensor, shift: Tensor, is_doubtful: bool = False) -> Tensor:
