@@ -17,6 +17,7 @@ import torch.distributed as dist
 
 from support import factors, flat, regression
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative
+from torch_lmmm.tuning import TUNED
 
 SHARDS = {1: [40], 2: [29, 11], 3: [25, 0, 15]}
 SETUPS = {
@@ -54,6 +55,8 @@ def train(rank, ranks):
     found["blocks"] = optimizer.minimize(blocks, max_steps=5).loss, flat(model.parameters())
     for name, width, projection in ("gram", 6, None), ("kernel", 20, Box(-0.6, 0.6)):
         found[name] = train_a_pinn(rank, ranks, width, projection)
+    with mock.patch.dict(vars(TUNED), small_network=50, least_columns=40):
+        found["subspace"] = train_a_pinn(rank, ranks, 20, None)
     for solver in ("stochastic", "auto"):
         found[solver] = train_on_batches(rank, ranks, solver)
     found["factors"] = factorise(rank, ranks)

@@ -65,7 +65,8 @@ class LMMM(Optimizer):
             Adam's rate: 1 is right, and a value below 0.05 gets a warning. Steps on a fixed
             objective ignore it.
         minibatches: Whether each step sees new samples. By default, any change of the loss between
-            two steps is taken to mean that it does.
+            two steps is taken to mean that it does, unless the closure differentiates the model
+            and gets the dense solver, as a PINN's does.
         initial_damping_factor: The first damping is this times ‖F‖. By default, it follows from the
             curvature along the gradient.
         damping_increase: A fixed factor on the damping after a rejected trial. By default, the

@@ -29,6 +29,8 @@ class Tuning:
     constrained_subspace_damping: DampingRule = DampingRule(first=0.01, decrease=0.45, margin=2.0)
     # On a network the corrections converge or they do not, so the model error is no guide.
     dense_network_damping: DampingRule = DampingRule(0.01, 0.6, 1.0, follows_model_error=False)
+    # In a subspace the damping limits the pace, so it falls faster. At 0.25 more trials fail.
+    reduced_damping: DampingRule = DampingRule(0.01, 0.4, 1.0, follows_model_error=False)
     max_rejections: int = 30  # The damping has risen by more than 1e67 by then.
     max_fixed_rejections: int = 200  # For a fixed `damping_increase`, such as 2.
     # Rejection k raises λ at least 2^⌈k/2⌉-fold, and shrinks the step about 3^k-fold at most.
@@ -112,12 +114,18 @@ class Tuning:
     unpreconditioned_products: int = 1000
     # Progress is slow if a step removes less than this share of the loss, unless its reduction fell
     # to the converging share of the last one's.
-    slow_reduction: float = 0.05
+    slow_reduction: float = 0.15
     converging_share: float = 0.3
     # Slow progress ends once it has cost so many exact steps, or so many times more if many columns
     # cost a product each, as exact steps then seldom finish the job.
     wasted_steps: int = 10
     costly_column_factor: int = 20
+    # A step that removes less than the short share of the loss, although the damping has next to no
+    # share in it, is held back by its solver. Such steps end once they cost so many exact ones.
+    short_reduction: float = 0.5
+    undamped_share: float = 0.05
+    inexact_steps: float = 0.5
+    subspace_products: int = 100  # The most that a step in a subspace may cost, against K-FAC.
     switching_margin: float = 4.0  # A short last batch must not switch the solver.
 
     # ---- Iterative solvers ----
@@ -207,6 +215,14 @@ class Tuning:
     cutting_gap: float = 0.01  # Cutting ends within this share of the best reduction.
     idle_cut: float = 1e-6  # A round that closes less of the gap has met the projection's noise.
     normal_ulps: int = 16  # A projection that moves an entry by less shows no normal.
+
+    # ---- Its subspace ----
+    least_columns: int = 600  # With fewer, the early steps get worse faster than they get cheaper.
+    # Over the effective dimension, which is the number of directions that the damping leaves free.
+    oversampling: float = 3.0
+    # JᵀJ may cost the more of these, which is a few times the rest of a step.
+    widest_flops: int = 2**34
+    widest_products: int = 40
 
     # ---- LM steps on minibatches ----
     # The floor under the damping comes to rest where its share in a step is this, plus the

@@ -97,3 +97,57 @@ def test_a_polyhedron_takes_the_factorisation_beyond_the_small_sizes_too():
     x, rows = leaf(*[0] * 300), torch.randn(20, 300, dtype=torch.float64)
     result = LMMM([x], projection=Polyhedron(rows, upper=1)).minimize(lambda: x - 1)
     assert (result.history[0].solver, result.status) == ("active-set", "converged")
+
+
+def solved_by_scipy(residual, start):
+    def jacobian(x):
+        return torch.func.jacfwd(residual)(torch.from_numpy(x)).numpy()
+
+    def values(x):
+        return residual(torch.from_numpy(x)).numpy()
+
+    return scipy.optimize.least_squares(values, start, jacobian, x_scale="jac", gtol=1e-12).cost
+
+
+def shared_rates():
+    """Forty traces, each with its own amounts of the same two decays."""
+    t = torch.linspace(0, 10, 150, dtype=torch.float64)
+
+    def curves(x):
+        return x[2:].view(40, 2) @ torch.exp(-x[:2, None] * t)
+
+    truth = torch.cat([t.new_tensor([0.4, 1.2]), 0.01 * torch.rand(80).double()])
+    data = curves(truth) + 1e-5 * torch.randn(40, 150).double()
+    start = torch.cat([t.new_tensor([0.1, 2.0]), t.new_ones(80)])
+    return lambda x: (curves(x) - data).flatten(), start, truth
+
+
+def long_chain():
+    """Only differences of neighbours are seen, so CG spreads a change by one link an iteration."""
+    truth = torch.randn(500).double().cumsum(0)
+    first, second = torch.arange(998) % 499, torch.arange(998) % 499 + 1
+
+    def links(x):
+        return torch.cat([x[:1], (0.3 * (x[second] - x[first])).sinh()])
+
+    data = links(truth) + 0.01 * torch.randn(999).double()
+    return lambda x: links(x) - data, truth + torch.linspace(0, 300, 500), truth
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
+@pytest.mark.parametrize("make", [shared_rates, long_chain])
+def test_a_fit_that_the_iterative_solver_holds_back_moves_over_soon(make):
+    residual, start, truth = make()
+    x = start.clone().requires_grad_()
+    result = LMMM([x]).minimize(lambda: residual(x), max_steps=35)
+    assert result.history[-1].solver == "direct"
+    assert result.loss == pytest.approx(solved_by_scipy(residual, truth), rel=1e-6)
+
+
+def test_a_completion_that_its_curvature_holds_back_stays():
+    left, right = (1e-3 * torch.rand(2, 50, 4).double()).unbind()
+    data, seen = torch.rand(50, 50).double(), torch.rand(50, 50) < 0.7
+    optimizer = LMMM([left.requires_grad_(), right.requires_grad_()])
+    result = optimizer.minimize(lambda: seen * (left @ right.T - data), max_steps=40)
+    assert {record.solver for record in result.history} == {"cg"}

@@ -87,7 +87,7 @@ class Choice:
             return False
         # No use of a weight counts as untraced, since the stochastic step has factors for all.
         structure = self._structure._replace(has_untraced_uses=False)
-        return dense_pays_at(self, structure, Situation(False, False, 0), has_layers=False)
+        return dense_pays_at(self, structure, Situation(), has_layers=False)
 
     @property
     def _is_plain_network(self) -> bool:

@@ -29,6 +29,9 @@ class Memory:
     restarted: bool = False  # Whether the memory has been started afresh after a stall.
     restart_norm: float = math.inf  # ‖F‖ there. Another restart needs a visibly lower one.
     wasted_products: float = 0.0  # On steps that gained next to nothing, since the last good one.
+    inexact_products: float = 0.0  # On steps that fell short, though no damping held them back.
+    has_given_up: bool = False  # Whether the last step ran into the limit on iterations.
+    has_outgrown_subspace: bool = False
     damping_factor: float | None = None  # M.
     least_damping: float = 0.0  # The least λ on a new batch.
     curvature: float | None = None  # η, in the scaled variables.
@@ -64,6 +67,7 @@ class Memory:
             restarted=False,
             restart_norm=math.inf,
             wasted_products=0.0,
+            inexact_products=0.0,
             handover=Handover(),
         )
 
@@ -79,6 +83,8 @@ class Memory:
             self.steps,
             solver,
             wasted_products=self.wasted_products,
+            inexact_products=self.inexact_products,
+            has_outgrown_subspace=self.has_outgrown_subspace,
             changes=self.changes,
             rows=self.rows,
             progress=self.progress,

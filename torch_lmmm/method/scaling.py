@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..model.linearization import Linearization
 from ..numerics import norm, norms
+from ..solvers.table import SolverKind
 from ..tuning import TUNED
 from .starts import first_sizes
 
@@ -20,13 +21,14 @@ class Scaling:
 
 
 def rescale(
-    linearization: Linearization, is_dense: bool, last: Scaling, is_first: bool, by_columns: bool
+    linearization: Linearization, kind: SolverKind, last: Scaling, is_first: bool, by_columns: bool
 ) -> tuple[Scaling, bool]:
     """The scaling for this step, and whether it is so new that M and η no longer hold.
 
     Unless it is `by_columns`, it goes by the parameters' sizes in a dense fit, and elsewhere
     corrects only gross differences of unit.
     """
+    is_dense = kind.is_exact
     if is_dense and not linearization.is_network:
         columns = column_norms(linearization, is_dense)
         if not by_columns:
@@ -40,7 +42,7 @@ def rescale(
         return last, False
     # Columns that differed grossly tend to change grossly too, so such a scale is kept up.
     force = not is_new or by_columns
-    scale = _coarse_scale(column_norms(linearization, is_dense), linearization, is_dense, force)
+    scale = _coarse_scale(column_norms(linearization, is_dense), linearization, kind, force)
     return replace(last, scale=scale), is_new
 
 
@@ -91,7 +93,7 @@ def pooled(
 
 
 def _coarse_scale(
-    columns: Tensor, linearization: Linearization, is_dense: bool, force: bool
+    columns: Tensor, linearization: Linearization, kind: SolverKind, force: bool
 ) -> Tensor | None:
     """Powers of two that correct gross differences of unit. None if there are none, unless forced.
 
@@ -100,15 +102,14 @@ def _coarse_scale(
     """
     tensors, layers = linearization.layout.spans, linearization.layers
     sets = [constraint.span for constraint in linearization.feasible.constraints]
-    columns = pooled(
-        columns, linearization, (tensors if layers or is_dense else []) + sets * (not is_dense)
-    )
+    sets = [] if kind.is_dense else sets
+    columns = pooled(columns, linearization, (tensors if layers or kind.is_dense else []) + sets)
     spans = [tensors[member] for layer in layers for member in layer.members]
     typical = _typical(columns)
     if spans:
         shared = torch.cat([columns[span] for span in spans])
         typical = norm(shared) / len(shared) ** 0.5
-        spans += sets * (not is_dense)
+        spans += sets
     exponents = columns.log2() - math.log2(typical)
     for span in spans:
         exponents[span] = 0

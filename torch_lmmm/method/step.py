@@ -9,6 +9,7 @@ from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel
 from ..options import STOCHASTIC, Options
 from ..solvers.base import History, PreviousStep, Settings
+from ..solvers.costs import Situation
 from ..solvers.table import PAPER_SOLVERS, SOLVERS, SolverKind, choose_solver
 from ..tuning import TUNED
 from . import choice, minibatches
@@ -49,13 +50,15 @@ class Iteration:
         self._linearization, self._options, self._goal = linearization, options, goal
         is_changed, norm_noise = has_changed(linearization, memory)
         memory = replace(memory.after_change() if is_changed else memory, norm_noise=norm_noise)
-        is_new = is_changed if options.minibatches is None else options.minibatches
+        self._kind = self._choose_solver(memory)
+        # New collocation points or weights are no noisy sample, so dense steps need not hold back.
+        is_new = is_changed and not (linearization.differentiates and self._kind.is_dense)
+        is_new = is_new if options.minibatches is None else options.minibatches
         self._is_minibatch = is_new and not options.published
         self._rates = rates if self._is_minibatch else ()
         memory = self._count_batch(memory)
         has_slowed = choice.has_slowed(memory, linearization.layout.size)
         self.may_turn_stochastic = has_slowed or choice.has_become_minibatches(memory, options)
-        self._kind = self._choose_solver(memory)
         if self._kind.name != memory.solver:
             memory = memory.fresh(self._kind.name)
         elif self._is_minibatch:
@@ -85,16 +88,20 @@ class Iteration:
         # One batch that is already fitted is no reason to drop what the others have taught.
         if not outcome.trial and (self._goal.checks_convergence or not self._is_minibatch):
             check = check_convergence(
-                linearization, self._kind.is_dense, self._goal.checks_convergence
+                linearization, self._kind.is_exact, self._goal.checks_convergence
             )
             outcome.reason = check.reason
             if (check.reason or tol is not None) and not self._options.published:
                 outcome, memory = self._restart(outcome, check, memory)
         if outcome.trial and not self._kind.is_dense:
-            memory = replace(memory, wasted_products=self._wasted(memory, outcome))
+            memory = self._count_products(memory, outcome)
         norm = (outcome.trial or linearization).norm
         memory = replace(memory, steps=memory.steps + 1, age=memory.age + 1, norm=norm)
         return slope, outcome, replace(memory, rows=linearization.rows)
+
+    @property
+    def is_dense(self) -> bool:
+        return self._kind.is_dense
 
     def _count_batch(self, memory: Memory) -> Memory:
         # The count starts anew after stochastic steps, so that new batches lead back to them.
@@ -108,23 +115,29 @@ class Iteration:
     def _choose_solver(self, memory: Memory) -> SolverKind:
         kinds = PAPER_SOLVERS if self._options.published else SOLVERS
         name, model = self._options.solver_name, QuadraticModel(self._linearization, None)
-        return choose_solver(kinds, name, model, memory.solver, memory.wasted_products)
+        situation = Situation(
+            wasted_products=memory.wasted_products,
+            inexact_products=memory.inexact_products,
+            has_given_up=memory.has_given_up,
+            has_outgrown_subspace=memory.has_outgrown_subspace,
+        )
+        return choose_solver(kinds, name, model, memory.solver, situation)
 
     def _stationarity(self, model: QuadraticModel, curvature: float | None) -> float:
         return stationarity(self._linearization, model, curvature or 1.0, self._goal.tol)
 
     def _scaled(self, memory: Memory) -> tuple[QuadraticModel, Memory]:
-        linearization, is_dense = self._linearization, self._kind.is_dense
+        linearization, kind = self._linearization, self._kind
         scaling, is_new = Scaling(), False
-        if self._kind.takes_scale:
+        if kind.takes_scale:
             is_first = memory.curvature is None
             scaling, is_new = rescale(
-                linearization, is_dense, memory.scaling, is_first, by_columns=memory.restarted
+                linearization, kind, memory.scaling, is_first, by_columns=memory.restarted
             )
-        scale = evened(scaling.scale, linearization) if is_dense else scaling.scale
-        model = QuadraticModel(linearization, scale, is_dense)
+        scale = evened(scaling.scale, linearization) if kind.is_exact else scaling.scale
+        model = QuadraticModel(linearization, scale, kind.is_dense)
         factor, curvature = (None, None) if is_new else (memory.damping_factor, memory.curvature)
-        curvature = curvature or self._kind.first_curvature or model.gradient_curvature()
+        curvature = curvature or kind.first_curvature or model.gradient_curvature()
         return model, replace(memory, scaling=scaling, damping_factor=factor, curvature=curvature)
 
     def _search(self, model: QuadraticModel, memory: Memory) -> tuple[Outcome, Memory]:
@@ -140,11 +153,13 @@ class Iteration:
             options, solver, linearization.norm, least
         )
         # Only an exact step shows how far the solution is. A `tol` may need every digit.
-        negligible = TUNED.negligible_change if self._kind.is_dense and tol is None else 0.0
+        negligible = TUNED.negligible_change if self._kind.is_exact and tol is None else 0.0
         noise = BelowNoise(linearization, solver, memory.stall_counter, negligible)
         search = Search(linearization, solver, rule, noise, options.published)
         outcome = search.run(memory.damping_factor)
         memory = replace(memory, curvature=solver.curvature, solver_memory=solver.memory)
+        if solver.is_outgrown:
+            memory = replace(memory, has_outgrown_subspace=True)
         if not (outcome.trial and (attempt := outcome.attempt)):
             return outcome, memory
         outcome.trial = trial = minibatches.at_rates(linearization, outcome.trial, self._rates)
@@ -193,11 +208,21 @@ class Iteration:
         outcome.reason = None if outcome.trial else stall.reason
         return outcome, memory
 
-    def _wasted(self, memory: Memory, outcome: Outcome) -> float:
-        """The products that slow progress has cost since the last good step."""
-        counts, share = self._linearization.counts, memory.previous.relative_reduction
-        if outcome.inner_iterations >= TUNED.max_inner_iterations:  # The solver gave up.
-            return memory.wasted_products + counts.jvps + counts.vjps
+    def _count_products(self, memory: Memory, outcome: Outcome) -> Memory:
+        """Add an iterative step's products to those that a dense step might have saved."""
+        counts, last = self._linearization.counts, memory.previous
+        share, has_given_up = (
+            last.relative_reduction,
+            outcome.inner_iterations >= TUNED.max_inner_iterations,
+        )
         is_slow = share > TUNED.converging_share * abs(self._memory.previous.relative_reduction)
-        spent = (counts.jvps + counts.vjps) * is_slow
-        return memory.wasted_products + spent if share < TUNED.slow_reduction else 0.0
+        spent = (counts.jvps + counts.vjps) * (is_slow or has_given_up)
+        is_wasted = share < TUNED.slow_reduction or has_given_up
+        is_short = self._linearization.eps < share < TUNED.short_reduction
+        is_inexact = is_short and last.damping_share < TUNED.undamped_share
+        return replace(
+            memory,
+            wasted_products=memory.wasted_products + spent if is_wasted else 0.0,
+            inexact_products=memory.inexact_products + spent if is_inexact else 0.0,
+            has_given_up=has_given_up,
+        )

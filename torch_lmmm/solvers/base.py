@@ -45,6 +45,7 @@ class Solver(ABC):
     """Prepares once per point, and solves once per trial."""
 
     meets_condition_1 = False  # Whether each step surely gains as much as a gradient step.
+    is_outgrown = False  # Whether the last step needed a wider subspace than it can afford.
     damping_rule = TUNED.gradient_damping
     max_corrections = 0
     gain_ratio_threshold = 1.0  # The paper's is 1.

@@ -7,9 +7,10 @@ from ..model import FeasibleSet, QuadraticModel, check_dense_size
 from . import projected_gradient as gradient
 from .base import History, Settings, Solver
 from .conjugate_gradient import ConjugateGradient, DenseConjugateGradient
-from .costs import Situation, cutting_pays, dense_pays, is_tiny
+from .costs import Situation, cutting_pays, dense_pays, is_tiny, subspace_pays
 from .custom import Custom
 from .direct import Direct
+from .reduced import Reduced
 from .subspace import Subspace
 
 
@@ -21,8 +22,14 @@ class SolverKind:
     pays: Callable[[QuadraticModel, Situation], bool] = lambda *_: True
     by_name: bool = False  # Whether users can ask for it.
     is_dense: bool = False  # Whether it factorises J, and so gives each entry a scale of its own.
+    is_reduced: bool = False  # Whether it does so only in a subspace, which "auto" alone picks.
     takes_scale: bool = True
     first_curvature: float | None = None  # η₀, if it is not to be measured.
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it factorises all of J."""
+        return self.is_dense and not self.is_reduced
 
 
 def _cg(model: QuadraticModel, settings: Settings, history: History) -> Solver:
@@ -35,6 +42,9 @@ def _has_only_faces(feasible: FeasibleSet) -> bool:
 
 # "auto" takes the first that handles the set and pays.
 SOLVERS = (
+    SolverKind(
+        "direct", Reduced, lambda s: s.is_box, subspace_pays, is_dense=True, is_reduced=True
+    ),
     SolverKind("direct", Direct, lambda s: s.is_box, dense_pays, by_name=True, is_dense=True),
     SolverKind("cg", _cg, lambda s: s.is_box, by_name=True),
     SolverKind("active-set", Direct, lambda s: s.is_linear, dense_pays, is_dense=True),
@@ -65,14 +75,14 @@ def choose_solver(
     name: str,
     model: QuadraticModel,
     previous: str | None,
-    wasted_products: float,
+    situation: Situation,
 ) -> SolverKind:
-    """`wasted_products` are those that the previous solver has spent on next to no progress."""
+    """`situation` tells how the previous solver has fared."""
     able = [kind for kind in solvers if kind.handles(model.set)]
     if name == "auto":
-        others = any(kind.name == previous for kind in able), wasted_products
-        return next(k for k in able if k.pays(model, Situation(k.name == previous, *others)))
-    kind = next((kind for kind in able if kind.name == name), None)
+        now = replace(situation, has_previous=any(kind.name == previous for kind in able))
+        return next(k for k in able if k.pays(model, replace(now, is_previous=k.name == previous)))
+    kind = next((kind for kind in able if kind.name == name and not kind.is_reduced), None)
     if kind is None:
         constraint = max(model.set.constraints, key=lambda entry: entry.rows is None)
         raise ValueError(
