@@ -1,4 +1,4 @@
-"""Notices state that a closure changes, and that its residual depends on."""
+"""Warnings about a closure that only a step can show to be due."""
 
 import math
 import warnings
@@ -18,6 +18,29 @@ def warn_of_state(first_norm: float, later_norm: float, tolerance: float) -> boo
         f"parameters: losses of {0.5 * first_norm**2:.6g} and {0.5 * later_norm**2:.6g}. It "
         "probably carries state from call to call, such as the hidden state of an RNN. A step "
         "calls it several times, so let it only read that state, and store the new one after step.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return True
+
+
+def warn_of_slow_path(linearization: Linearization) -> bool:
+    """For an iterative step: warn, and say so, if it is a PINN's."""
+    if not (linearization.differentiates and linearization.is_network):
+        return False
+    columns = linearization.structure(False).costly_columns
+    if constraints := linearization.feasible.constraints:
+        cause = f"{constraints[0].name} is held in {constraints[0].projection!r}"
+        remedy = "Use Box or NonNegative, or build that constraint into the model"
+    elif columns == math.inf:
+        cause = "its samples interact, as under BatchNorm or in a finite-difference stencil"
+        remedy = "Let each row depend on few points, or use a smaller network"
+    else:
+        cause = f"{columns:,.0f} of its parameters cost a backward pass each"
+        remedy = "Build it from nn.Linear, without convolutions, embeddings or normalisations"
+    warnings.warn(
+        "The closure differentiates a network, as a PINN does, but it gets an iterative solver, "
+        f"which gains far fewer digits than the dense one, because {cause}. {remedy}.",
         RuntimeWarning,
         stacklevel=2,
     )

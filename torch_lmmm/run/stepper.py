@@ -21,7 +21,7 @@ from ..options import Options
 from ..records import StepRecord
 from ..solvers.table import check_size
 from .agreement import Agreement, Problem
-from .feedback import warn_of_feedback, warn_of_state
+from .feedback import warn_of_feedback, warn_of_slow_path, warn_of_state
 from .transaction import Transaction, check_finite
 
 T = TypeVar("T")
@@ -106,6 +106,9 @@ class Stepper:
             if outcome.trial:
                 if "buffers" not in self.warned and warn_of_feedback(linearization, outcome.trial):
                     self.warned.add("buffers")
+                may_be_slow = self.options.solver == "auto" and not iteration.is_dense
+                if may_be_slow and "slow" not in self.warned and warn_of_slow_path(linearization):
+                    self.warned.add("slow")
                 linearization.layout.write(outcome.trial.point)
             else:
                 self._check_repeats(linearization)
