@@ -29,8 +29,6 @@ class Tuning:
     constrained_subspace_damping: DampingRule = DampingRule(first=0.01, decrease=0.45, margin=2.0)
     # On a network the corrections converge or they do not, so the model error is no guide.
     dense_network_damping: DampingRule = DampingRule(0.01, 0.6, 1.0, follows_model_error=False)
-    # In a subspace the damping limits the pace, so it falls faster. At 0.25 more trials fail.
-    reduced_damping: DampingRule = DampingRule(0.01, 0.4, 1.0, follows_model_error=False)
     max_rejections: int = 30  # The damping has risen by more than 1e67 by then.
     max_fixed_rejections: int = 200  # For a fixed `damping_increase`, such as 2.
     # Rejection k raises λ at least 2^⌈k/2⌉-fold, and shrinks the step about 3^k-fold at most.

@@ -17,7 +17,6 @@ class Reduced(Direct):
     def prepare(self) -> None:
         self._most = most_columns(self.model, self.model.structure(False))
         super().prepare()
-        self.damping_rule = TUNED.reduced_damping
         self.model.release_large_graph()
 
     def _build_system(self) -> System:
