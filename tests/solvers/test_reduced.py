@@ -217,10 +217,12 @@ def test_a_regression_moves_to_a_subspace_once_cg_slows(is_monotone, bases):
         optimizer = LMMM(model.named_parameters(), projection=sets, solver=solver)
         result = optimizer.minimize(lambda: model(x[:1000]) - y[:1000], max_steps=50)
         assert not is_monotone or all((layer.weight >= 0).all() for layer in model[::2])
-        return result.history[0].solver, (model(x[1000:]) - y[1000:]).norm().item()
+        return result.history, (model(x[1000:]) - y[1000:]).norm().item()
 
-    (first, error), (_, error_of_cg) = run("auto"), run("cg")
-    assert first == "cg" and bases
+    (history, error), (_, error_of_cg) = run("auto"), run("cg")
+    assert history[0].solver == "cg" and bases
+    first = [record.solver for record in history].index("direct")
+    assert history[first].damping < 10 * history[first - 1].damping
     assert error < 0.2 * error_of_cg
 
 

@@ -60,7 +60,9 @@ class Iteration:
         has_slowed = choice.has_slowed(memory, linearization.layout.size)
         self.may_turn_stochastic = has_slowed or choice.has_become_minibatches(memory, options)
         if self._kind.name != memory.solver:
-            memory = memory.fresh(self._kind.name)
+            # In a subspace M falls slowly, so a new guess would cost some twenty steps.
+            factor = memory.damping_factor if self._kind.is_reduced else None
+            memory = replace(memory.fresh(self._kind.name), damping_factor=factor)
         elif self._is_minibatch:
             factor, least = minibatches.carry_damping(linearization, memory)
             memory = replace(memory, damping_factor=factor, least_damping=least)
@@ -136,7 +138,8 @@ class Iteration:
             )
         scale = evened(scaling.scale, linearization) if kind.is_exact else scaling.scale
         model = QuadraticModel(linearization, scale, kind.is_dense)
-        factor, curvature = (None, None) if is_new else (memory.damping_factor, memory.curvature)
+        factor = None if is_new and not kind.is_reduced else memory.damping_factor
+        curvature = None if is_new else memory.curvature
         curvature = curvature or kind.first_curvature or model.gradient_curvature()
         return model, replace(memory, scaling=scaling, damping_factor=factor, curvature=curvature)
 
