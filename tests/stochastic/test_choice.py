@@ -157,7 +157,7 @@ def test_a_pinn_that_resamples_keeps_the_lm_loop(derivative, minibatches, period
     model, optimizer, x, y = wide(minibatches=minibatches)
     data = [pair for pair in batches(x, y, 300, 4 // period) for _ in range(period)]
     records = train(lambda a: derivative(model, a) + model(a), optimizer, data)
-    assert {record.solver for record in records} == {"cg"}
+    assert {record.solver for record in records} == {"direct"}
 
 
 def test_so_does_one_that_was_first_trained_on_data():
