@@ -6,7 +6,7 @@ import scipy.optimize
 import torch
 from torch import nn
 
-from support import leaf, network, regression
+from support import flat, leaf, network, regression
 from torch_lmmm import LMMM, NonNegative, Polyhedron, Simplex
 
 
@@ -99,13 +99,18 @@ def test_a_polyhedron_takes_the_factorisation_beyond_the_small_sizes_too():
     assert (result.history[0].solver, result.status) == ("active-set", "converged")
 
 
-def solved_by_scipy(residual, start):
+def solved_by_scipy(residual, parts):
+    def joined(x):
+        pieces = x.split([part.numel() for part in parts])
+        return residual(*map(torch.Tensor.view_as, pieces, parts))
+
     def jacobian(x):
-        return torch.func.jacfwd(residual)(torch.from_numpy(x)).numpy()
+        return torch.func.jacfwd(joined)(torch.from_numpy(x)).numpy()
 
     def values(x):
-        return residual(torch.from_numpy(x)).numpy()
+        return joined(torch.from_numpy(x)).numpy()
 
+    start = flat(parts)
     return scipy.optimize.least_squares(values, start, jacobian, x_scale="jac", gtol=1e-12).cost
 
 
@@ -113,13 +118,13 @@ def shared_rates():
     """Forty traces, each with its own amounts of the same two decays."""
     t = torch.linspace(0, 10, 150, dtype=torch.float64)
 
-    def curves(x):
-        return x[2:].view(40, 2) @ torch.exp(-x[:2, None] * t)
+    def curves(rates, amounts):
+        return amounts @ torch.exp(-rates[:, None] * t)
 
-    truth = torch.cat([t.new_tensor([0.4, 1.2]), 0.01 * torch.rand(80).double()])
-    data = curves(truth) + 1e-5 * torch.randn(40, 150).double()
-    start = torch.cat([t.new_tensor([0.1, 2.0]), t.new_ones(80)])
-    return lambda x: (curves(x) - data).flatten(), start, truth
+    truth = t.new_tensor([0.4, 1.2]), 0.01 * torch.rand(40, 2).double()
+    data = curves(*truth) + 1e-5 * torch.randn(40, 150).double()
+    start = t.new_tensor([0.1, 2.0]), t.new_ones(40, 2)
+    return lambda *parts: (curves(*parts) - data).flatten(), start, truth
 
 
 def long_chain():
@@ -131,7 +136,7 @@ def long_chain():
         return torch.cat([x[:1], (0.3 * (x[second] - x[first])).sinh()])
 
     data = links(truth) + 0.01 * torch.randn(999).double()
-    return lambda x: links(x) - data, truth + torch.linspace(0, 300, 500), truth
+    return lambda x: links(x) - data, [truth + torch.linspace(0, 300, 500)], [truth]
 
 
 @pytest.mark.slow
@@ -139,9 +144,9 @@ def long_chain():
 @pytest.mark.parametrize("make", [shared_rates, long_chain])
 def test_a_fit_that_the_iterative_solver_holds_back_moves_over_soon(make):
     residual, start, truth = make()
-    x = start.clone().requires_grad_()
-    result = LMMM([x]).minimize(lambda: residual(x), max_steps=35)
-    assert result.history[-1].solver == "direct"
+    parts = [part.requires_grad_() for part in start]
+    result = LMMM(parts).minimize(lambda: residual(*parts), max_steps=35)
+    assert (result.history[0].solver, result.history[-1].solver) == ("cg", "direct")
     assert result.loss == pytest.approx(solved_by_scipy(residual, truth), rel=1e-6)
 
 
