@@ -26,6 +26,7 @@ from suite.workloads import WORKLOADS, Workload
 SECTIONS = {
     "memory": resources.memory,
     "ratings-memory": factorisations.memory_on_ratings,
+    "pinn-memory": resources.memory_of_a_pinn,
     "profile": resources.profile,
     "ranks": resources.ranks,
     "growth": resources.growth_of_batches,

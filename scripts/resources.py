@@ -19,7 +19,7 @@ import torch_lmmm
 from networks import build, mnist
 from problems import Draws, nmf
 from report import table
-from suite import fits
+from suite import fits, small_networks
 from suite.example import ADAM, adam_step, make_lmmm, run_batches
 from suite.plan import FIRST_SEED, Plan
 from torch_lmmm import LMMM
@@ -77,6 +77,21 @@ def memory(plan: Plan) -> str:
         ((peak, cost),) = in_new_processes(_growth, (method, samples, plan.limit(seconds)))
         rows.append([method, f"{samples:,}", f"{peak:.0f} MB", f"{cost:.1f} ms" * (cost == cost)])
     return table(["method", "images", "peak above the data", "run time per product"], rows)
+
+
+def _pinn_memory(points: int) -> tuple[int, float, float]:
+    problem = small_networks.burgers(FIRST_SEED, widths=[128] * 4, count=points)
+    graph = peak_megabytes(problem.closure)
+    steps = peak_megabytes(lambda: problem.optimizer().minimize(problem.closure, max_steps=2))
+    return sum(p.numel() for p in problem.model.parameters()), graph, steps
+
+
+def memory_of_a_pinn(plan: Plan) -> str:
+    """The peak resident memory of one call of the closure, and of two steps."""
+    points = 700 if plan.is_smoke else 60_000
+    ((parameters, graph, steps),) = in_new_processes(_pinn_memory, (points,))
+    row = [f"{parameters:,}", f"{points:,}", f"{graph:.0f} MB", f"{steps:.0f} MB"]
+    return table(["parameters", "points", "the closure's graph", "two steps"], [row])
 
 
 def _batch_cost(count: int) -> tuple[float, float]:

@@ -35,6 +35,10 @@ RULES = {
     ),
     "interior-point": Rule({"interior_above": math.inf}, {"monotone": 70, "convex": 70}),
     "starved-units": Rule({"scales_starved_units": False}, {"monotone": 70, "convex": 70}),
+    "widening": Rule({"oversampling": 0}, {"kovasznay": 40, "wide-burgers": 100}),
+    # Steps cost less without it, so run wide-regression, -monotone and -convex for equal time.
+    "subspace-after-cg": Rule({"subspace_products": 0}, {}),
+    "held-back-fits": Rule({"inexact_steps": math.inf}, {}),  # Tests show the runs that need it.
     "far-starts": Rule({"far_start": math.inf}, {"poor-starts": None}),
     "damping-cuts": Rule({"damping_cuts": 0}, {}),  # A test shows the run that needs it.
     "plateau-moves": Rule({"plateau_growth": math.inf}, {"plateaus": None}),

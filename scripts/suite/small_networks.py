@@ -17,7 +17,7 @@ from suite.example import cole_hopf
 from suite.problem import Problem, Rows, half_square, take
 from torch_lmmm import Box, NonNegative
 
-Rectangle = tuple[tuple[float, float], tuple[float, float]]
+Rectangle = tuple[tuple[float, float], ...]
 SPACE_TIME: Rectangle = (-1, 1), (0, 1)
 
 
@@ -28,7 +28,7 @@ def _tanh_layers(widths: Sequence[int]) -> nn.Sequential:
     return network[:-1]
 
 
-def _field_network(seed: int, dtype: torch.dtype, *widths: int) -> nn.Sequential:
+def field_network(seed: int, dtype: torch.dtype, *widths: int) -> nn.Sequential:
     """Glorot's initialisation, as is usual for PINNs."""
     torch.manual_seed(seed)
     network = _tanh_layers(widths)
@@ -38,17 +38,17 @@ def _field_network(seed: int, dtype: torch.dtype, *widths: int) -> nn.Sequential
     return network.to(dtype)
 
 
-def _scatter(count: int, domain: Rectangle, seed: int, dtype: torch.dtype) -> Tensor:
+def scatter(count: int, domain: Rectangle, seed: int, dtype: torch.dtype) -> Tensor:
     lower, upper = torch.tensor(domain, dtype=dtype).T
-    engine = torch.quasirandom.SobolEngine(dimension=2, scramble=True, seed=seed)
+    engine = torch.quasirandom.SobolEngine(dimension=len(domain), scramble=True, seed=seed)
     return lower + (upper - lower) * engine.draw(count, dtype=dtype)
 
 
-def _unseen(domain: Rectangle, dtype: torch.dtype) -> Tensor:
-    return _scatter(4000, domain, 99, dtype)
+def unseen_points(domain: Rectangle, dtype: torch.dtype) -> Tensor:
+    return scatter(4000, domain, 99, dtype)
 
 
-def _sides(count: int, domain: Rectangle, dtype: torch.dtype) -> tuple[Tensor, ...]:
+def sides(count: int, domain: Rectangle, dtype: torch.dtype) -> tuple[Tensor, ...]:
     """Evenly spaced points on the bottom, top, left and right."""
     across, up = (torch.linspace(*span, count, dtype=dtype) for span in domain)
     level = [torch.cartesian_prod(across, up[[end]]) for end in (0, -1)]
@@ -56,7 +56,7 @@ def _sides(count: int, domain: Rectangle, dtype: torch.dtype) -> tuple[Tensor, .
     return *level, *upright
 
 
-def _partials(values: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+def partials(values: Tensor, points: Tensor) -> tuple[Tensor, ...]:
     (gradient,) = torch.autograd.grad(values.sum(), points, create_graph=True)
     return gradient.split(1, dim=1)
 
@@ -65,7 +65,7 @@ def _distance(model: nn.Module, points: Tensor, exact: Tensor) -> Callable[[], f
     return lambda: float(torch.linalg.norm(model(points) - exact) / torch.linalg.norm(exact))
 
 
-def _pinn(
+def pinn(
     model: nn.Module,
     equation: Callable[[Tensor, Tensor, Rows], Tensor],
     collocation: Tensor,
@@ -86,29 +86,34 @@ def _pinn(
     return Problem(model, residual, count, {"relative error": _distance(model, *unseen)})
 
 
-def burgers(seed: int, dtype: torch.dtype = torch.float64, fine: bool = False) -> Problem:
+def burgers(
+    seed: int,
+    dtype: torch.dtype = torch.float64,
+    widths: Sequence[int] = (20, 20, 20),
+    count: int = 3000,
+    fine: bool = False,
+) -> Problem:
     """u_t + u u_x = (0.01/π) u_xx from −sin πx, between walls at zero. 921 parameters.
 
-    If `fine`, it has another layer (1,341 parameters), and more points, above all at the shock.
+    If `fine`, it has more points on the boundary, and more of the others at the shock.
     """
     viscosity = 0.01 / pi
 
     def equation(u: Tensor, points: Tensor, _: Rows) -> Tensor:
-        u_x, u_t = _partials(u, points)
-        return u_t + u * u_x - viscosity * _partials(u_x, points)[0]
+        u_x, u_t = partials(u, points)
+        return u_t + u * u_x - viscosity * partials(u_x, points)[0]
 
-    count, per_side, depth = (5000, 150, 4) if fine else (3000, 100, 3)
-    collocation = _scatter(count, SPACE_TIME, seed, dtype)
+    collocation = scatter(count, SPACE_TIME, seed, dtype)
     collocation[: count // 3, 0] *= 0.1  # A third of the points resolve the shock.
     if fine:
         collocation[count // 3 : count // 2, 0] *= 0.02
-    start, _, *walls = _sides(per_side, SPACE_TIME, dtype)
+    start, _, *walls = sides(150 if fine else 100, SPACE_TIME, dtype)
     sites = torch.cat([start, *walls])
     values = torch.where(sites[:, 1:] == 0, -torch.sin(pi * sites[:, :1]), 0)
-    unseen = _unseen(SPACE_TIME, dtype)
-    model = _field_network(seed, dtype, 2, *[20] * depth, 1)
+    unseen = unseen_points(SPACE_TIME, dtype)
+    model = field_network(seed, dtype, 2, *widths, 1)
     exact = cole_hopf(unseen, viscosity)
-    return _pinn(model, equation, collocation, (sites, values), (unseen, exact))
+    return pinn(model, equation, collocation, (sites, values), (unseen, exact))
 
 
 def _standing_wave(
@@ -129,27 +134,27 @@ def _standing_wave(
     forcing = (k_squared - pi**2 * sum(mode**2 for mode in modes)) * exact(collocation)
 
     def equation(u: Tensor, points: Tensor, rows: Rows) -> Tensor:
-        u_x, u_y = _partials(u, points)
-        laplacian = _partials(u_x, points)[0] + _partials(u_y, points)[1]
+        u_x, u_y = partials(u, points)
+        laplacian = partials(u_x, points)[0] + partials(u_y, points)[1]
         return (laplacian + k_squared * u - take(forcing, rows)) / scale
 
-    sites = torch.cat(_sides(per_side, domain, collocation.dtype))
+    sites = torch.cat(sides(per_side, domain, collocation.dtype))
     known = sites, sites.new_zeros(len(sites), 1)
-    unseen = _unseen(domain, collocation.dtype)
-    return _pinn(model, equation, collocation, known, (unseen, exact(unseen)))
+    unseen = unseen_points(domain, collocation.dtype)
+    return pinn(model, equation, collocation, known, (unseen, exact(unseen)))
 
 
 def helmholtz(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
     """u = sin πx sin 4πy on [−1, 1]². 697 parameters and 1,740 rows."""
-    model, domain = _field_network(seed, dtype, 2, 24, 24, 1), ((-1, 1), (-1, 1))
-    points = _scatter(1500, domain, seed, dtype)
+    model, domain = field_network(seed, dtype, 2, 24, 24, 1), ((-1, 1), (-1, 1))
+    points = scatter(1500, domain, seed, dtype)
     return _standing_wave(model, points, domain, per_side=60, modes=(1, 4), k_squared=1, scale=30)
 
 
 def poisson(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
     """u = sin 2πx sin 2πy on [0, 1]². Its 4,417 parameters outnumber its 1,020 rows."""
-    model, domain = _field_network(seed, dtype, 2, 64, 64, 1), ((0, 1), (0, 1))
-    points = _scatter(900, domain, seed, dtype)
+    model, domain = field_network(seed, dtype, 2, 64, 64, 1), ((0, 1), (0, 1))
+    points = scatter(900, domain, seed, dtype)
     return _standing_wave(model, points, domain, per_side=30, modes=(2, 2), k_squared=0, scale=10)
 
 
@@ -187,16 +192,16 @@ def allen_cahn(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
     """u_t = 1e-4 u_xx − 5u³ + 5u from x² cos πx, periodic. 1,321 parameters."""
 
     def equation(u: Tensor, points: Tensor, _: Rows) -> Tensor:
-        u_x, u_t = _partials(u, points)
-        return u_t - 1e-4 * _partials(u_x, points)[0] + 5 * u**3 - 5 * u
+        u_x, u_t = partials(u, points)
+        return u_t - 1e-4 * partials(u_x, points)[0] + 5 * u**3 - 5 * u
 
-    model = nn.Sequential(_OnACircle(), *_field_network(seed, dtype, 3, 24, 24, 24, 1))
-    start = _sides(256, SPACE_TIME, dtype)[0]
+    model = nn.Sequential(_OnACircle(), *field_network(seed, dtype, 3, 24, 24, 24, 1))
+    start = sides(256, SPACE_TIME, dtype)[0]
     known = start, start[:, :1] ** 2 * torch.cos(pi * start[:, :1])
     x, t, u = allen_cahn_solution()
     unseen = torch.cartesian_prod(x[::16], t).to(dtype), u.T[::16].reshape(-1, 1)
     # The customary weight, 100 in the loss. Without it, u = 0 attracts every optimizer.
-    return _pinn(model, equation, _scatter(3000, SPACE_TIME, seed, dtype), known, unseen, 10)
+    return pinn(model, equation, scatter(3000, SPACE_TIME, seed, dtype), known, unseen, 10)
 
 
 def fisher_front(points: Tensor, diffusivity: float) -> Tensor:
@@ -216,19 +221,19 @@ class _FieldAndCoefficient(nn.Module):
 
 def inverse(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
     """Find D in [0.001, 1], and u, from 100 exact readings of Fisher's front. 922 parameters."""
-    field, true_diffusivity = _field_network(seed, dtype, 2, 20, 20, 20, 1), 0.02
+    field, true_diffusivity = field_network(seed, dtype, 2, 20, 20, 20, 1), 0.02
     model = _FieldAndCoefficient(field, torch.tensor([0.5], dtype=dtype))
 
     def equation(u: Tensor, points: Tensor, _: Rows) -> Tensor:
-        u_x, u_t = _partials(u, points)
-        return u_t - model.diffusivity * _partials(u_x, points)[0] - 5 * u * (1 - u)
+        u_x, u_t = partials(u, points)
+        return u_t - model.diffusivity * partials(u_x, points)[0] - 5 * u * (1 - u)
 
-    sensors, collocation = _scatter(2100, SPACE_TIME, seed, dtype).split([100, 2000])
+    sensors, collocation = scatter(2100, SPACE_TIME, seed, dtype).split([100, 2000])
     known, unseen = (
         (points, fisher_front(points, true_diffusivity))
-        for points in (sensors, _unseen(SPACE_TIME, dtype))
+        for points in (sensors, unseen_points(SPACE_TIME, dtype))
     )
-    problem = _pinn(model, equation, collocation, known, unseen)
+    problem = pinn(model, equation, collocation, known, unseen)
     figures = problem.figures | {
         "coefficient's error": lambda: abs(model.diffusivity.item() / true_diffusivity - 1)
     }
@@ -259,23 +264,23 @@ def _fit(
     return problem
 
 
-def tiny(seed: int, dtype: torch.dtype = torch.float32) -> Problem:
-    """501 parameters, ranked by the training loss."""
+def tiny(seed: int, dtype: torch.dtype = torch.float32, width: int = 20) -> Problem:
+    """501 parameters at the usual width, ranked by the training loss."""
     torch.manual_seed(seed)
-    model = _tanh_layers([2, 20, 20, 1])
+    model = _tanh_layers([2, width, width, 1])
     problem = _fit(model, lambda x, y: torch.sin(4 * x) * torch.cos(3 * y), 2, dtype)
     loss = {"training loss": lambda: float(half_square(problem.residual(None)))}
     return replace(problem, figures=loss | problem.figures)
 
 
-def monotone(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
+def monotone(seed: int, dtype: torch.dtype = torch.float64, width: int = 24) -> Problem:
     """No weight is negative, so the output cannot fall as an input grows."""
 
     def target(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return torch.tanh(2 * x + y) + torch.exp(y + z) / 4 + 1.2 * x**3
 
     torch.manual_seed(seed)
-    model = _tanh_layers([3, 24, 24, 1])
+    model = _tanh_layers([3, width, width, 1])
     return _fit(model, target, 3, dtype, ("0.weight", "2.weight", "4.weight"))
 
 
@@ -306,13 +311,13 @@ def monotone_on_cars(seed: int) -> Problem:
 class _ConvexNetwork(nn.Module):
     """Convex in its input while the weights of `middle` and `last` are non-negative."""
 
-    def __init__(self) -> None:
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.first = nn.Linear(3, 24)
-        self.input_to_middle = nn.Linear(3, 24)
+        self.first = nn.Linear(3, width)
+        self.input_to_middle = nn.Linear(3, width)
         self.input_to_last = nn.Linear(3, 1)
-        self.middle = nn.Linear(24, 24, bias=False)
-        self.last = nn.Linear(24, 1, bias=False)
+        self.middle = nn.Linear(width, width, bias=False)
+        self.last = nn.Linear(width, 1, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
         hidden = nn.functional.softplus(self.first(x))
@@ -320,10 +325,10 @@ class _ConvexNetwork(nn.Module):
         return self.input_to_last(x) + self.last(hidden)
 
 
-def convex(seed: int, dtype: torch.dtype = torch.float64) -> Problem:
+def convex(seed: int, dtype: torch.dtype = torch.float64, width: int = 24) -> Problem:
     def target(x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         soft_maximum = torch.logsumexp(3 * torch.stack([x, y, z]), dim=0) / 3
         return soft_maximum + (x - y) ** 2 + z**4
 
     torch.manual_seed(seed)
-    return _fit(_ConvexNetwork(), target, 3, dtype, ("middle.weight", "last.weight"))
+    return _fit(_ConvexNetwork(width), target, 3, dtype, ("middle.weight", "last.weight"))

@@ -10,6 +10,7 @@ from suite import factorisations, fits, peers, poor_starts, solves
 from suite import large_problems as large
 from suite import small_networks as small
 from suite import training_tasks as tasks
+from suite import wide_pinns as wide
 from suite.loops import PEERS, loop
 from suite.races import Budget, Chase, Race, Sprint
 from suite.solves import Collection
@@ -19,6 +20,7 @@ Workload = Race | Collection
 PINN = Budget(full=30, quick=8, tuning=5)
 PINN_ALONE = Budget(full=30, quick=8)
 SHAPED = Budget(full=12, quick=3, tuning=2)
+WIDE_SHAPED = Budget(full=15, quick=None)
 AUTOENCODER = Budget(full=20, quick=4, tuning=3)
 PENALISED = Budget(full=12, quick=None, tuning=3)
 MINIBATCH = Budget(full=12, quick=5, tuning=3)
@@ -33,6 +35,11 @@ SWEEPS = [factorisations.sweeps_of_scikit_learn(count) for count in (60, 200)]
 
 def _pinn(name: str, build, points: int, **details) -> Race:
     return Race(name, build, peers.pinn_methods(points), PINN, **details)
+
+
+def _wide_pinn(name: str, build, points: int, seconds: float, quick: float | None = None) -> Race:
+    """SSBroyden is left out, as it would update 60 million numbers or more in each iteration."""
+    return Race(name, build, peers.pinn_methods(points)[:2], Budget(seconds, quick, tuning=5))
 
 
 def _autoencoder(name: str, network: str, budget: Budget = AUTOENCODER) -> Race:
@@ -116,7 +123,18 @@ _TABLE: list[Workload] = [
         PINN_ALONE,
         at_steps=300,
     ),
-    Race("burgers-fine", partial(small.burgers, fine=True), (), Budget(full=180, quick=None)),
+    Race(
+        "burgers-fine",
+        partial(small.burgers, widths=[20] * 4, count=5000, fine=True),
+        (),
+        Budget(full=180, quick=None),
+    ),
+    _wide_pinn("kovasznay", wide.kovasznay, 2600, 60, quick=30),
+    _wide_pinn("wide-burgers", wide.burgers, 6000, 150),
+    _wide_pinn("wider-kovasznay", partial(wide.kovasznay, widths=wide.WIDER), 2600, 150),
+    # Never choose a default of LMMM by these two either.
+    _wide_pinn("solitons", wide.solitons, 4000, 60),
+    _wide_pinn("cube", wide.reaction_in_a_cube, 5000, 60),
     Race("tiny", small.tiny, (peers.TORCH_LM,), Budget(full=4, quick=2, peer_factor=3, tuning=6)),
     Race("monotone", small.monotone, ON_POINTS, SHAPED),
     Race(
@@ -127,6 +145,9 @@ _TABLE: list[Workload] = [
         stops_early=True,
     ),
     Race("convex", small.convex, ON_POINTS, SHAPED),
+    Race("wide-regression", partial(small.tiny, dtype=torch.float64, width=80), (), WIDE_SHAPED),
+    Race("wide-monotone", partial(small.monotone, width=80), (), WIDE_SHAPED),
+    Race("wide-convex", partial(small.convex, width=80), (), WIDE_SHAPED),
     _autoencoder("autoencoder", "unconstrained"),
     _autoencoder("autoencoder-nonneg", "decoder weights ≥ 0"),
     _autoencoder("autoencoder-box", "weights in [−0.5, 0.5]"),
