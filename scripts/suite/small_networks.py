@@ -61,6 +61,10 @@ def partials(values: Tensor, points: Tensor) -> tuple[Tensor, ...]:
     return gradient.split(1, dim=1)
 
 
+def laplacian(slopes: tuple[Tensor, ...], points: Tensor) -> Tensor:
+    return sum(partials(slope, points)[axis] for axis, slope in enumerate(slopes))
+
+
 def _distance(model: nn.Module, points: Tensor, exact: Tensor) -> Callable[[], float]:
     return lambda: float(torch.linalg.norm(model(points) - exact) / torch.linalg.norm(exact))
 
@@ -134,9 +138,8 @@ def _standing_wave(
     forcing = (k_squared - pi**2 * sum(mode**2 for mode in modes)) * exact(collocation)
 
     def equation(u: Tensor, points: Tensor, rows: Rows) -> Tensor:
-        u_x, u_y = partials(u, points)
-        laplacian = partials(u_x, points)[0] + partials(u_y, points)[1]
-        return (laplacian + k_squared * u - take(forcing, rows)) / scale
+        curvature = laplacian(partials(u, points), points)
+        return (curvature + k_squared * u - take(forcing, rows)) / scale
 
     sites = torch.cat(sides(per_side, domain, collocation.dtype))
     known = sites, sites.new_zeros(len(sites), 1)

@@ -8,14 +8,18 @@ from torch import Tensor
 
 from suite import small_networks as small
 from suite.problem import Problem, Rows, take
-from suite.small_networks import field_network, partials, pinn, scatter, sides, unseen_points
+from suite.small_networks import (
+    field_network,
+    laplacian,
+    partials,
+    pinn,
+    scatter,
+    sides,
+    unseen_points,
+)
 
 DTYPE = torch.float64
 USUAL, WIDER = (50,) * 4, (128,) * 3
-
-
-def _laplacian(slopes: tuple[Tensor, ...], points: Tensor) -> Tensor:
-    return sum(partials(slope, points)[axis] for axis, slope in enumerate(slopes))
 
 
 def _with_exact(exact: Callable[[Tensor], Tensor], *points: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -42,7 +46,7 @@ def kovasznay(seed: int, widths: tuple[int, ...] = USUAL) -> Problem:
         u, v, _ = columns = fields.split(1, dim=1)
         of_u, of_v, of_p = (partials(column, points) for column in columns)
         forces = [
-            u * slopes[0] + v * slopes[1] + push - _laplacian(slopes, points) / reynolds
+            u * slopes[0] + v * slopes[1] + push - laplacian(slopes, points) / reynolds
             for slopes, push in zip((of_u, of_v), of_p, strict=True)
         ]
         return torch.cat([*forces, of_u[0] + of_v[1]], dim=1)
@@ -81,7 +85,7 @@ def reaction_in_a_cube(seed: int) -> Problem:
         return torch.sin(2 * pi * x * y) * torch.cos(pi * z) + torch.exp(x - y * z)
 
     def operator(u: Tensor, points: Tensor) -> Tensor:
-        return _laplacian(partials(u, points), points) - u**3
+        return laplacian(partials(u, points), points) - u**3
 
     inside, faces = scatter(6200, domain, seed, DTYPE).split([5000, 1200])
     for index, face in enumerate(faces.chunk(6)):
