@@ -39,7 +39,7 @@ def _pinn(name: str, build, points: int, **details) -> Race:
 
 def _wide_pinn(name: str, build, points: int, seconds: float, quick: float | None = None) -> Race:
     """SSBroyden is left out, as it would update 60 million numbers or more in each iteration."""
-    return Race(name, build, peers.pinn_methods(points)[:2], Budget(seconds, quick, tuning=5))
+    return Race(name, build, peers.pinn_methods(points)[:2], Budget(seconds, quick, tuning=15))
 
 
 def _autoencoder(name: str, network: str, budget: Budget = AUTOENCODER) -> Race:
