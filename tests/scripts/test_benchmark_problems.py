@@ -52,11 +52,10 @@ def test_cole_hopf_solves_burgers_equation_from_its_start():
     [("kovasznay", 7953, 9000), ("solitons", 7851, 4300), ("reaction_in_a_cube", 12801, 6200)],
 )
 def test_a_wide_pinns_reference_solves_its_equation(name, parameters, rows, monkeypatch):
-    problem = getattr(wide_pinns, name)(0)
-    assert sum(p.numel() for p in problem.model.parameters()) == parameters
     found, with_exact = [], wide_pinns._with_exact
     monkeypatch.setattr(wide_pinns, "_with_exact", lambda *a: found.append(a[0]) or with_exact(*a))
     problem = getattr(wide_pinns, name)(0)
+    assert sum(p.numel() for p in problem.model.parameters()) == parameters
     problem.model.forward = found[0]
     residual = torch.cat([term.flatten() for term in problem.closure()])
     assert len(residual) == rows
