@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..arguments import number
 from ..numerics import norms, running_sums, widest_dtype
-from .base import SliceSet
+from .base import Dim, SliceSet
 from .polytope import Polytope
 
 # An entry joins a face if it pulls with this share of the strongest pull. Admitting all that pull
@@ -16,7 +16,7 @@ _ENTRY_SHARE = 0.25
 class _Ball(SliceSet):
     _takes_complex = True
 
-    def __init__(self, radius: float, dim: int | None = None) -> None:
+    def __init__(self, radius: float, dim: Dim = None) -> None:
         self._note_gradients(radius=radius)
         self.radius = number("radius", radius, at_least=0, infinite=True)
         super().__init__(dim)
@@ -25,13 +25,13 @@ class _Ball(SliceSet):
 class L2Ball(_Ball):
     """A bound on the Euclidean norm: ‖x‖₂ ≤ radius.
 
-    With `dim=1` on the weight of a linear layer, it is the max-norm constraint on each unit. It
-    also takes complex tensors.
+    With `dim=1` on the weight of a linear layer, it is the max-norm constraint on each unit, and
+    with `dim=(1, 2, 3)` that on each filter of a convolution. It also takes complex tensors.
 
     Args:
         radius: The largest norm that is allowed.
-        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
-            as in `torch.linalg.vector_norm`.
+        dim: None constrains the whole tensor. An int or a tuple of them constrains each slice
+            along those dimensions, as in `torch.linalg.vector_norm`.
 
     Raises:
         ValueError: If the radius is negative, or the tensor has no dimension `dim`.
@@ -67,8 +67,8 @@ class L1Ball(_Ball, _Faceted):
 
     Args:
         radius: The largest sum that is allowed.
-        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
-            as in `torch.linalg.vector_norm`.
+        dim: None constrains the whole tensor. An int or a tuple of them constrains each slice
+            along those dimensions, as in `torch.linalg.vector_norm`.
 
     Raises:
         ValueError: If the radius is negative, or the tensor has no dimension `dim`.
@@ -83,17 +83,15 @@ class L1Ball(_Ball, _Faceted):
         outside = sizes.sum(-1, keepdim=True) > self.radius
         return torch.where(outside, slices.sgn() * onto_simplex(sizes, self.radius), slices)
 
-    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:
         signs = point.sign()
         multiplier = -self._mean(gradient, signs)
         edge = self.radius * (1 - 100 * torch.finfo(point.dtype).eps)
         active = (point.abs().sum(self.dim, keepdim=True) >= edge) & (multiplier >= 0)
         pull = (gradient.abs() - multiplier) * (point == 0)
-        entering = pull > _ENTRY_SHARE * pull.amax(
-            () if self.dim is None else self.dim, keepdim=True
-        ).clamp(min=0)
+        entering = pull > _ENTRY_SHARE * pull.amax(self._dims(point), keepdim=True).clamp(min=0)
         signs = torch.where(entering, -gradient.sign(), signs)
-        return (signs != 0) | ~active, signs * active, self.dim
+        return (signs != 0) | ~active, signs * active, self._dims(point)
 
 
 class Simplex(_Faceted):
@@ -101,8 +99,8 @@ class Simplex(_Faceted):
 
     Args:
         total: The sum.
-        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
-            as in `torch.linalg.vector_norm`.
+        dim: None constrains the whole tensor. An int or a tuple of them constrains each slice
+            along those dimensions, as in `torch.linalg.vector_norm`.
 
     Raises:
         ValueError: If the total is negative, or the tensor has no dimension `dim`.
@@ -112,7 +110,7 @@ class Simplex(_Faceted):
         tensor([0.6000, 0.4000, 0.0000])
     """
 
-    def __init__(self, total: float = 1.0, dim: int | None = None) -> None:
+    def __init__(self, total: float = 1.0, dim: Dim = None) -> None:
         self._note_gradients(total=total)
         self.total = number("total", total, at_least=0)
         super().__init__(dim)
@@ -121,7 +119,7 @@ class Simplex(_Faceted):
         return onto_simplex(slices, self.total)
 
     def _row_count(self, like: Tensor) -> int:
-        return 1 if self.dim is None else like.numel() // like.shape[self.dim]
+        return self._slice_count(like)
 
     def _polytope(self, like: Tensor) -> Polytope:
         places = self._slice_indices(like)
@@ -151,9 +149,9 @@ class Simplex(_Faceted):
             x = x - inside * surplus / inside.sum(-1, keepdim=True).clamp(min=1)
         return self._from_slices(x.clamp(low, high).to(tensor.dtype), tensor)
 
-    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:
         free = (point > 0) | (gradient < self._mean(gradient, point.sign()))
-        return free, free.to(point.dtype), self.dim
+        return free, free.to(point.dtype), self._dims(point)
 
 
 def onto_simplex(slices: Tensor, total: float) -> Tensor:

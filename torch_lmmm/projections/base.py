@@ -1,5 +1,6 @@
 """What every built-in set has in common."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ from .quadratic_program import EmptyError, nearest
 
 MAX_ROW_ENTRIES = 2**24  # Of the rows that a linear set is written out as: 128 MiB.
 Projection = Callable[[Tensor], Tensor]
+Dim = int | tuple[int, ...] | None
 
 
 class ConvexSet(ABC):
@@ -97,8 +99,8 @@ class ConvexSet(ABC):
             ) from None
         return from_host(point.view(tensor.shape), tensor)
 
-    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, int | None]:
-        """Which entries may move; their signs in each slice's fixed sum, or 0; the slices' dim."""
+    def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+        """Which entries may move; their signs in each slice's fixed sum, or 0; their dims."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -137,27 +139,48 @@ def as_set(projection: Projection) -> ConvexSet:
 class SliceSet(ConvexSet):
     """A set that applies to the whole tensor, or to each slice along `dim`."""
 
-    def __init__(self, dim: int | None) -> None:
-        if dim is not None and (isinstance(dim, bool) or not isinstance(dim, int)):
-            raise TypeError(f"dim must be an int or None, got {dim!r}.")
-        self.dim = dim
+    def __init__(self, dim: Dim) -> None:
+        dims = tuple(dim) if isinstance(dim, tuple | list) else (dim,)
+        if dim is not None and not (
+            dims and all(isinstance(d, int) and not isinstance(d, bool) for d in dims)
+        ):
+            raise TypeError(f"dim must be an int, a tuple of one or more, or None, got {dim!r}.")
+        self.dim = tuple(dim) if isinstance(dim, tuple | list) else dim
 
     def _check(self, tensor: Tensor) -> None:
         super()._check(tensor)
-        if self.dim is not None and not -tensor.ndim <= self.dim < tensor.ndim:
+        dims, ndim = self._dims(tensor), tensor.ndim
+        faults = [f"has no dim {dim}" for dim in dims if not -ndim <= dim < ndim]
+        if faults or len({dim % ndim for dim in dims}) < len(dims):
             raise ValueError(
-                f"{self!r} cannot apply to shape {tuple(tensor.shape)}, which has no dim "
-                f"{self.dim}. Change dim, or move the tensor to another group."
+                f"{self!r} cannot apply to shape {tuple(tensor.shape)}, which "
+                f"{faults[0] if faults else 'has one dimension for two of these'}. Change dim, or "
+                "move the tensor to another group."
             )
+
+    def _dims(self, like: Tensor) -> tuple[int, ...]:
+        dim = range(like.ndim) if self.dim is None else self.dim
+        return (dim,) if isinstance(dim, int) else tuple(dim)
 
     def _project(self, tensor: Tensor) -> Tensor:
         return self._from_slices(self._project_slices(self._to_slices(tensor)), tensor)
 
     def _to_slices(self, tensor: Tensor) -> Tensor:
-        return tensor.reshape(-1) if self.dim is None else tensor.movedim(self.dim, -1)
+        """With each slice along the last dimension."""
+        if self.dim is None:
+            return tensor.reshape(-1)
+        dims = self._dims(tensor)
+        return tensor.movedim(dims, tuple(range(-len(dims), 0))).flatten(-len(dims))
 
     def _from_slices(self, slices: Tensor, like: Tensor) -> Tensor:
-        return slices.view(like.shape) if self.dim is None else slices.movedim(-1, self.dim)
+        if self.dim is None:
+            return slices.view(like.shape)
+        dims = self._dims(like)
+        tensor = slices.unflatten(-1, [like.shape[dim] for dim in dims])
+        return tensor.movedim(tuple(range(-len(dims), 0)), dims)
+
+    def _slice_count(self, like: Tensor) -> int:
+        return like.numel() // math.prod(like.shape[dim] for dim in self._dims(like))
 
     @abstractmethod
     def _project_slices(self, slices: Tensor) -> Tensor:
@@ -169,7 +192,7 @@ class SliceSet(ConvexSet):
         return slices.reshape(-1, slices.shape[-1])
 
     def _splits_along(self, tensor: Tensor, dim: int) -> bool:
-        return self.dim is not None and self.dim % tensor.ndim != dim
+        return all(own % tensor.ndim != dim for own in self._dims(tensor))
 
 
 def constant(name: str, value: object) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..arguments import number
 from ..numerics import decomposed, norms
-from .base import ConvexSet, SliceSet, on_host
+from .base import ConvexSet, Dim, SliceSet, on_host
 from .matrices import MatrixSet
 from .polytope import Polytope
 
@@ -64,8 +64,8 @@ class Sphere(Manifold, SliceSet):
 
     Args:
         radius: The norm.
-        dim: None constrains the whole tensor. An int constrains each slice along that dimension,
-            as in `torch.linalg.vector_norm`.
+        dim: None constrains the whole tensor. An int or a tuple of them constrains each slice
+            along those dimensions, as in `torch.linalg.vector_norm`.
 
     Raises:
         ValueError: If the radius is not positive, or the tensor has no dimension `dim`.
@@ -75,7 +75,7 @@ class Sphere(Manifold, SliceSet):
         tensor([0.6000, 0.8000])
     """
 
-    def __init__(self, radius: float = 1.0, dim: int | None = None) -> None:
+    def __init__(self, radius: float = 1.0, dim: Dim = None) -> None:
         self._note_gradients(radius=radius)
         self.radius = number("radius", radius, above=0)
         super().__init__(dim)
@@ -86,11 +86,11 @@ class Sphere(Manifold, SliceSet):
         return slices / norms(slices, -1) * self.radius
 
     def _normal_part(self, point: Tensor, move: Tensor) -> Tensor:
-        unit = point / norms(point, tuple(range(point.ndim)) if self.dim is None else self.dim)
+        unit = point / norms(point, self._dims(point))
         return unit * (unit.conj() * move).real.sum(self.dim, keepdim=True)
 
     def _equation_count(self, like: Tensor) -> int:
-        return 1 if self.dim is None else like.numel() // like.shape[self.dim]
+        return self._slice_count(like)
 
     def _normals(self, point: Tensor) -> Tensor:
         places = self._slice_indices(point)

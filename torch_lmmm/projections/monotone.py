@@ -17,7 +17,9 @@ class Monotone(SliceSet):
     make a network monotone in its input, constrain the signs of its weights instead.
 
     Args:
-        dim: The dimension along which the entries are ordered.
+        dim: The dimension along which the entries are ordered. A tuple orders each slice along
+            those dimensions as one sequence, in which the last of them runs fastest. For a table
+            that rises along both axes, use `Intersection(Monotone(0), Monotone(1))`.
         increasing: If true, the entries never fall. If false, they never rise.
 
     Raises:
@@ -30,7 +32,7 @@ class Monotone(SliceSet):
 
     _projects_exactly = True
 
-    def __init__(self, dim: int = -1, increasing: bool = True) -> None:
+    def __init__(self, dim: int | tuple[int, ...] = -1, increasing: bool = True) -> None:
         if not isinstance(increasing, bool):
             raise TypeError(f"increasing must be True or False, got {increasing!r}.")
         super().__init__(dim)
@@ -40,7 +42,7 @@ class Monotone(SliceSet):
         return _isotonic(slices) if self.increasing else -_isotonic(-slices)
 
     def _row_count(self, like: Tensor) -> int:
-        return like.numel() - like.numel() // self._to_slices(like).shape[-1]
+        return like.numel() - self._slice_count(like)
 
     def _polytope(self, like: Tensor) -> Polytope:
         places, sign = self._slice_indices(like), 1 if self.increasing else -1

@@ -13,7 +13,7 @@ class _Sums(NamedTuple):
     """Within `span`, each slice along `dims` keeps its sum with these signs."""
 
     span: slice
-    dims: list[int]
+    dims: tuple[int, ...]
     signs: Tensor
     weights: Tensor  # The signs over their count.
 
@@ -39,10 +39,8 @@ class Face:
         for constraint in model.set.constraints:
             span = constraint.span
             shaped = (constraint.shaped(vector[span]) for vector in (point, gradient))
-            movable, signs, dim = constraint.set._face(*shaped)
+            movable, signs, dims = constraint.set._face(*shaped)
             self.free[span], sides[span] = movable.reshape(-1), signs.reshape(-1)
-            every = range(-signs.ndim, 0)
-            dims = list(every) if dim is None else [every[dim]]
             counts = signs.abs().sum(dims, keepdim=True).clamp_(min=1)
             self._sums.append(_Sums(span, dims, signs, signs / counts))
         lower, upper = self.bounds or (-math.inf, math.inf)
