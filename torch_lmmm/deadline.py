@@ -2,8 +2,14 @@
 
 import math
 import time
+import traceback
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
+
+# A step may run past `max_time` by the larger of these. Giving it up loses all its work.
+GRACE_SHARE = 0.05
+GRACE_SECONDS = 0.5
 
 
 class OutOfTime(Exception):
@@ -23,3 +29,17 @@ class Deadline:
         self.pause()
         if time.perf_counter() > self.end:
             raise OutOfTime
+
+
+def is_from_check(error: BaseException) -> bool:
+    """Whether the deadline, or a signal handler in one of its pauses, raised this."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_code is Deadline.check.__code__ for frame, _ in frames)
+
+
+# Set while a step projects. A set takes only a tensor, and may be called by the user's function.
+FOR_PROJECTIONS = ContextVar("FOR_PROJECTIONS", default=Deadline())  # noqa: B039 (it is frozen)
+
+
+def check_projection_time() -> None:
+    FOR_PROJECTIONS.get().check()

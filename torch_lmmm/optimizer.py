@@ -275,7 +275,8 @@ class LMMM(Optimizer):
             max_steps: The most steps. The default is 1000, or no limit if `max_time` is given.
             max_time: The most seconds. A step that overruns this by 5%, and by at least 0.5 s, is
                 undone, but a factorisation step keeps its updates so far. One call of the closure,
-                of a projection or of LAPACK is never interrupted.
+                of your own projection or of LAPACK is never interrupted. Nor is the projection of
+                the start, before which there is no feasible point to return.
             tol: The run has converged once the norm of the projected gradient is at most this. By
                 default, it goes as far as the dtype allows.
             callback: Gets each step's record, and stops the run by returning a true value.

@@ -69,7 +69,8 @@ class Result:
         loss: ½‖F‖² at the parameters, with any penalty.
         status: Why the run ended.
         message: The same in a sentence, with a remedy if the run has stalled.
-        stationarity: The norm of the projected gradient at the parameters.
+        stationarity: The norm of the projected gradient at the parameters. It is NaN if `max_time`
+            left no time for that projection.
         history: The record of each step.
 
     Examples:

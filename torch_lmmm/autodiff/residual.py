@@ -1,13 +1,12 @@
 """What a closure may return, and what to tell the user when it returns something else."""
 
-import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..deadline import Deadline
+from ..deadline import is_from_check
 
 T = TypeVar("T")
 Closure = Callable[[], Any]
@@ -50,10 +49,7 @@ def unless_unreadable(read: Callable[[], T]) -> T | None:
     try:
         return read()
     except (RuntimeError, AttributeError, LookupError, TypeError, ValueError) as error:
-        codes = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
-        if (
-            is_out_of_memory(error) or Deadline.check.__code__ in codes
-        ):  # Signal handlers run there.
+        if is_out_of_memory(error) or is_from_check(error):
             raise
     return None
 

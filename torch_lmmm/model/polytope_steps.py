@@ -99,9 +99,9 @@ class PolytopeSteps(FeasibleSteps):
         for _ in range(TUNED.cutting_rounds):
             polytope = Polytope.meet([polytope, *cuts]) if cuts else polytope
             sides = torch.cat([sides, sides.new_zeros(len(cuts))])
-            program = Program(quadratic, polytope)
+            program = Program(quadratic, polytope, check_time=self.check_time)
             try:
-                relaxed, sides = program.minimize(sides, self.check_time)
+                relaxed, sides = program.minimize(sides)
             except (EmptyError, DegenerateError):  # Rounding: the zero step is feasible.
                 break
             solves += program.solves

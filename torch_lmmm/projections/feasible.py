@@ -9,6 +9,7 @@ from typing import NewType
 import torch
 from torch import Tensor
 
+from ..deadline import FOR_PROJECTIONS, Deadline, is_from_check
 from ..layout import Layout, as_real
 from ..numerics import norm, norms, widest_dtype
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
@@ -45,16 +46,29 @@ class Constraint:
         self._layout = layout
         self._gave_nan: Tensor | None = None
         self._exact: Constraint | None = None
+        self._deadline = Deadline()
+
+    def obey(self, deadline: Deadline) -> None:
+        self._deadline = deadline
+        if self._exact:
+            self._exact.obey(deadline)
 
     def project(self, entries: Tensor) -> Tensor:
         """Project this constraint's stretch of the vector."""
+        token = FOR_PROJECTIONS.set(self._deadline)
+        try:
+            return self._project(entries)
+        finally:
+            FOR_PROJECTIONS.reset(token)
+
+    def _project(self, entries: Tensor) -> Tensor:
         tensor = self.shaped(entries)
         if not self.set._is_opaque:
             return as_real(self.set._project(tensor)).to(entries.dtype)
         try:
             result = self.set._project(tensor)
-        except Exception:  # The user's function need not take a wider dtype than the parameters'.
-            if entries.dtype == self._layout.dtype:
+        except Exception as error:  # The user's function need not take a wider dtype.
+            if entries.dtype == self._layout.dtype or is_from_check(error):
                 raise
             return self.project(entries.to(self._layout.dtype)).to(entries.dtype)
         if not isinstance(result, Tensor) or result.shape != tensor.shape:
@@ -205,6 +219,11 @@ class FeasibleSet:
         local.bounds, local.bounded = self.bounds, self.bounded
         local.constraints = [entry.around(point[entry.span]) for entry in self.constraints]
         return local
+
+    def obey(self, deadline: Deadline) -> None:
+        """From now on, projections that iterate check this deadline."""
+        for constraint in self.constraints:
+            constraint.obey(deadline)
 
     @property
     def is_box(self) -> bool:

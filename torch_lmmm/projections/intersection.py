@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..deadline import check_projection_time
 from ..layout import as_real
 from ..numerics import norm, widest_dtype
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
@@ -108,6 +109,7 @@ class Intersection(ConvexSet):
         rounding, size = torch.finfo(target.dtype).eps, norm(as_real(target))
         theta, checkpoint = 1.0, math.inf
         for sweep in range(1, _MAX_SWEEPS):
+            check_projection_time()
             point = last(target - ahead.sum(0))
             shifted = point + count * ahead
             nearest = torch.stack([s(x.clone()) for s, x in zip(others, shifted, strict=True)])
@@ -141,6 +143,7 @@ class Intersection(ConvexSet):
     def _are_apart(point: Tensor, others: list[Projection], last: Projection, gap: float) -> bool:
         """Whether averaged projections come to rest at a point that some set is still far from."""
         for _ in range(500):
+            check_projection_time()
             nearest = torch.stack([member(point.clone()) for member in others])
             distance = norm(as_real(nearest - point))
             if distance < 1e-3 * gap:

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..deadline import check_projection_time
 from .polytope import Face, Polytope, along
 
 _NEGLIGIBLE_ULPS = 1000  # Smaller coefficients and contradictions among balanced rows are rounding.
@@ -57,16 +58,20 @@ class _Solved(NamedTuple):
 class Program:
     """`solves` counts the faces. The quadratic's last Newton step is on the final one."""
 
-    def __init__(self, quadratic: Quadratic, polytope: Polytope, data_eps: float = 0.0) -> None:
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        polytope: Polytope,
+        data_eps: float = 0.0,
+        check_time: Callable[[], object] = check_projection_time,
+    ) -> None:
         """Conditions that contradict each other by a few times `data_eps` count as touching."""
-        self._quadratic, self._polytope = quadratic, polytope
+        self._quadratic, self._polytope, self._check_time = quadratic, polytope, check_time
         self._eps = torch.finfo(polytope.rows.dtype).eps
         self._contradiction = max(_NEGLIGIBLE_ULPS * self._eps, 4 * data_eps)
         self.solves = 0
 
-    def minimize(
-        self, guess: Tensor | None = None, between_turns: Callable[[], object] = int
-    ) -> tuple[Tensor, Tensor]:
+    def minimize(self, guess: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The minimiser and its sides. `guess` holds sides that are likely to be right."""
         polytope = self._polytope
         if (polytope.lower > polytope.upper).any():
@@ -77,7 +82,6 @@ class Program:
         seen: set[int] = set()
         failures = many_from = 0
         for turn in range(20 * len(guess) + 20):
-            between_turns()
             excess = polytope.excess(state.point, self._eps).nan_to_num(0)
             excess = excess.masked_fill(waived | (state.sides != 0), 0)
             if not excess.any():
@@ -106,6 +110,7 @@ class Program:
         return state.point.clamp(*polytope.bounds), state.sides
 
     def _solve(self, sides: Tensor) -> _Solved:
+        self._check_time()
         self.solves += 1
         face = Face(self._polytope, sides)
         base = face.onto(sides.new_zeros(self._polytope.size))

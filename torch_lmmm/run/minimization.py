@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ..arguments import number
 from ..autodiff.blocks import Trial
-from ..deadline import Deadline, OutOfTime
+from ..deadline import GRACE_SECONDS, GRACE_SHARE, Deadline, OutOfTime
 from ..method.step import Goal
 from ..options import STOCHASTIC
 from ..records import Result, StepRecord
@@ -21,9 +21,6 @@ from .stepper import Report, Stepper
 from .validation import Validation
 
 _DEFAULT_MAX_STEPS = 1000
-# A step may run past `max_time` by the larger of these. Giving it up loses all its work.
-_GRACE_SHARE = 0.05
-_GRACE_SECONDS = 0.5
 
 
 def checked_limits(max_steps: float | None, tol: float | None) -> tuple[float, float | None]:
@@ -53,7 +50,7 @@ class Minimization:
             self._check_arguments, [("tol, validation or patience", "Pass the same on each.")]
         )
         self.chained = not self._ranks.any(lambda: not self.chained)
-        grace = max(_GRACE_SECONDS, _GRACE_SHARE * self._seconds)
+        grace = max(GRACE_SECONDS, GRACE_SHARE * self._seconds)
         self._goal = Goal(self.tol, True, Deadline.after(self._seconds + grace))
         self._start: Trial | None = None
         self._history: list[StepRecord] = []

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from torch import Tensor
@@ -13,7 +13,7 @@ from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure, NotFinite
 from ..autodiff.router import Router
 from ..autodiff.side_effects import UndoLog
-from ..deadline import Deadline
+from ..deadline import GRACE_SECONDS, Deadline, OutOfTime
 from ..method.memory import Memory
 from ..method.step import Goal, Iteration
 from ..model.linearization import Linearization
@@ -121,10 +121,19 @@ class Stepper:
         return self._visit(problem, work, goal.deadline, start, chained)
 
     def measure(self, problem: Problem, goal: Goal, start: Trial | None) -> Report:
-        """The loss and the stationarity at the parameters, which are projected but take no step."""
+        """The loss and the stationarity at the parameters, which are projected but take no step.
+
+        The stationarity is NaN if its projections take long, and the goal's time is up.
+        """
 
         def work(linearization: Linearization) -> Report:
-            stationarity = self._iteration(linearization, problem, goal).measure()
+            if self.ranks.count == 1:  # One rank alone must not leave an exchange out.
+                end = max(goal.deadline.end, Deadline.after(GRACE_SECONDS).end)
+                linearization.feasible.obey(replace(linearization.blocks.deadline, end=end))
+            try:
+                stationarity = self._iteration(linearization, problem, goal).measure()
+            except OutOfTime:
+                stationarity = math.nan
             self._leave(linearization)
             return Report(loss_of(linearization.norm), stationarity)
 

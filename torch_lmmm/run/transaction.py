@@ -1,6 +1,7 @@
 """All or nothing: work that fails leaves the parameters and the buffers as it found them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TypeVar
 
@@ -35,12 +36,14 @@ class Transaction:
     ) -> T:
         def attempt(closures: Sequence[Closure]) -> T:
             try:
+                self.pausing(Deadline())
                 return work(closures)
             except BaseException:
                 self.undo()
                 raise
             finally:
                 self._calls.clear()  # They hold `_pause`, and a cycle would keep their graphs.
+                self._problem.feasible.obey(Deadline())
 
         arguments = self._problem.closures, self._layout.device, self._ranks.count > 1, settings
         with self._ranks.reporting_errors():
@@ -67,8 +70,12 @@ class Transaction:
         return calls
 
     def pausing(self, deadline: Deadline) -> Deadline:
-        """Each check of the result also lets signal handlers see the last completed step."""
-        return replace(deadline, pause=self._pause)
+        """Each check of the result also lets signal handlers see the last completed step.
+
+        The projections obey it from here on.
+        """
+        self._problem.feasible.obey(deadline := replace(deadline, pause=self._pause))
+        return deadline
 
     def undo(self, keeps_parameters: bool = False) -> None:
         if not keeps_parameters:
@@ -81,7 +88,7 @@ class Transaction:
         if self._signals.pending:
             with (
                 self._layout.holding(self.original, self._layout.read()),
-                self._calls[0].rewound(),
+                self._calls[0].rewound() if self._calls else nullcontext(),
                 torch.set_grad_enabled(self._had_gradients),
             ):
                 self._signals.deliver()
