@@ -5,7 +5,7 @@ where it is taken to be at its lower or upper limit, and 0 where it is not.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -106,7 +106,7 @@ class Polytope:
             logs, shifts = logs - mean * present, shifts + (0 if dim else mean[0])
         return self.in_units((-shifts).round().exp2())
 
-    def independent(self, sides: Tensor) -> Tensor:
+    def independent(self, sides: Tensor, check_time: Callable[[], object] = int) -> Tensor:
         """`sides` without the rows that its bounds and its earlier rows imply. Equalities lead."""
         if not sides[self.size :].any():
             return sides
@@ -118,6 +118,7 @@ class Polytope:
         kept[self.size :] = 0
         # Beyond the first dependent row a QR factorisation says nothing, so it starts again there.
         while len(active := active[(live := rows.abs().sum(1) > least)]):
+            check_time()
             basis, triangle = decomposed(torch.linalg.qr, (rows := rows[live]).T)
             count = max(1, int((triangle.diagonal().abs() > least).cumprod(0).sum()))
             kept[self.size + active[:count]] = sides[self.size + active[:count]]
@@ -152,6 +153,14 @@ class Face:
             miss = (self.levels[self._active] - self._rows @ x)[:, None]
             x = x + (self.normals @ _solve(self._triangle.T, miss, upper=False))[:, 0]
         return x
+
+    def resolution(self, x: Tensor) -> Tensor:
+        """How far each bound's entry moves if the active rows are off by their last digits."""
+        result = torch.zeros_like(self.sides)
+        if self.normals is not None:
+            digits = torch.finfo(x.dtype).eps * (self._rows.abs() @ x.abs())
+            result[: len(x)] = digits @ _solve(self._triangle, self.normals.T, upper=True).abs()
+        return result
 
     def express(self, vector: Tensor) -> Tensor:
         """Each condition's coefficient, for a vector that is a combination of their normals."""

@@ -53,6 +53,7 @@ class _Solved(NamedTuple):
     point: Tensor
     gradient: Tensor
     multipliers: Tensor  # Negative where an inequality holds the point back from the inside.
+    face: Face
 
 
 class Program:
@@ -86,6 +87,9 @@ class Program:
             excess = excess.masked_fill(waived | (state.sides != 0), 0)
             if not excess.any():
                 break
+            # Where many bounds only just touch, chasing such an excess would never end.
+            if (excess.abs() <= state.face.resolution(state.point)).all():
+                break
             if turn >= many_from and excess.count_nonzero() > 1:
                 joined = self._released(state.sides + excess.sign())
                 rise = (joined.point - state.point).dot(joined.gradient + state.gradient)
@@ -107,7 +111,10 @@ class Program:
             raise DegenerateError("The linear conditions are too near to dependent. Remove some.")
         if self._latest is not state:
             self._solve(state.sides)
-        return state.point.clamp(*polytope.bounds), state.sides
+        point = state.point
+        if excess.any():  # A clamp alone would add all that noise up in the rows.
+            point = Face(polytope, polytope.independent(state.sides + excess.sign())).onto(point)
+        return point.clamp(*polytope.bounds), state.sides
 
     def _solve(self, sides: Tensor) -> _Solved:
         self._check_time()
@@ -117,14 +124,16 @@ class Program:
         point = face.onto(base + self._quadratic.newton_step(base, face.free, face.normals))
         gradient = self._quadratic.gradient(point)
         multipliers = (-sides * face.express(gradient)).masked_fill(self._polytope.equalities, 0)
-        self._latest = _Solved(sides, point, gradient, multipliers)
+        self._latest = _Solved(sides, point, gradient, multipliers, face)
         return self._latest
 
     def _released(self, sides: Tensor) -> _Solved:
         """The minimiser on as much of a face as has no negative multiplier."""
         while True:
             # An equality that bounds implied may be needed again once these are released.
-            sides = self._polytope.independent(torch.where(self._polytope.equalities, -1, sides))
+            sides = self._polytope.independent(
+                torch.where(self._polytope.equalities, -1, sides), self._check_time
+            )
             state = self._solve(sides)
             if not (state.multipliers < 0).any():
                 return state
