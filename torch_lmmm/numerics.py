@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -95,12 +96,18 @@ def gram(matrix: Tensor, between_strips: Callable[[], object]) -> Tensor:
     for start in range(0, size, _STRIP):
         between_strips()
         columns = slice(start, start + _STRIP)
-        strip = matrix[:, columns].T @ matrix[:, start:]
-        result[start:, columns], result[columns, start:] = (
-            strip.T,
-            strip,
-        )
+        rows = _used_rows(matrix[:, columns])
+        strip = matrix[rows, columns].T @ matrix[rows, start:]
+        result[start:, columns], result[columns, start:] = strip.T, strip
     return result
+
+
+def _used_rows(strip: Tensor) -> Tensor | slice:
+    """Those that are not all 0, if they are few. Off the host, looking would be a wait."""
+    if not strip.is_cpu or 2 * strip[:, 0].count_nonzero() >= len(strip):
+        return slice(None)
+    rows = strip.any(1).nonzero()[:, 0]
+    return rows if 2 * len(rows) < len(strip) else slice(None)
 
 
 def power_of_two(value: float, dtype: torch.dtype) -> float:
@@ -130,6 +137,28 @@ class ScaledSum:
         if self._sum is None:
             return torch.zeros_like(self._like)
         return self._sum if unit == self._unit else self._sum * (self._unit / unit)
+
+
+class Mixer:
+    """Anderson's acceleration of a fixed-point iteration."""
+
+    def __init__(self, depth: int) -> None:
+        self._history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=depth)
+
+    def mixed(self, result: Tensor, change: Tensor, weighted: Tensor) -> Tensor:
+        """The affine combination of the latest results whose changes cancel best.
+
+        `change` is what the iteration added to its input, and `weighted` that times the metric.
+        """
+        self._history.append((result, change, weighted))
+        if len(self._history) == 1:
+            return result
+        results, changes, products = map(torch.stack, zip(*self._history, strict=True))
+        overlaps = changes @ products.T
+        overlaps.diagonal().mul_(1 + TUNED.anderson_ridge)
+        weights = torch.linalg.solve_ex(overlaps, torch.ones_like(overlaps[0])).result
+        # Large weights would magnify the rounding of the results themselves.
+        return result + weights @ results.sub_(result) / weights.sum()
 
 
 def where(condition: Any, chosen: Any, other: Any) -> Any:

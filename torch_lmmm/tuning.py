@@ -222,6 +222,20 @@ class Tuning:
     widest_flops: int = 2**34
     widest_products: int = 40
 
+    # ---- The projection onto an intersection ----
+    splitting_depth: int = 8  # Of Anderson's acceleration. Twice as many save few sweeps.
+    # In so many sweeps, the penalty changes at most so many times. Each change empties the history.
+    penalty_period: int = 10
+    penalty_reach: float = 10.0
+    # In so many first sweeps, mixing may widen the gap so many times. A thin set needs that.
+    overshoot_sweeps: int = 100
+    gap_overshoot: float = 100.0
+    warm_share: float = 1.0  # Of its distance to the set, by which a target may have moved.
+    # Linear sets get as many sweeps as their exact projection costs, at this share of its rows
+    # squared times its entries for each set.
+    sweep_flops: int = 2**16
+    least_sweeps: int = 30  # Fewer seldom reach the last digit.
+
     # ---- LM steps on minibatches ----
     # The floor under the damping comes to rest where its share in a step is this, plus the
     # overshoot over the feedback. The overshoot is ½ for a step that fitted pure noise. A lower

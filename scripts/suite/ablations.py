@@ -23,6 +23,7 @@ class Rule:
     steps: dict[str, int | None]  # For each workload. With None, it runs to its own end.
 
 
+_INTERSECTIONS: dict[str, int | None] = {"stochastic-80": None, "correlation-30": None}
 RULES = {
     "relaxed-test": Rule({"relaxed_gain_ratio": 1}, {"gpt2": 10, "resnet": 4}),
     "output-metric": Rule({"damps_outputs": False}, {"gpt2": 10, "autoencoder-nonneg": 60}),
@@ -46,6 +47,8 @@ RULES = {
     "batch-corrections": Rule(
         {"batch_corrections": 0}, {"nist-batched": None, "exponentials": None}
     ),
+    "mixed-sweeps": Rule({"splitting_depth": 1}, _INTERSECTIONS),
+    "warm-sweeps": Rule({"warm_share": 0}, _INTERSECTIONS),
     "dense-products": Rule({"dense_cg_entries": 0}, {"sensing": None}),
     "mask-cache": Rule({"cached_mask": math.inf}, {"nmf-indexed": 6, "autoencoder-gaps": 12}),
     # A process cannot take this one back, so only `--without` can measure it.

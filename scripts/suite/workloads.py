@@ -6,7 +6,7 @@ import torch
 
 from problems import NMF, SENSING
 from suite import architectures as others
-from suite import factorisations, fits, peers, poor_starts, solves
+from suite import factorisations, fits, intersections, peers, poor_starts, solves
 from suite import large_problems as large
 from suite import small_networks as small
 from suite import training_tasks as tasks
@@ -193,6 +193,7 @@ _TABLE: list[Workload] = [
     Collection("one-fit", fits.one_at_a_time),
     Collection("gaussians", partial(fits.in_one_batch, fits.GAUSSIAN)),
     Collection("exponentials", partial(fits.in_one_batch, fits.EXPONENTIALS)),
+    *(Collection(name, run) for name, run in intersections.PROBLEMS.items()),
     Collection("poor-starts", poor_starts.data_of_any_size),
     Collection("plateaus", poor_starts.on_plateaus, is_seeded=False),
     Collection("mgh", solves.mgh_problems, is_seeded=False),

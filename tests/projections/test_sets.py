@@ -212,7 +212,7 @@ def test_degenerate_polyhedra_in_any_units(seed, size, count, decades):
 
 
 def test_large_linear_intersections_need_no_iteration(monkeypatch):
-    monkeypatch.delattr(Intersection, "_dual_ascent")
+    monkeypatch.delattr(Intersection, "_iterated")
     x = torch.randn(20_000, dtype=torch.float64)
     budget = Intersection(NonNegative(), Halfspace(torch.ones(20_000), 5))
     torch.testing.assert_close(budget(x), Simplex(5)(x))

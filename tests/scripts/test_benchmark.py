@@ -39,6 +39,8 @@ def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
         "one-fit",
         "gaussians",
         "exponentials",
+        "correlation-weighted",
+        "stochastic-40",
         "loop-gpt",
         "loop-tabular",
         "nmf-sweeps",

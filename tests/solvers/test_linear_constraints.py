@@ -28,13 +28,13 @@ from torch_lmmm import (
 
 
 @pytest.fixture
-def no_dykstra(monkeypatch):
-    monkeypatch.delattr(Intersection, "_dual_ascent")
+def no_iteration(monkeypatch):
+    monkeypatch.delattr(Intersection, "_iterated")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", HOCK_SCHITTKOWSKI, ids=lambda problem: problem.name)
-def test_hock_and_schittkowskis_problems(problem, no_dykstra):
+def test_hock_and_schittkowskis_problems(problem, no_iteration):
     x, success, _ = by_lmmm(problem)
     assert success
     if problem.name == "HS2":  # From the published start, descent ends in the other local minimum.
@@ -108,7 +108,7 @@ def test_an_active_curved_or_opaque_set_is_solved_or_not_called_converged(solver
     assert result.success or solver == "apg"
 
 
-def test_a_rising_cubic_from_half_spaces_or_a_polyhedron(no_dykstra):
+def test_a_rising_cubic_from_half_spaces_or_a_polyhedron(no_iteration):
     x, grid = torch.linspace(0, 1, 40).double(), torch.linspace(0, 1, 11).double()[:, None]
     powers, y = torch.arange(4), (8 * x).tanh()
     matrix, slopes = x[:, None] ** powers, powers * grid ** (powers - 1).clamp(min=0)
@@ -128,7 +128,7 @@ def test_a_rising_cubic_from_half_spaces_or_a_polyhedron(no_dykstra):
 
 
 @pytest.mark.parametrize("bounds", [None, Box(-0.4, 0.6), Box(torch.linspace(-1, 0, 30), 0.6)])
-def test_isotonic_regression_with_weights_of_any_size(bounds, no_dykstra):
+def test_isotonic_regression_with_weights_of_any_size(bounds, no_iteration):
     weights, x = 10 ** (8 * torch.rand(30).double() - 4), leaf(*[0] * 30)
     y = torch.linspace(-1, 1, 30).double() + 0.3 * torch.randn(30)
     projection = Monotone() if bounds is None else Intersection(Monotone(), bounds)
@@ -141,7 +141,7 @@ def test_isotonic_regression_with_weights_of_any_size(bounds, no_dykstra):
 
 
 @pytest.mark.parametrize("projection", [Simplex(), Intersection(Simplex(), Box(upper=0.9))])
-def test_shares_of_unlike_sizes_land_exactly_on_zero(projection, no_dykstra):
+def test_shares_of_unlike_sizes_land_exactly_on_zero(projection, no_iteration):
     truth, x = double(0.7 - 1e-9, 0.3, 1e-9, 0), leaf(0.25, 0.25, 0.25, 0.25)
     weights = double(1, 1e-3, 1e9, 1e5)
     result = LMMM([x], projection=projection).minimize(

@@ -7,6 +7,7 @@ import torch
 from support import dense_jacobian, flat, leaf, linearized, regression, rosenbrock
 from torch_lmmm import LMMM, Box
 from torch_lmmm.model import QuadraticModel, dense
+from torch_lmmm.numerics import gram
 from torch_lmmm.solvers.systems import Barrier, Kernel, NormalEquations, Triangular
 from torch_lmmm.tuning import TUNED
 
@@ -95,3 +96,9 @@ def test_corrections_follow_a_curved_valley(monkeypatch):
     corrected = steps()
     monkeypatch.setitem(vars(TUNED), "max_corrections", 0)
     assert corrected < steps() / 4
+
+
+@pytest.mark.parametrize("share", [0.001, 0.02, 1])
+def test_the_gram_matrix_of_a_sparse_jacobian(share):
+    matrix = torch.randn(500, 300, dtype=torch.float64) * (torch.rand(500, 300) < share)
+    torch.testing.assert_close(gram(matrix, int), matrix.T @ matrix)

@@ -61,8 +61,6 @@ class Polyhedron(_LinearSet):
         tensor([2., 2.])
     """
 
-    _projects_slowly = True
-
     def __init__(
         self, A: Tensor, lower: Tensor | float | None = None, upper: Tensor | float | None = None
     ) -> None:
@@ -91,6 +89,9 @@ class Polyhedron(_LinearSet):
             raise ValueError(
                 "The polyhedron is empty: no x meets lower <= Ax <= upper. Loosen a limit."
             ) from None
+
+    def _projects_slowly(self, like: Tensor) -> bool:
+        return True
 
     def _project(self, tensor: Tensor) -> Tensor:
         return self._nearest(tensor)

@@ -24,7 +24,6 @@ class ConvexSet(ABC):
     _takes_complex = False
     _is_opaque = False  # Whether it is the user's function, whose results must be checked.
     _projects_exactly = False  # Whether its projections meet its rows with no rounding at all.
-    _projects_slowly = False  # Whether a projection costs as much as a dense solver's step.
     _takes_batches = False  # Whether it bounds each matrix in the last two dimensions.
     _untrained: tuple[str, ...] = ()  # The arguments that required a gradient.
     _is_manifold = False  # Whether it is not convex after all, and offers `_around`.
@@ -64,12 +63,16 @@ class ConvexSet(ABC):
         return None
 
     def _around(self, point: Tensor) -> "ConvexSet":
-        """The convex set that stands in for this one close to one of its points."""
+        """The convex set that stands in for this one, during a step from one of its points."""
         return self
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
         """If the set is a box: both bounds, in the shape, dtype and device of a tensor."""
         return None
+
+    def _projects_slowly(self, like: Tensor) -> bool:
+        """Whether a step's many projections cost more than a dense solver's step on the rows."""
+        return False
 
     def _row_count(self, like: Tensor) -> int | None:
         """If the set is made of bounds and linear rows: how many rows `_polytope` would have."""

@@ -83,12 +83,14 @@ class Constraint:
         return as_real(result.detach().to(tensor)).to(entries.dtype)
 
     def around(self, entries: Tensor) -> "Constraint":
-        """The same, but a manifold gives way to its tangent plane for all but `retract`."""
-        if not self.set._is_manifold:
+        """The same, for one step. A manifold gives way to its tangent plane, but in `retract`."""
+        if (stand_in := self.set._around(self.shaped(entries))) is self.set:
             return self
         local = copy.copy(self)
-        local.set, local._exact = self.set._around(self.shaped(entries)), self
-        vars(local).pop("rows", None)
+        local.set = stand_in
+        if self.set._is_manifold:
+            local._exact = self
+            vars(local).pop("rows", None)
         return local
 
     def retract(self, entries: Tensor) -> Tensor:
@@ -213,11 +215,12 @@ class FeasibleSet:
 
     def around(self, point: Tensor) -> "FeasibleSet":
         """The convex set that the solvers see at a feasible point."""
-        if not any(constraint.set._is_manifold for constraint in self.constraints):
+        constraints = [entry.around(point[entry.span]) for entry in self.constraints]
+        if constraints == self.constraints:
             return self
         local = FeasibleSet(self.layout, [])
         local.bounds, local.bounded = self.bounds, self.bounded
-        local.constraints = [entry.around(point[entry.span]) for entry in self.constraints]
+        local.constraints = constraints
         return local
 
     def obey(self, deadline: Deadline) -> None:
@@ -248,7 +251,7 @@ class FeasibleSet:
 
     @property
     def has_slow_rows(self) -> bool:
-        return self.is_linear and any(c.set._projects_slowly for c in self.constraints)
+        return self.is_linear and any(c.set._projects_slowly(c._like) for c in self.constraints)
 
     @property
     def rows(self) -> int:

@@ -1,15 +1,16 @@
 """The projection onto an intersection of sets."""
 
-import math
+import copy
 
 import torch
 from torch import Tensor
 
-from ..deadline import check_projection_time
-from ..layout import as_real
-from ..numerics import norm, widest_dtype
+from ..numerics import widest_dtype
+from ..tuning import TUNED
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
+from .quadratic_program import EmptyError
+from .splitting import Limits, Splitting
 
 _MAX_SWEEPS = 20_000
 
@@ -18,8 +19,8 @@ class Intersection(ConvexSet):
     """The points that lie in every one of several convex sets.
 
     Its projection is the nearest such point, which applying the sets one after the other would not
-    give. For linear sets it is exact. Otherwise it is found by Dykstra's method, at the cost of
-    many projections onto each set. If one of the sets is a `Box`, the result lies exactly in it.
+    give. It is found to rounding, by a quadratic program or by some dozens of projections onto each
+    set. If one of the sets is a `Box`, the result lies exactly in it.
 
     Args:
         *sets: Built-in sets, or projection functions.
@@ -33,7 +34,8 @@ class Intersection(ConvexSet):
         tensor([0.0000, 0.5000, 0.5000, 1.0000])
     """
 
-    _takes_complex = _projects_slowly = True
+    _takes_complex = True
+    _splitting: Splitting | None = None
 
     def __init__(self, *sets: Projection) -> None:
         if not sets:
@@ -72,86 +74,63 @@ class Intersection(ConvexSet):
     def _polytope(self, like: Tensor) -> Polytope:
         return Polytope.meet([as_set(member)._polytope(like) for member in self.sets])
 
+    def _around(self, point: Tensor) -> ConvexSet:
+        """A copy that remembers its last solve. Within one step, the targets are alike."""
+        local = copy.copy(self)
+        local._splitting = Splitting(self._ordered(point), point)
+        return local
+
+    def _ordered(self, like: Tensor) -> list[ConvexSet]:
+        """The result lies exactly in the last set; bounds are what users check exactly."""
+        return sorted(map(as_set, self.sets), key=lambda member: member._bounds(like) is not None)
+
     def _project(self, tensor: Tensor) -> Tensor:
         if not tensor.isfinite().all():
             return torch.full_like(tensor, torch.nan)
-        # The result lies exactly in the last set; bounds are what users check exactly.
-        *others, last = sorted(
-            self.sets, key=lambda member: as_set(member)._bounds(tensor) is not None
-        )
+        *others, last = self._ordered(tensor)
         if not others:
-            return last(tensor.clone())
-        bounds = as_set(last)._bounds(tensor) if len(others) == 1 else None
-        if (
-            bounds
-            and (closed_form := as_set(others[0])._within_bounds(tensor, *bounds)) is not None
-        ):
+            return last._project(tensor)
+        bounds = last._bounds(tensor) if len(others) == 1 else None
+        if bounds and (closed_form := others[0]._within_bounds(tensor, *bounds)) is not None:
             return closed_form
-        rows = self._row_count(tensor)
-        if rows is not None and rows * tensor.numel() <= MAX_ROW_ENTRIES:
+        sweeps = self._sweeps_before_program(tensor)
+        if sweeps != 0 and (found := self._iterated(tensor, sweeps)) is not None:
+            return found
+        if sweeps is not None:
             return self._nearest(tensor)
-        eps = torch.finfo(tensor.dtype).eps
-        if not any(as_set(member)._is_opaque for member in self.sets):
-            wide = torch.promote_types(tensor.dtype, widest_dtype(tensor.device))
-            return self._dual_ascent(tensor.to(wide), others, last, eps).to(tensor.dtype)
-        return self._dual_ascent(tensor, others, last, eps)
-
-    def _dual_ascent(
-        self, target: Tensor, others: list[Projection], last: Projection, eps: float
-    ) -> Tensor:
-        """Dykstra's method with momentum and restart (Chambolle and Pock, 2015).
-
-        Each of the other sets has a multiplier. Given these, the point is the projection onto the
-        last set of the target less their sum.
-        """
-        count = len(others)
-        duals = ahead = target.new_zeros(count, *target.shape)
-        rounding, size = torch.finfo(target.dtype).eps, norm(as_real(target))
-        theta, checkpoint = 1.0, math.inf
-        for sweep in range(1, _MAX_SWEEPS):
-            check_projection_time()
-            point = last(target - ahead.sum(0))
-            shifted = point + count * ahead
-            nearest = torch.stack([s(x.clone()) for s, x in zip(others, shifted, strict=True)])
-            gaps = point - nearest
-            gap, pull = norm(as_real(gaps)), norm(as_real(ahead))
-            noise_level = 4 * rounding * (size + count * pull)
-            if gap <= max(0.25 * eps * norm(as_real(point)), noise_level):
-                return point
-            if sweep % 200 == 0:
-                if gap > 0.999 * checkpoint:
-                    if gap <= 100 * max(noise_level, eps * norm(as_real(point))):
-                        return point
-                    if self._are_apart(point, others, last, gap):
-                        raise ValueError(
-                            f"{self!r} is empty: its sets do not meet, for a tensor of shape "
-                            f"{tuple(target.shape)}. Loosen one of them."
-                        )
-                checkpoint = gap
-            updated = ahead + gaps / count
-            if as_real(gaps).dot(as_real(updated - duals)) < 0:
-                theta = 1.0
-            next_theta = 0.5 + math.sqrt(0.25 + theta**2)
-            ahead = updated + (theta - 1) / next_theta * (updated - duals)
-            duals, theta = updated, next_theta
         raise ValueError(
-            f"The projection onto {self!r} did not settle: the sets are still {gap:.3g} apart. The "
+            f"The projection onto {self!r} did not settle in {_MAX_SWEEPS:,} sweeps. The "
             "intersection is empty, or the sets only touch. Loosen one of them."
         )
 
-    @staticmethod
-    def _are_apart(point: Tensor, others: list[Projection], last: Projection, gap: float) -> bool:
-        """Whether averaged projections come to rest at a point that some set is still far from."""
-        for _ in range(500):
-            check_projection_time()
-            nearest = torch.stack([member(point.clone()) for member in others])
-            distance = norm(as_real(nearest - point))
-            if distance < 1e-3 * gap:
-                return False
-            point, before = last(nearest.mean(0)), point
-            if norm(as_real(point - before)) <= 1e-4 * distance:
-                return True
-        return False
+    def _sweeps_before_program(self, like: Tensor) -> int | None:
+        """As many as the exact projection costs, if that is worth a try. None if there is none."""
+        rows = self._row_count(like)
+        if rows is None or rows * like.numel() > MAX_ROW_ENTRIES:
+            return None
+        sweeps = min(rows**2 * like.numel() // (TUNED.sweep_flops * len(self.sets)), _MAX_SWEEPS)
+        is_slow = any(as_set(member)._projects_slowly(like) for member in self.sets)
+        return 0 if is_slow or sweeps < TUNED.least_sweeps else sweeps
+
+    def _projects_slowly(self, like: Tensor) -> bool:
+        # More rows than entries depend on each other, and the dense solver sorts them out singly.
+        return (self._row_count(like) or 0) <= like.numel() or not self._sweeps_before_program(like)
+
+    def _iterated(self, tensor: Tensor, sweeps: int | None) -> Tensor | None:
+        splitting, wide = self._splitting or Splitting(self._ordered(tensor), tensor), tensor.dtype
+        if not any(part._is_opaque for part in self._parts):
+            wide = torch.promote_types(wide, widest_dtype(tensor.device))
+        # If the exact method can take over, only all but certain emptiness is reported.
+        eps = torch.finfo(tensor.dtype).eps
+        limits = Limits(eps, sweeps, rest=1e-12) if sweeps else Limits(eps, _MAX_SWEEPS, rest=1e-4)
+        try:
+            found = splitting.project(tensor.to(wide), limits)
+        except EmptyError:
+            raise ValueError(
+                f"{self!r} is empty: its sets do not meet, or only touch, for a tensor of shape "
+                f"{tuple(tensor.shape)}. Loosen one of them."
+            ) from None
+        return None if found is None else found.to(tensor.dtype)
 
     def __repr__(self) -> str:
         return f"Intersection({', '.join(map(repr, self.sets))})"

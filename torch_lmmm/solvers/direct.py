@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..model import MAX_DENSE_SIDE, Polytope, PolytopeSteps, Step, Trial
-from ..numerics import widest_dtype
+from ..numerics import Mixer, widest_dtype
 from ..tuning import TUNED
 from .base import Solver
 from .interior import InteriorPoint
-from .mixing import Mixer
 from .systems import Kernel, NormalEquations, System, Triangular
 
 
@@ -64,7 +63,7 @@ class Direct(Solver):
             solves += more
         if self._system.is_damping_below_noise:
             self.memory["steps_below_noise"] = self.history.memory.get("steps_below_noise", 0) + 1
-        self._step, self._mixer = u, Mixer()
+        self._step, self._mixer = u, Mixer(TUNED.anderson_depth)
         reduction = -self._system.precise_value(u)
         return Step(u.to(self.model.gradient), reduction, float(u.dot(u)), solves)
 
