@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support import leaf, regression
-from torch_lmmm import LMMM, Intersection, Joint, NonNegative, Orthogonal, Sphere
+from torch_lmmm import LMMM, Box, Intersection, Joint, Monotone, NonNegative, Orthogonal, Sphere
 
 SETS = [Sphere(), Sphere(2.5, dim=0), Sphere(dim=-1), Orthogonal()]
 SHAPES = [(3, 3), (5, 2), (2, 4), (2, 3, 2)]
@@ -99,8 +99,11 @@ def test_a_joint_sphere_and_its_covariance():
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(TypeError, match=r"Sphere.*not convex.*L2Ball"):
-        Intersection(Sphere(), NonNegative())
+    for other in (Box(0, 0.5), Box(lower=0.1), Monotone(), Sphere(2), lambda x: x):
+        with pytest.raises(TypeError, match=r"Sphere.*not convex.*L2Ball.*NonNegative"):
+            Intersection(Sphere(), other)
+    with pytest.raises(TypeError, match=r"Orthogonal.*not convex"):
+        Intersection(Orthogonal(), NonNegative())
     with pytest.raises(ValueError, match="radius.*above 0, got 0"):
         Sphere(0)
     with pytest.raises(ValueError, match="needs a matrix"):

@@ -65,6 +65,11 @@ SETS = [
     ),
     (Intersection(Monotone(0), Box(LOWER, 0.7)), lambda x: [x.diff(dim=0), x - LOWER, 0.7 - x]),
     (Intersection(Monotone(), Box(LOWER, 0.7)), lambda x: [x.diff(dim=1), x - LOWER, 0.7 - x]),
+    (
+        Intersection(L1Ball(1, dim=0), Box(-5, double(0, 1, 9))),
+        lambda x: [1 - SIGNS @ x, -x[:, 0]],
+    ),
+    (Intersection(Box(-0.3, 0.6), L2Ball(1)), lambda x: [x + 0.3, 0.6 - x, 1 - x.square().sum()]),
     (Joint(Monotone()), lambda x: x.flatten().diff()),
 ]
 every_set = pytest.mark.parametrize(("project", "slack"), SETS, ids=[repr(s) for s, _ in SETS])
@@ -211,12 +216,13 @@ def test_degenerate_polyhedra_in_any_units(seed, size, count, decades):
     assert len(str(caught.value)) < 120
 
 
-def test_large_linear_intersections_need_no_iteration(monkeypatch):
+def test_the_usual_intersections_with_a_box_need_no_iteration(monkeypatch):
     monkeypatch.delattr(Intersection, "_iterated")
     x = torch.randn(20_000, dtype=torch.float64)
     budget = Intersection(NonNegative(), Halfspace(torch.ones(20_000), 5))
     torch.testing.assert_close(budget(x), Simplex(5)(x))
     torch.testing.assert_close(Intersection(Monotone(), Box(0, 1))(x), Monotone()(x).clamp(0, 1))
+    assert torch.equal(Intersection(NonNegative(), L2Ball(1))(x), L2Ball(1)(x.clamp(min=0)))
     capped = Intersection(Simplex(dim=1), Box(upper=0.4))(x.view(-1, 4))
     assert capped.max() == 0.4
     assert (capped.sum(1) - 1).abs().max() < 1e-15

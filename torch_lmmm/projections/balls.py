@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..arguments import number
 from ..numerics import norms, running_sums, widest_dtype
-from .base import Dim, SliceSet
+from .base import Dim, SliceSet, fixes_signs
 from .polytope import Polytope
 
 # An entry joins a face if it pulls with this share of the strongest pull. Admitting all that pull
@@ -20,6 +20,12 @@ class _Ball(SliceSet):
         self._note_gradients(radius=radius)
         self.radius = number("radius", radius, at_least=0, infinite=True)
         super().__init__(dim)
+
+    def _within_bounds(self, tensor: Tensor, lower: Tensor, upper: Tensor) -> Tensor | None:
+        if not fixes_signs(lower, upper, self.radius):
+            return None
+        signed = tensor.masked_fill(torch.where(tensor < 0, lower, upper) == 0, 0)
+        return self._project(signed).clamp(lower, upper)
 
 
 class L2Ball(_Ball):

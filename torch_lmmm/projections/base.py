@@ -86,6 +86,14 @@ class ConvexSet(ABC):
         """The projection onto the part of the set that lies in a box, if that has a closed form."""
         return None
 
+    def _cone_within(self, radius: float) -> "ConvexSet | None":
+        """If it is a box that only fixes signs within this distance of 0: the box of those."""
+        return None
+
+    def _cone_radius(self) -> float | None:
+        """If it is not convex, and yet offers `_within_bounds` for a cone: its radius."""
+        return None
+
     def _nearest(self, tensor: Tensor) -> Tensor:
         """The projection onto `_polytope`."""
         if not tensor.isfinite().all():
@@ -196,6 +204,11 @@ class SliceSet(ConvexSet):
 
     def _splits_along(self, tensor: Tensor, dim: int) -> bool:
         return all(own % tensor.ndim != dim for own in self._dims(tensor))
+
+
+def fixes_signs(lower: Tensor, upper: Tensor, radius: float) -> bool:
+    """Whether each bound is 0, or out of reach for an entry of at most that size."""
+    return bool((((lower == 0) | (lower <= -radius)) & ((upper == 0) | (upper >= radius))).all())
 
 
 def constant(name: str, value: object) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import ConvexSet, constant, from_host, on_host
+from .base import ConvexSet, constant, fixes_signs, from_host, on_host
 from .polytope import Polytope
 
 
@@ -66,6 +66,13 @@ class Box(ConvexSet):
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return _spread(self.lower, like), _spread(self.upper, like)
+
+    def _cone_within(self, radius: float) -> ConvexSet | None:
+        lower, upper = (on_host(constant("", bound)) for bound in (self.lower, self.upper))
+        if not fixes_signs(lower, upper, radius):
+            return None
+        bounds = lower.where(lower == 0, -math.inf), upper.where(upper == 0, math.inf)
+        return Box(*(bound if bound.ndim else float(bound) for bound in bounds))
 
     def _row_count(self, like: Tensor) -> int:
         return 0

@@ -16,17 +16,19 @@ _MAX_SWEEPS = 20_000
 
 
 class Intersection(ConvexSet):
-    """The points that lie in every one of several convex sets.
+    """The points that lie in every one of several sets.
 
     Its projection is the nearest such point, which applying the sets one after the other would not
     give. It is found to rounding, by a quadratic program or by some dozens of projections onto each
     set. If one of the sets is a `Box`, the result lies exactly in it.
 
     Args:
-        *sets: Built-in sets, or projection functions.
+        *sets: Convex built-in sets, or projection functions. Or else a `Sphere` and one box that
+            fixes signs, such as `NonNegative()`, whose projection has a closed form.
 
     Raises:
-        TypeError: If a set is not convex, or is a `Joint`. Write `Joint(Intersection(...))`.
+        TypeError: For any other set that is not convex, or a `Joint`. Write
+            `Joint(Intersection(...))`.
         ValueError: When it projects, if the sets do not meet or only touch.
 
     Examples:
@@ -36,6 +38,7 @@ class Intersection(ConvexSet):
 
     _takes_complex = True
     _splitting: Splitting | None = None
+    _in_cone: tuple[ConvexSet, ConvexSet] | None = None  # A manifold, and the signs of its box.
 
     def __init__(self, *sets: Projection) -> None:
         if not sets:
@@ -43,11 +46,6 @@ class Intersection(ConvexSet):
         for member in sets:
             if as_set(member)._joined is not None:
                 raise TypeError("Write Joint(Intersection(...)), with Joint on the outside.")
-            if as_set(member)._is_manifold:
-                raise TypeError(
-                    f"{member!r} is not convex, so Intersection cannot find the nearest point. Use "
-                    "L2Ball or SpectralBall in its place."
-                )
             if not callable(member) or isinstance(member, type):
                 raise TypeError(f"Intersection takes sets or projection functions, got {member!r}.")
         self.sets: tuple[Projection, ...] = tuple(
@@ -55,6 +53,17 @@ class Intersection(ConvexSet):
             for member in sets
             for part in (member.sets if isinstance(member, Intersection) else [member])
         )
+        if manifolds := [member for member in map(as_set, self.sets) if member._is_manifold]:
+            others = [as_set(member) for member in self.sets if member is not manifolds[0]]
+            radius = manifolds[0]._cone_radius()
+            cone = others[0]._cone_within(radius) if radius and len(others) == 1 else None
+            if cone is None:
+                raise TypeError(
+                    f"{manifolds[0]!r} is not convex, so Intersection cannot find the nearest "
+                    "point. Use L2Ball or SpectralBall in its place. A Sphere can only join one "
+                    "box that fixes signs, such as NonNegative()."
+                )
+            self._is_manifold, self._in_cone = True, (manifolds[0], cone)
 
     def _check(self, tensor: Tensor) -> None:
         for member in self.sets:
@@ -75,8 +84,9 @@ class Intersection(ConvexSet):
         return Polytope.meet([as_set(member)._polytope(like) for member in self.sets])
 
     def _around(self, point: Tensor) -> ConvexSet:
-        """A copy that remembers its last solve. Within one step, the targets are alike."""
-        local = copy.copy(self)
+        if self._in_cone:
+            return Intersection(self._in_cone[0]._around(point), self._in_cone[1])
+        local = copy.copy(self)  # It remembers its last solve, as one step's targets are alike.
         local._splitting = Splitting(self._ordered(point), point)
         return local
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import number
-from ..numerics import decomposed, norms
+from ..numerics import decomposed, norms, running_sums
 from .base import ConvexSet, Dim, SliceSet, on_host
 from .matrices import MatrixSet
 from .polytope import Polytope
@@ -29,6 +29,10 @@ class Manifold(ConvexSet):
     def _normals(self, point: Tensor) -> Tensor:
         """Independent rows that are normal to the set at a real point."""
 
+    def _onto_plane_within(self, point: Tensor, x: Tensor, *cone: Tensor) -> Tensor | None:
+        """The projection of x onto the part of a point's tangent plane that lies in a cone."""
+        return None
+
 
 class _Plane(ConvexSet):
     _takes_complex = True
@@ -39,6 +43,9 @@ class _Plane(ConvexSet):
     def _project(self, tensor: Tensor) -> Tensor:
         point = self._point.to(tensor.dtype)
         return tensor - self._manifold._normal_part(point, tensor - point)
+
+    def _within_bounds(self, tensor: Tensor, lower: Tensor, upper: Tensor) -> Tensor | None:
+        return self._manifold._onto_plane_within(self._point.to(tensor.dtype), tensor, lower, upper)
 
     def _splits_along(self, tensor: Tensor, dim: int) -> bool:
         return self._manifold._splits_along(tensor, dim)
@@ -60,7 +67,8 @@ class Sphere(Manifold, SliceSet):
     """A fixed Euclidean norm: ‖x‖₂ = radius.
 
     The set is not convex, so even a linear fit can have several local minima. It also takes complex
-    tensors. A slice of zeros goes to the point whose entries are all equal.
+    tensors. A slice of zeros goes to the point whose entries are all equal. For atoms that
+    are also non-negative, use `Intersection(NonNegative(), Sphere(dim=0))`.
 
     Args:
         radius: The norm.
@@ -84,6 +92,33 @@ class Sphere(Manifold, SliceSet):
         # All points are equally near to 0. It goes to the one with equal entries.
         slices = torch.where((slices == 0).all(-1, keepdim=True), 1, slices)
         return slices / norms(slices, -1) * self.radius
+
+    def _cone_radius(self) -> float:
+        return self.radius
+
+    def _within_bounds(self, tensor: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        """A clamp and a rescaling. If the clamp leaves nothing, the nearest allowed axis."""
+        x, low, high = map(self._to_slices, (tensor, lower, upper))
+        signs = torch.where(high > 0, 1, -(low < 0).to(x.dtype))
+        if not signs.any(-1).all():
+            raise ValueError(f"The box holds a whole slice of {self!r} at 0. Loosen the box.")
+        heights = (signs * x).masked_fill(signs == 0, -torch.inf)
+        axes = (heights == 0).scatter_(-1, heights.argmax(-1, keepdim=True), True) * signs
+        x = x.masked_fill(torch.where(x < 0, low, high) == 0, 0)
+        x = x.where(x.any(-1, keepdim=True), axes)
+        return self._from_slices(self._project_slices(x).clamp(low, high), tensor)
+
+    def _onto_plane_within(self, point: Tensor, x: Tensor, *cone: Tensor) -> Tensor:
+        """Subtract the multiple of the normal at which the clamped entries lie on the plane."""
+        unit, y, low, high = map(self._to_slices, (point / self.radius, x, *cone))
+        # As that multiple rises through these knots, one entry after the other stops at 0.
+        is_free = (low < 0) & (high > 0)
+        knots = (y / unit).nan_to_num(0).masked_fill(is_free, torch.inf)
+        order = knots.argsort(-1, descending=True)
+        heights, slopes = (running_sums(t.gather(-1, order)) for t in (unit * y, unit * unit))
+        has_free = torch.arange(1, y.shape[-1] + 1, device=y.device) >= is_free.sum(-1, True)
+        multiples = ((heights - self.radius) / slopes).where(has_free & (slopes > 0), -torch.inf)
+        return self._from_slices((y - multiples.amax(-1, True) * unit).clamp(low, high), x)
 
     def _normal_part(self, point: Tensor, move: Tensor) -> Tensor:
         unit = point / norms(point, self._dims(point))
