@@ -325,6 +325,10 @@ class Tuning:
     # A step below the noise that leaves this share of the digits of x alone is the last. The other
     # digits would take half as many rounds again.
     batch_digits: float = 2 / 3
+    narrow_fit: int = 10  # With more parameters, LAPACK beats operations across the fits.
+    # A step whose reduction the undamped model misses by at most this share cuts the damping to it.
+    linear_step: float = 1e-5
+    pivoting_sweeps: int = 8  # Most fits need a few. Those that need more tend to cycle.
     column_ulps: int = 4  # A damping or a column's own part that is smaller is rounding.
 
     # ---- Shortcuts that change no result ----

@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -61,8 +62,9 @@ def test_bounds_that_differ_by_fit_give_scipys_answers_and_are_met_exactly(dtype
         assert is_active.any() and torch.equal(fits.x == bound, is_active)
 
 
-@given(st.integers(0, 10**6), st.integers(1, 7), st.integers(1, 9))
-def test_one_step_solves_a_bounded_linear_fit_as_bvls_does(seed, size, lightness):
+@pytest.mark.parametrize("sweeps", [0, TUNED.pivoting_sweeps])
+@given(seed=st.integers(0, 10**6), size=st.integers(1, 16), lightness=st.integers(1, 9))
+def test_one_step_solves_a_bounded_linear_fit_as_bvls_does(sweeps, seed, size, lightness):
     generator = torch.Generator().manual_seed(seed)
 
     def draw(*shape):
@@ -72,12 +74,16 @@ def test_one_step_solves_a_bounded_linear_fit_as_bvls_does(seed, size, lightness
     problem = Boxed(
         draw(size, size) + draw(size), 3 * draw(size), draw().exp() / 10**lightness, lower, upper
     )
-    for index, u in enumerate(problem.minimizer().T):
+    with mock.patch.dict(vars(TUNED), pivoting_sweeps=sweeps):
+        found = problem.minimizer()
+    for index, u in enumerate(found.T):
         own = problem[torch.tensor([index])]
         matrix = torch.cat([own.triangle[..., 0].T, own.damping.sqrt() * torch.eye(size)])
         target = torch.cat([-own.residual[:, 0], torch.zeros(size)])
         bounds = lower[:, index].numpy(), upper[:, index].numpy()
-        best = scipy.optimize.lsq_linear(matrix.numpy(), target.numpy(), bounds, "bvls", 1e-14)
+        best = scipy.optimize.lsq_linear(
+            matrix.numpy(), target.numpy(), bounds, "bvls", 1e-14, max_iter=500
+        )
         assert u.tolist() == pytest.approx(best.x, abs=1e-7)
 
 

@@ -127,7 +127,7 @@ class Batch:
         model_error = (change + steps.predicted_reduction.maximum(owed)).masked_fill(
             is_below_noise & passes, -math.inf
         )
-        damping = _next_damping(steps, model_error, rejections, shrinkage)
+        damping = _next_damping(steps, model_error, rejections, shrinkage, models.noise)
         pool = replace(
             pool,
             x=x.where(passes, pool.x),
@@ -212,13 +212,17 @@ class Batch:
 
 
 def _next_damping(
-    steps: Steps, model_error: Tensor, rejections: Tensor, shrinkage: Tensor
+    steps: Steps, model_error: Tensor, rejections: Tensor, shrinkage: Tensor, noise: Tensor
 ) -> Tensor:
     """By the dense solver's rule, with λ = M‖F‖. Fits with no rejections have just passed."""
     attempt = Attempt(
         steps.damping, steps.predicted_reduction, steps.u.square().sum(0), model_error
     )
     rule = TUNED.dense_damping
-    lowered = shrinkage * attempt.lowered(rule.decrease, rule.margin)
+    # If the undamped model has predicted the fall this well, F is linear so far.
+    missed = (model_error + 0.5 * steps.damping * attempt.length_square).abs()
+    is_linear = missed.maximum(noise) <= TUNED.linear_step * steps.predicted_reduction
+    decrease = torch.full_like(noise, rule.decrease).masked_fill(is_linear, TUNED.linear_step)
+    lowered = shrinkage * attempt.lowered(decrease, rule.margin)
     damping = lowered.where(rejections == 0, attempt.raised(rejections, rule.margin))
     return damping.clamp(*damping_limits(damping.dtype))

@@ -1,12 +1,14 @@
 """The damped subproblems of many fits, solved exactly under their bounds."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .stacks import Stack, orthogonalise, times, transposed_times, which
+from ..tuning import TUNED
+from .stacks import Stack, back_substituted, factorise, new_matrix, times, transposed_times, which
 
 
 def pressing(gradient: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -34,14 +36,34 @@ class Boxed(Stack):
         return pressing(gradient, u, self.lower, self.upper)
 
     def minimizer(self) -> Tensor:
-        """By a primal active-set method. Fits drop out as they find their active bounds."""
+        """By block pivoting, which swaps all wrong entries at once. Fits that have none leave."""
         held = self.pressing(zeros := torch.zeros_like(self.lower))
         result = self._newton_step(zeros, ~held)
-        if not len(fits := which((held | (result < self.lower) | (result > self.upper)).any(0))):
+        if not len(fits := which((held | self._is_outside(result)).any(0))):
             return result
-        problem, move, held = self[fits], result[:, fits], held[:, fits]
-        u, best = torch.zeros_like(move), torch.full_like(problem.damping, -1)
+        problem, u, held = self[fits], result[:, fits], held[:, fits]
+        for sweep in itertools.count():
+            wrong = problem._is_outside(u) | (held & ~problem.pressing(u))
+            if not len(left := which(wrong.any(0))):
+                break
+            problem, fits, held = problem[left], fits[left], (held ^ wrong)[:, left]
+            if sweep == TUNED.pivoting_sweeps:  # It can cycle.
+                result[:, fits] = problem._by_descent()
+                break
+            u = u[:, left].clamp(problem.lower, problem.upper)
+            result[:, fits] = u = u + problem._newton_step(u, ~held)
+        return result
+
+    def _is_outside(self, u: Tensor) -> Tensor:
+        return (u < self.lower) | (u > self.upper)
+
+    def _by_descent(self) -> Tensor:
+        """The primal active-set method, which takes a solve for each bound that it meets."""
+        u, best = torch.zeros_like(self.lower), torch.full_like(self.damping, -1)
+        problem, held, result = self, self.pressing(u), torch.empty_like(u)
+        fits = torch.arange(len(best), device=u.device)
         for _ in range(10 * len(u) + 10):
+            move = problem._newton_step(u, ~held)
             wall = torch.where(move < 0, problem.lower, problem.upper)
             reach = torch.where(move == 0, math.inf, (wall - u) / move)
             length = reach.amin(0).clamp(max=1)
@@ -55,7 +77,6 @@ class Boxed(Stack):
                 break
             problem, fits, best = problem[left], fits[left], best[left]
             u, held = u[:, left], held[:, left]
-            move = problem._newton_step(u, ~held)
         return result
 
     def minimizer_beside(self, u: Tensor) -> Tensor:
@@ -65,14 +86,9 @@ class Boxed(Stack):
 
     def _newton_step(self, u: Tensor, free: Tensor) -> Tensor:
         size, root = len(u), self.damping.sqrt()
-        system = u.new_zeros(size + 1, 2 * size, u.shape[1])
+        system = new_matrix(u, size + 1, 2 * size).zero_()
         system[:size, :size] = self.triangle * free[:, None]
         system[:size, size:].diagonal().copy_(root[:, None])
         system[size, :size] = times(self.triangle, u) + self.residual
         system[size, size:] = root * u * free
-        triangle = orthogonalise(system, 0.0)
-        move = -triangle[size]
-        for index in reversed(range(size)):
-            move[index] /= triangle[index, index]
-            move[:index].addcmul_(triangle[index, :index], move[index], value=-1)
-        return move
+        return -back_substituted(factorise(system, 0.0))

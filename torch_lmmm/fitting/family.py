@@ -17,6 +17,7 @@ from ..autodiff.rewrites import TWICE_DIFFERENTIABLE, root_off_zero, with_singul
 from ..autodiff.routes import AutogradGraph
 from ..autodiff.tracer import Care
 from ..layout import Layout
+from .stacks import new_matrix
 
 # From the d entries of x, each with a value for each fit, to residuals: fits × n.
 Residuals = Callable[[Iterable[Tensor]], Tensor]
@@ -127,7 +128,7 @@ def differentiated(residuals: Residuals, x: Tensor) -> Tensor:
         values = residuals(entries)
         v = torch.zeros_like(values, requires_grad=True)
         slopes = torch.autograd.grad(values, entries, v, create_graph=True, allow_unused=True)
-    result, ones = x.new_empty(len(x) + 1, *values.T.shape), torch.ones_like(x[0])
+    result, ones = new_matrix(x, len(x) + 1, values.shape[1]), torch.ones_like(x[0])
     for column, slope in zip(result, slopes, strict=False):
         found = None
         if slope is not None and slope.requires_grad:

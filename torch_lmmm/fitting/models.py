@@ -10,7 +10,7 @@ from ..numerics import norms, nudges
 from ..tuning import TUNED
 from .boxed import Boxed, pressing
 from .family import Family, Residuals, differentiated
-from .stacks import Stack, column_lengths, orthogonalise, reciprocals, transposed_times, which
+from .stacks import Stack, column_lengths, factorise, reciprocals, transposed_times, which
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Models(Points):
 
 
 def linearize(family: Family, points: Points, eps: float) -> tuple[Models, Tensor]:
-    """The models, and Q·diag(R)."""
+    """The models, and what `factorise` has left of J."""
     matrix = differentiated(family.residuals(points.fits), points.x)
     lengths = column_lengths(matrix)
     if len(singular := which(lengths[-1].isfinite() & ~lengths.amax(0).isfinite())):
@@ -99,7 +99,7 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
     for column, digit in zip(matrix, digits, strict=False):
         moved.addcmul_(torch.abs(column, out=size), digit)
     residual, size = matrix[-1].clone(), torch.abs(matrix[-1], out=size)
-    triangle = orthogonalise(matrix, TUNED.column_ulps * eps)
+    triangle = factorise(matrix, TUNED.column_ulps * eps)
     return Models(
         *(points.fits, points.x, points.lower, points.upper),
         residual=residual,

@@ -1,7 +1,8 @@
 """Linear algebra on many small problems. Fits run along the last dimension.
 
 A matrix is columns × rows × fits. Each operation then runs over long stretches of memory, which is
-several times faster than LAPACK's loop over tiny matrices.
+several times faster than LAPACK's loop over tiny matrices. With many columns LAPACK wins, so then
+each fit's matrix lies in one piece of memory, under the same order of dimensions.
 """
 
 import math
@@ -11,7 +12,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..numerics import norms
+from ..numerics import noise, norms, widest_dtype
+from ..tuning import TUNED
 
 _MANY_FITS = 1000  # From here on, a loop over rows costs a CPU less than one large temporary.
 
@@ -39,8 +41,21 @@ def which(mask: Tensor) -> Tensor:
     return mask.nonzero()[:, 0]
 
 
+def new_matrix(like: Tensor, columns: int, rows: int) -> Tensor:
+    """For as many fits as `like` has, and not initialised."""
+    if columns <= TUNED.narrow_fit + 1:
+        return like.new_empty(columns, rows, like.shape[-1])
+    return like.new_empty(like.shape[-1], columns, rows).permute(1, 2, 0)
+
+
+def _is_fit_by_fit(tensor: Tensor) -> bool:
+    return tensor.ndim == 3 and tensor.stride(2) > tensor.stride(0)
+
+
 def picked(tensor: Tensor, fits: Tensor) -> Tensor:
     """`tensor[..., fits]`, but faster."""
+    if _is_fit_by_fit(tensor):
+        return tensor.permute(2, 0, 1).index_select(0, fits).permute(1, 2, 0)
     return tensor.gather(-1, fits.expand(*tensor.shape[:-1], -1))
 
 
@@ -50,11 +65,15 @@ def listed(mask: Tensor) -> str:
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    if _is_fit_by_fit(matrix):
+        return (vector.T.contiguous()[:, None] @ matrix.permute(2, 0, 1))[:, 0].T
     return (matrix * vector[:, None]).sum(0)
 
 
 def transposed_times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Each column's dot product with a vector, or with its own column of a second matrix."""
+    if _is_fit_by_fit(matrix) and vector.ndim == 2:
+        return (vector.T.contiguous()[:, None] @ matrix.permute(2, 1, 0))[:, 0].T
     if vector.shape[-1] < _MANY_FITS or not vector.is_cpu:
         return (matrix * vector).sum(1)
     result = torch.zeros_like(matrix[:, 0])
@@ -70,19 +89,61 @@ def reciprocals(values: Tensor) -> Tensor:
 
 def column_lengths(matrix: Tensor) -> Tensor:
     """0 where they are too small to divide by."""
-    lengths, limits = transposed_times(matrix, matrix).sqrt_(), torch.finfo(matrix.dtype)
+    if _is_fit_by_fit(matrix):
+        lengths = torch.linalg.vector_norm(matrix.permute(2, 0, 1), dim=2).T
+    else:
+        lengths = transposed_times(matrix, matrix).sqrt_()
+    limits = torch.finfo(matrix.dtype)
     is_safe = (lengths.amin(0) > limits.tiny**0.5 / limits.eps) & (lengths.amax(0) < math.inf)
     if len(fits := which(~is_safe)):
         lengths[:, fits] = torch.threshold(norms(picked(matrix, fits), 1)[:, 0], limits.tiny, 0)
     return lengths
 
 
-def orthogonalise(matrix: Tensor, least: float) -> Tensor:
-    """R of the QR factorisation of [A, b], less its last row. It turns A into Q·diag(R).
+def factorise(matrix: Tensor, least: float) -> Tensor:
+    """R of the QR factorisation of [A, b], less its last row. It may overwrite A.
 
-    Modified Gram-Schmidt is backward stable for least squares. A column that has no more than
-    `least` of its own adds no direction.
+    A column that has no more than `least` of its own adds no direction.
     """
+    size = len(matrix) - 1
+    if size <= TUNED.narrow_fit:
+        return _orthogonalise(matrix, least)
+    columns = matrix.permute(2, 0, 1).to(widest_dtype(matrix.device))
+    gram = columns @ columns.mT
+    lower, failures = torch.linalg.cholesky_ex(gram[:, :size, :size])
+    probe = gram.diagonal(0, 1, 2)[:, :size].sqrt() * noise(gram[0, 0, :size], seed=13)
+    sides = torch.stack([gram[:, size, :size], probe], 2)
+    pulled, response = torch.linalg.solve_triangular(lower, sides, upper=False).unbind(2)
+    triangle = torch.cat([lower, pulled[:, None]], 1).to(matrix.dtype).permute(1, 2, 0)
+    # The probe's response is about the condition number, whose square the Gram matrix loses.
+    keeps_half = response.square().sum(1) < torch.finfo(gram.dtype).eps ** -0.5
+    if len(fits := which((failures != 0) | ~keeps_half)):
+        triangle[..., fits] = _orthogonalise(picked(matrix, fits).contiguous(), least)
+    return triangle
+
+
+def coordinates(left: Tensor, triangle: Tensor, vector: Tensor) -> Tensor:
+    """Qᵀv, from what `factorise` has left of A."""
+    result, inverses = transposed_times(left, vector), reciprocals(triangle.diagonal().T)
+    for index in range(1, len(left) if len(left) > TUNED.narrow_fit else 0):
+        result[index] -= (triangle[index, :index] * result[:index] * inverses[:index]).sum(0)
+    return result * inverses
+
+
+def back_substituted(triangle: Tensor) -> Tensor:
+    """R⁻¹Qᵀb, from the result of `factorise`."""
+    if _is_fit_by_fit(triangle):
+        upper = triangle.permute(2, 1, 0)
+        return torch.linalg.solve_triangular(upper[..., :-1], upper[..., -1:], upper=True)[..., 0].T
+    result = triangle[-1].clone()
+    for index in reversed(range(len(result))):
+        result[index] /= triangle[index, index]
+        result[:index].addcmul_(triangle[index, :index], result[index], value=-1)
+    return result
+
+
+def _orthogonalise(matrix: Tensor, least: float) -> Tensor:
+    """Modified Gram-Schmidt, which is backward stable for least squares. A becomes Q·diag(R)."""
     size = len(matrix) - 1
     triangle = matrix.new_zeros(size + 1, size, matrix.shape[-1])
     for index in range(size):

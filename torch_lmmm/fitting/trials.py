@@ -8,7 +8,7 @@ from torch import Tensor
 from ..tuning import TUNED
 from .family import Family
 from .models import Models
-from .stacks import Stack, picked, reciprocals, times, transposed_times, which
+from .stacks import Stack, coordinates, picked, times, which
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ def tried(
             break
         models, steps, u, places = models[left], steps[left], picked(u, left), places[left]
         basis, problem = picked(basis, left), models.damped(steps.scale, steps.damping)
-        pulled = transposed_times(basis, picked(difference, left))
-        error = pulled * reciprocals(models.triangle.diagonal().T) - times(problem.triangle, u)
+        pulled = coordinates(basis, models.triangle, picked(difference, left))
+        error = pulled - times(problem.triangle, u)
         u = replace(problem, residual=problem.residual + error).minimizer_beside(steps.u)
         bent = models.point_at(u, steps.scale, problem)
         new, difference = models.compare(family.residuals(models.fits), bent)

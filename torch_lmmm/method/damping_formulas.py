@@ -42,7 +42,7 @@ class Attempt(Generic[Real]):
         wanted = smaller(self._wanted(self.model_error, margin), most)
         return larger(wanted, self.least_raised(rejections))
 
-    def lowered(self, decrease: float, margin: float) -> Real:
+    def lowered(self, decrease: Real, margin: float) -> Real:
         """The damping after a success."""
         wanted = self._wanted(smaller(self.model_error, 0.0), margin)  # A positive one is rounding.
         lowered = smaller(larger(decrease * self.damping, wanted), self.damping)
