@@ -14,11 +14,11 @@ from .fitting.batch import Batch
 from .fitting.covariance import check_unchanged, covariance, covariances
 from .fitting.family import Family
 from .fitting.implicit import Solutions, connected
+from .fitting.starts import starting_points
 from .groups import warn_of_untrained
 from .optimizer import LMMM
 from .projections.base import Projection, as_set, is_projection
 from .projections.box import Box
-from .projections.feasible import check_applies
 from .records import Fit
 from .run.environment import isolated
 from .run.minimization import checked_limits
@@ -54,8 +54,8 @@ def least_squares(
             under `torch.vmap`, so write it for one fit.
         x0: The start, as one float32 or float64 tensor. It is not changed.
         args: Further arguments of `fn`, such as the data.
-        projection: A set or a projection function for x. A batch takes only `Box` or `NonNegative`,
-            whose bounds may differ from fit to fit.
+        projection: A set or a projection function for x. A batch takes only a `Simplex`, whose
+            `dim` is that of one fit's x, or a `Box`, whose bounds may differ from fit to fit.
         in_dims: Makes a batch, as in `torch.vmap` over `(x0, *args)`. An entry of None shares that
             argument among all fits, and 0 gives each fit one row of it. Without it, there is one
             fit.
@@ -69,8 +69,8 @@ def least_squares(
 
     Raises:
         TypeError: If `x0` is not a float32 or float64 tensor, or `args` is not a tuple.
-        ValueError: If a single fit's residual is NaN at the start, or a batch is given a set that
-            is not a box. In a batch, a fit with NaN gets the status "not_finite" instead.
+        ValueError: If a single fit's residual is NaN at the start, or a batch is given any other
+            set. In a batch, a fit with NaN gets the status "not_finite" instead.
 
     Examples:
         >>> t = torch.linspace(0, 2, 20)
@@ -166,24 +166,15 @@ def _single(
 def _many(
     family: Family, projection: Projection | None, limit: Any, tol: float | None, progress: bool
 ) -> _Found:
-    like = family.start.new_empty(()).expand(family.count, *family.shape)
-    box = as_set(projection or Box())
-    try:
-        bounds = box._bounds(like)
-    except RuntimeError:  # They do not broadcast, which the set can say better.
-        check_applies(box, like, "the stack of all fits' x")
-        raise
-    if bounds is None:
-        raise ValueError(
-            f"With in_dims, projection must be Box or NonNegative, got {projection!r}. For other "
-            "sets, call least_squares on each fit, without in_dims."
-        )
-    warn_of_untrained(box, "In projection")
-    batch = Batch(family, (family.columns(bounds[0]), family.columns(bounds[1])), limit, tol)
+    starts = starting_points(family, as_set(projection or Box()))
+    warn_of_untrained(as_set(projection or Box()), "In projection")
+    batch = Batch(family, starts, limit, tol)
     answers = batch.run(progress)
     loss = 0.5 * answers.norm.square()
-    solutions = Solutions(answers.x, loss, answers.success, answers.is_free, batch.eps)
+    solutions = Solutions(
+        answers.x, loss, answers.success, answers.is_free, batch.eps, sums=starts.sums
+    )
     status = tuple(map(STATUSES.__getitem__, answers.status.tolist()))
     informed, losses = batch.with_information(answers)
-    later = partial(covariances, informed, batch.rows, batch.eps, losses)
+    later = partial(covariances, informed, starts.sums, batch.rows, batch.eps, losses)
     return _Found(solutions, answers.steps, status, later)

@@ -71,9 +71,8 @@ def test_one_step_solves_a_bounded_linear_fit_as_bvls_does(sweeps, seed, size, l
         return torch.randn(*shape, 6, generator=generator, dtype=torch.float64)
 
     lower, upper = -draw(size).clamp(min=0), draw(size).abs()
-    problem = Boxed(
-        draw(size, size) + draw(size), 3 * draw(size), draw().exp() / 10**lightness, lower, upper
-    )
+    triangle, residual = draw(size, size) + draw(size), 3 * draw(size)
+    problem = Boxed(triangle, residual, draw().exp() / 10**lightness, lower, upper, draw(0, size))
     with mock.patch.dict(vars(TUNED), pivoting_sweeps=sweeps):
         found = problem.minimizer()
     for index, u in enumerate(found.T):

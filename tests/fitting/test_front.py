@@ -7,7 +7,7 @@ import torch
 from torch.autograd import forward_ad
 
 from support import double, rosenbrock
-from torch_lmmm import LMMM, Box, L2Ball, Simplex, least_squares
+from torch_lmmm import LMMM, Box, L2Ball, least_squares
 
 DATA, START = torch.arange(15.0).view(5, 3), torch.zeros(3)
 
@@ -58,7 +58,7 @@ def test_a_covariance_of_data_that_have_changed_is_refused():
         ({"in_dims": 0}, ValueError, r"got \[3, 5\]"),
         ({"args": (DATA.numpy(),)}, ValueError, "ndarray"),
         ({"projection": Box}, TypeError, "must be a set"),
-        ({"projection": Simplex()}, ValueError, r"got Simplex\(.*without in_dims"),
+        ({"projection": L2Ball(1)}, ValueError, r"got L2Ball\(.*without in_dims"),
         ({"projection": Box(torch.zeros(5))}, ValueError, r"\(5,\), which does not broadcast"),
         ({"max_steps": -1}, ValueError, "max_steps"),
         ({"tol": "tight"}, TypeError, "tol"),

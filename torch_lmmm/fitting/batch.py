@@ -1,4 +1,4 @@
-"""The method on many small fits under bounds, each with its own damping, test and end.
+"""The method on many small fits in boxes or simplices, each with its own damping, test and end.
 
 In each round, every fit in the pool makes one trial. Those that end leave, and new ones join.
 """
@@ -39,11 +39,8 @@ class _Pool(Points):
 
 
 class Batch:
-    def __init__(
-        self, family: Family, bounds: tuple[Tensor, Tensor], max_steps: float, tol: float | None
-    ) -> None:
-        """`bounds` have a column for each fit."""
-        self._family, self._bounds, self._max_steps, self._tol = family, bounds, max_steps, tol
+    def __init__(self, family: Family, starts: Points, max_steps: float, tol: float | None) -> None:
+        self._family, self._starts, self._max_steps, self._tol = family, starts, max_steps, tol
         start, self.rows, self.eps = family.start, 0, torch.finfo(family.start.dtype).eps
         (size, count), self._answers = start.shape, Answers.empty(start)
         self._capacity = 1
@@ -79,19 +76,16 @@ class Batch:
             if kinds:
                 answers = answers[torch.arange(family.count, device=fits.device)]
             for part in fits.split(self._capacity) if kinds else ():
-                lower, upper = (bound[:, part] for bound in self._bounds)
-                models, _ = linearize(
-                    family, Points(part, answers.x[:, part], lower, upper), self.eps
-                )
+                points = replace(self._starts[part], x=answers.x[:, part])
+                models, _ = linearize(family, points, self.eps)
                 answers.record(models, answers.status[part], answers.steps[part])
         return answers, kinds
 
     def _entering(self, first: int, stop: int) -> _Pool:
-        lower, upper = (bound[:, first:stop].contiguous() for bound in self._bounds)
-        x = self._family.start[:, first:stop].contiguous().clamp(lower, upper)
-        fits, zeros = torch.arange(first, stop, device=x.device), x.new_zeros(stop - first)
+        at = self._starts[torch.arange(first, stop, device=self._starts.x.device)]
+        fits, x, zeros = at.fits, at.retracted(at.x), at.x.new_zeros(stop - first)
         return _Pool(
-            *(fits, x, lower, upper),
+            *(fits, x, at.lower, at.upper, at.sums),
             steps=torch.zeros_like(fits),
             rejections=zeros,
             damping=zeros + TUNED.batch_first_damping,
@@ -107,7 +101,7 @@ class Batch:
         models, basis = linearize(self._family, pool, self.eps)
         self._size_new_fits(pool, models)
         largest_norm = pool.largest_norm.maximum(models.norm)
-        scale, sizes = by_sizes(models.columns, pool.x, largest_norm, pool.sizes)
+        scale, sizes = by_sizes(models.effects, pool.x, largest_norm, pool.sizes)
         steps = Steps.of(models, models.lengths.where(pool.by_columns, scale), pool.damping)
         is_below_noise, is_stalled = (
             steps.predicted_reduction <= models.noise,
@@ -149,7 +143,7 @@ class Batch:
         return pool[which(status == GOING)]
 
     def _size_new_fits(self, pool: _Pool, models: Models) -> None:
-        if not (is_new := pool.largest_norm == 0).any():
+        if len(pool.sums) or not (is_new := pool.largest_norm == 0).any():
             return
         if len(fits := which(is_new & is_far(models.x, models.norm / models.columns).any(0))):
             at, residuals = models[fits], self._family.residuals(pool.fits[fits])
@@ -157,7 +151,7 @@ class Batch:
                 at.x,
                 at.norm / at.columns,
                 at.gradient,
-                lambda x: x.clamp(at.lower, at.upper),
+                at.retracted,
                 lambda x: at.compare(residuals, x)[0],
             )
 

@@ -1,4 +1,4 @@
-"""The damped subproblems of many fits, solved exactly under their bounds."""
+"""The damped subproblems of many fits, solved exactly under their bounds and fixed sums."""
 
 import itertools
 import math
@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from ..tuning import TUNED
-from .stacks import Stack, back_substituted, factorise, new_matrix, times, transposed_times, which
+from .stacks import (
+    Stack,
+    back_substituted,
+    factorise,
+    new_matrix,
+    reciprocals,
+    times,
+    transposed_times,
+    which,
+)
+from .sums import less_multipliers, unit_rows
 
 
 def pressing(gradient: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -18,13 +28,14 @@ def pressing(gradient: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> Tenso
 
 @dataclass(frozen=True)
 class Boxed(Stack):
-    """Minimise ½‖Ru + c‖² + ½λ‖u‖² over lower ≤ u ≤ upper, a box that holds 0."""
+    """Minimise ½‖Ru + c‖² + ½λ‖u‖² over lower ≤ u ≤ upper, a box that holds 0, with sums·u = 0."""
 
     triangle: Tensor
     residual: Tensor
     damping: Tensor
     lower: Tensor
     upper: Tensor
+    sums: Tensor
 
     def predicted_reduction(self, u: Tensor) -> Tensor:
         image = times(self.triangle, u)
@@ -33,6 +44,7 @@ class Boxed(Stack):
     def pressing(self, u: Tensor) -> Tensor:
         misfit = times(self.triangle, u) + self.residual
         gradient = transposed_times(self.triangle, misfit) + self.damping * u
+        gradient = less_multipliers(gradient, self.sums, (u != self.lower) & (u != self.upper))
         return pressing(gradient, u, self.lower, self.upper)
 
     def minimizer(self) -> Tensor:
@@ -85,10 +97,26 @@ class Boxed(Stack):
         return (u + move).clamp(self.lower, self.upper)
 
     def _newton_step(self, u: Tensor, free: Tensor) -> Tensor:
+        if not len(self.sums):
+            return -back_substituted(factorise(self._system(u, free), 0.0))
+        # The step first restores the sums. The rest of it is along them: P = 1 − normalsᵀ·normals.
+        normals, size = unit_rows(self.sums * free), len(u)
+        drift = transposed_times(self.sums, u) * reciprocals((self.sums * normals).sum(1))
+        shift = -times(normals, drift)
+        system = self._system(u + shift, free)
+        for normal, row in zip(normals, system[:size, 2 * size :].unbind(1), strict=True):
+            image = times(system[:size, :size], normal)
+            system[:size, :size].addcmul_(normal[:, None], image, value=-1)
+            row.copy_(normal)  # Or else only the damping would keep noise out of that direction.
+        move = -back_substituted(factorise(system, 0.0))
+        return shift + move - times(normals, transposed_times(normals, move))
+
+    def _system(self, u: Tensor, free: Tensor) -> Tensor:
+        """[R, Ru + c; √λ, √λ·u] over the free entries, and a row of zeros for each sum."""
         size, root = len(u), self.damping.sqrt()
-        system = new_matrix(u, size + 1, 2 * size).zero_()
+        system = new_matrix(u, size + 1, 2 * size + len(self.sums)).zero_()
         system[:size, :size] = self.triangle * free[:, None]
-        system[:size, size:].diagonal().copy_(root[:, None])
+        system[:size, size : 2 * size].diagonal().copy_(root[:, None])
         system[size, :size] = times(self.triangle, u) + self.residual
-        system[size, size:] = root * u * free
-        return -back_substituted(factorise(system, 0.0))
+        system[size, size : 2 * size] = root * u * free
+        return system

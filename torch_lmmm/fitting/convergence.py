@@ -8,7 +8,7 @@ from ..numerics import nudges
 from ..tuning import TUNED
 from .family import Family
 from .models import Models
-from .stacks import which
+from .stacks import times, which
 
 
 def lightest_damping(eps: float) -> float:
@@ -44,7 +44,8 @@ def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
     def change_at(length: Tensor) -> Tensor:
         return models.compare(residuals, models.point_at(length * u, models.lengths, problem))[0]
 
-    is_minimum = criteria.is_minimum_by_curvature(change_at, -(models.gradient * u).sum(0), allowed)
+    slope = -(times(problem.triangle, u) * problem.residual).sum(0)
+    is_minimum = criteria.is_minimum_by_curvature(change_at, slope, allowed)
     return ~((problem.predicted_reduction(u) <= allowed) | is_minimum)
 
 
@@ -56,6 +57,6 @@ def falls_without_slope(family: Family, models: Models, eps: float) -> Tensor:
 
     def change_at(share: float) -> Tensor:
         x = models.x + nudges(models.x, share) * (models.columns == 0)
-        return models.compare(residuals, x.clamp(models.lower, models.upper))[0]
+        return models.compare(residuals, models.retracted(x))[0]
 
     return criteria.falls_without_slope(change_at, allowed, eps)

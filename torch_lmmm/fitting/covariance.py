@@ -15,6 +15,7 @@ from ..projections.polytope import tangents
 from .answers import Answers
 from .faces import active_sides, linear_face
 from .stacks import listed, which
+from .sums import face
 
 Inspect = Callable[[Callable[[Linearization], Any]], Any]
 _CHUNK_ENTRIES = 2**20
@@ -83,7 +84,7 @@ def check_unchanged(linearization: Linearization, loss: float) -> None:
 
 
 def covariances(
-    answers: Answers, rows: int, eps: float, losses: set[str], absolute_sigma: bool
+    answers: Answers, sums: Tensor, rows: int, eps: float, losses: set[str], absolute_sigma: bool
 ) -> tuple[Tensor, list[str]]:
     """As `covariance`, for each fit of a batch. NaN for those that failed."""
     size, count = answers.x.shape
@@ -95,7 +96,7 @@ def covariances(
         triangle = triangle.where(free[:, None], 0)
         sizes = norms(triangle, 1)
         sizes = sizes.where(sizes > 0, 1)
-        root, ranks, undetermined = _inverse_root(triangle / sizes, None, eps)
+        root, ranks, undetermined = _along_sums(triangle, sums[..., fits], free, sizes, eps)
         if not absolute_sigma and len(fits):
             _check_rows(rows, int(ranks.max()), False)
             are_short[fits] = is_short = part.observations <= ranks
@@ -117,6 +118,19 @@ def covariances(
         for words, mask in kinds.items()
         if mask.any()
     ]
+
+
+def _along_sums(
+    triangle: Tensor, sums: Tensor, free: Tensor, sizes: Tensor, eps: float
+) -> tuple[Tensor, ...]:
+    """`_inverse_root` for many fits. The sums count as rows of J, and are then projected out."""
+    if not len(sums):
+        return _inverse_root(triangle / sizes, None, eps)
+    normals, along = face(sums, free, sizes[:, 0])
+    root, ranks, unknown = _inverse_root(
+        torch.cat([triangle / sizes @ along, normals], 1), None, eps
+    )
+    return root @ along, ranks - len(sums), unknown
 
 
 def _inverse_root(columns: Tensor, basis: Tensor | None, eps: float) -> tuple[Tensor, ...]:

@@ -20,6 +20,7 @@ from .faces import active_face
 from .family import Family
 from .hessian_check import has_true_hessian
 from .stacks import listed, which
+from .sums import face
 
 _SINGULAR_ULPS = 50  # Of the Hessian's diagonal. Below that, an eigenvalue has hardly two digits.
 _SLOPE_MARGIN = 10  # Short of the solution, a flat direction has a curvature near the slope's size.
@@ -51,6 +52,7 @@ class Solutions:
     is_free: Tensor
     eps: float
     feasible: FeasibleSet | None = None
+    sums: Tensor | None = None  # Those of a batch.
 
 
 def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
@@ -120,7 +122,12 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
     terms = norms(x * sizes * free, 1) + (2 * solutions.loss[fits, None].to(x)).sqrt()
     vectors = (torch.stack([v, gradient], 2) / sizes[..., None]).where(free[..., None], 0)
     whole = norms(vectors[..., 0], 1)
-    if solutions.feasible is not None:
+    basis = None
+    if solutions.sums is not None and len(solutions.sums):
+        normals, basis = face(solutions.sums[..., fits], free, sizes)
+        fixed = normals.mT @ normals + torch.diag_embed(~free)
+        hessian, vectors = basis @ hessian @ basis + fixed, basis @ vectors
+    elif solutions.feasible is not None:
         basis, bend = active_face(solutions.feasible, x[0], gradient[0], sizes[0])
         if not basis.numel():
             return torch.zeros_like(point)
@@ -135,7 +142,7 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
     is_open = (is_flat & is_needed) | ((values < -noise_level) & (whole > 0))
     _refuse(solutions, is_open.any(1), _SINGULAR)
     move = directions @ (asked / values).masked_fill(is_flat, 0)[..., None]
-    move = move if solutions.feasible is None else basis @ move
+    move = move if basis is None else basis @ move
     move = (move[..., 0] / sizes * free).to(point.dtype)
     _refuse(solutions, v.isfinite().all(1) & ~move.isfinite().all(1), _NOT_FINITE)
     return move.T

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..model.noise_level import explained_loss, loss_variance
 from ..numerics import norms, nudges
 from ..tuning import TUNED
+from . import sums
 from .boxed import Boxed, pressing
 from .family import Family, Residuals, differentiated
 from .stacks import Stack, column_lengths, factorise, reciprocals, transposed_times, which
@@ -19,6 +20,10 @@ class Points(Stack):
     x: Tensor
     lower: Tensor
     upper: Tensor
+    sums: Tensor  # Rows, each of whose products with x is 1.
+
+    def retracted(self, x: Tensor) -> Tensor:
+        return sums.rescaled(x.clamp(self.lower, self.upper), self.sums)
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,14 @@ class Models(Points):
     @property
     def lengths(self) -> Tensor:
         """Those of the columns, as a scale."""
-        return self.columns.where(self.columns > 0, 1)
+        return (effects := self.effects).where(effects > 0, 1)
+
+    @property
+    def effects(self) -> Tensor:
+        """How much each entry moves F. Within a sum, even one with no column moves the others."""
+        if not len(self.sums):
+            return self.columns
+        return self.columns.maximum(torch.finfo(self.x.dtype).eps ** 0.5 * self.columns.amax(0))
 
     @property
     def gradient(self) -> Tensor:
@@ -52,13 +64,15 @@ class Models(Points):
         """The subproblem in u = scale·move / ‖F‖."""
         lower, upper = ((b - self.x) * scale / self.norm for b in (self.lower, self.upper))
         triangle = self.triangle * (self.columns / scale)[:, None]
-        return Boxed(triangle, self.pulled, damping, lower, upper)
+        rows = sums.unit_rows(self.sums.sign() / scale) if len(self.sums) else self.sums
+        return Boxed(triangle, self.pulled, damping, lower, upper, rows)
 
     def point_at(self, u: Tensor, scale: Tensor, problem: Boxed) -> Tensor:
         """Entries that reach a bound equal it exactly. fn never meets NaN."""
         x = (self.x + u * self.norm / scale).clamp(self.lower, self.upper)
         x = torch.where(u <= problem.lower, self.lower, self.upper.where(u >= problem.upper, x))
-        return x.where(x.isfinite().all(0) & (u != 0), self.x)
+        x = sums.rescaled(x.where(u != 0, self.x), self.sums)
+        return x.where(x.isfinite().all(0), self.x)
 
     def compare(self, residuals: Residuals, x: Tensor) -> tuple[Tensor, Tensor]:
         """The changes of the loss and of F. The former from the latter, as two sums cancel."""
@@ -73,7 +87,7 @@ class Models(Points):
     @property
     def stationarity(self) -> Tensor:
         """The norm of the gradient mapping, in the user's units."""
-        slopes = self.gradient * self.columns
+        slopes = sums.less_multipliers(self.gradient * self.columns, self.sums, self.x > 0)
         is_held = pressing(slopes, self.x, self.lower, self.upper)
         return norms(slopes.masked_fill(is_held, 0), 0)[0] * self.norm
 
@@ -100,15 +114,18 @@ def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> 
         moved.addcmul_(torch.abs(column, out=size), digit)
     residual, size = matrix[-1].clone(), torch.abs(matrix[-1], out=size)
     triangle = factorise(matrix, TUNED.column_ulps * eps)
+    noise = loss_variance(size, moved, eps).sqrt_()
+    if len(points.sums):  # A sum is rounded too, and the loss has a slope across it.
+        noise += sums.ULPS * (transposed_times(triangle[:-1], triangle[-1]).abs() * digits).sum(0)
     return Models(
-        *(points.fits, points.x, points.lower, points.upper),
+        *(points.fits, points.x, points.lower, points.upper, points.sums),
         residual=residual,
         norm=lengths[-1],
         columns=lengths[:-1],
         triangle=triangle[:-1],
         pulled=triangle[-1],
         observations=moved.add(size).sign_().sum(0),
-        noise=TUNED.noise_margin * loss_variance(size, moved, eps).sqrt_(),
+        noise=TUNED.noise_margin * noise,
         explained=explained_loss(size, moved),
     )
 

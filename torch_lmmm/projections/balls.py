@@ -127,6 +127,9 @@ class Simplex(_Faceted):
     def _row_count(self, like: Tensor) -> int:
         return self._slice_count(like)
 
+    def _simplices(self, like: Tensor) -> tuple[Tensor, float]:
+        return self._slice_indices(like), self.total
+
     def _polytope(self, like: Tensor) -> Polytope:
         places = self._slice_indices(like)
         rows = places.new_zeros(len(places), like.numel(), dtype=torch.float64)

@@ -86,6 +86,10 @@ class ConvexSet(ABC):
         """The projection onto the part of the set that lies in a box, if that has a closed form."""
         return None
 
+    def _simplices(self, like: Tensor) -> tuple[Tensor, float] | None:
+        """If each slice is a simplex: its places in the flattened tensor as a row, and its sum."""
+        return None
+
     def _cone_within(self, radius: float) -> "ConvexSet | None":
         """If it is a box that only fixes signs within this distance of 0: the box of those."""
         return None

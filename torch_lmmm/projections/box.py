@@ -12,8 +12,7 @@ from .polytope import Polytope
 class Box(ConvexSet):
     """Bounds on each entry: lower ≤ x ≤ upper.
 
-    Iterates meet the bounds exactly, and every solver handles them. A batch of fits accepts no
-    other kind of set.
+    Iterates meet the bounds exactly, and every solver handles them.
 
     Args:
         lower: A number, or a tensor that broadcasts to the parameter. None or −inf is no bound.
