@@ -17,7 +17,7 @@ from .fitting.implicit import Solutions, connected
 from .fitting.starts import starting_points
 from .groups import warn_of_untrained
 from .optimizer import LMMM
-from .projections.base import Projection, as_set, is_projection
+from .projections.base import BoundsOf, ConvexSet, Projection, as_set, is_projection
 from .projections.box import Box
 from .records import Fit
 from .run.environment import isolated
@@ -47,7 +47,7 @@ def least_squares(
     """Minimise ½‖fn(x, *args)‖² over x, for one data set or for many at once.
 
     This is the counterpart of SciPy's `least_squares` and `curve_fit`. The answer's `x` and `loss`
-    are differentiable by `args`, and by any other tensor that `fn` uses.
+    are differentiable by `args`, by any other tensor that `fn` uses, and by the bounds of a `Box`.
 
     Args:
         fn: Returns the residual, in any form that a closure of `LMMM` may. In a batch it is called
@@ -89,7 +89,9 @@ def least_squares(
     _check(fn, x0, args, projection)
     limit, tol = checked_limits(max_steps, tol)
     flag("progress", progress)
-    wants_graph = torch.is_grad_enabled()
+    wants_graph, bounds = torch.is_grad_enabled(), None
+    if isinstance(projection, ConvexSet):
+        projection, bounds = projection._take_gradients()
 
     def work(functions: Sequence[Callable[..., Any]]) -> Fit:
         family = Family(functions[0], x0, tuple(args), in_dims)
@@ -97,16 +99,16 @@ def least_squares(
             raise ValueError(f"x0 has no entries to fit: its shape is {tuple(x0.shape)}.")
         found = (_many if family.is_batched else _single)(family, projection, limit, tol, progress)
         with torch.set_grad_enabled(wants_graph):
-            return _answer(family, found)
+            return _answer(family, found, bounds)
 
     return isolated(work, [fn], x0.device, is_shared=False)
 
 
-def _answer(family: Family, found: _Found) -> Fit:
+def _answer(family: Family, found: _Found, bounds: BoundsOf | None) -> Fit:
     solutions = found.solutions
     x, loss = solutions.x, solutions.loss
     if torch.is_grad_enabled() and family.count:
-        x, loss = connected(family, solutions)
+        x, loss = connected(family, solutions, bounds)
     x = x.T.reshape(family.count, *family.shape)
     # Copies, so that the user may write to them.
     fields = (

@@ -131,8 +131,9 @@ def warn_of_untrained(part: ConvexSet, where: str) -> None:
     if part._untrained:
         warnings.warn(
             f"{where}, {part._untrained[0]} of {type(part).__name__} requires grad, "
-            "but a set's data are constants and get no gradient. If that is meant, pass "
-            ".detach(). To train a bound, tie it to its tensor with Joint(Polyhedron(...)).",
+            "but this set's data are constants and get no gradient. If that is meant, pass "
+            ".detach(). To train a bound, tie it to its tensor with Joint(Polyhedron(...)), or "
+            "give a plain Box to least_squares.",
             UserWarning,
             stacklevel=2,
         )

@@ -7,7 +7,7 @@ import torch
 from torch.autograd import forward_ad
 
 from support import double, rosenbrock
-from torch_lmmm import LMMM, Box, L2Ball, least_squares
+from torch_lmmm import LMMM, Box, L2Ball, Simplex, least_squares
 
 DATA, START = torch.arange(15.0).view(5, 3), torch.zeros(3)
 
@@ -99,10 +99,10 @@ def test_what_vmap_refuses_gets_the_remedy_and_leaves_no_trace(fn):
 
 
 @pytest.mark.parametrize("in_dims", [None, (None, 0)])
-def test_a_bound_that_wants_a_gradient_warns(in_dims):
-    box = Box(torch.zeros(3, requires_grad=True))
-    with pytest.warns(UserWarning, match="lower of Box requires grad"):
-        least_squares(difference, START, (DATA,), projection=box, in_dims=in_dims)
+def test_a_total_that_wants_a_gradient_warns(in_dims):
+    simplex = Simplex(torch.ones((), requires_grad=True))
+    with pytest.warns(UserWarning, match="total of Simplex requires grad"):
+        least_squares(difference, START, (DATA,), projection=simplex, in_dims=in_dims)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

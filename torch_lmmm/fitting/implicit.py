@@ -14,10 +14,11 @@ from ..autodiff.batching import one_by_one
 from ..deadline import Deadline
 from ..model.dense import MAX_DENSE_SIDE
 from ..numerics import decomposed, norms, widest_dtype
+from ..projections.base import BoundsOf
 from ..projections.feasible import FeasibleSet
 from ..settings import FOR_A_STEP
 from .faces import active_face
-from .family import Family
+from .family import Family, Residuals
 from .hessian_check import has_true_hessian
 from .stacks import listed, which
 from .sums import face
@@ -55,23 +56,44 @@ class Solutions:
     sums: Tensor | None = None  # Those of a batch.
 
 
-def connected(family: Family, solutions: Solutions) -> tuple[Tensor, Tensor]:
-    """x and the loss, as functions of whatever requires a gradient in the residual."""
+def connected(
+    family: Family, solutions: Solutions, bounds: BoundsOf | None
+) -> tuple[Tensor, Tensor]:
+    """x and the loss, as functions of whatever requires a gradient in fn or in the bounds."""
     x, fits = solutions.x, which(solutions.success)
     with torch.enable_grad():
         sound = x[:, family.sound_fit].reshape(family.shape)
-        if not (output := family.probed(sound, detach=False).output).requires_grad:
+        if not (output := family.probed(sound, detach=False).output).requires_grad and not bounds:
             return x, solutions.loss
+        residuals = family.residuals(fits, cuts=True, lifts_roots=True)
+        shift = (
+            _bound_moves(family, solutions, bounds, residuals) if bounds else torch.zeros_like(x)
+        )
         if not len(fits):  # There is nothing to differentiate, but `backward` must say so.
-            return _Implicit.apply(output, output, (solutions, None, None))
+            return _Implicit.apply(output, shift, (solutions, None, None))
         # Failed fits stay out of the graph, as their 0·NaN would spoil what all fits share.
         point = x[:, fits].requires_grad_()
-        residuals = family.residuals(fits, cuts=True, lifts_roots=True)
-        losses = 0.5 * (values := residuals(point)).square().sum(1)
+        losses = 0.5 * (values := residuals(point + shift[:, fits])).square().sum(1)
         (slope,) = torch.autograd.grad(losses.sum(), point, create_graph=True)
         eps = family.probed(sound.clone().requires_grad_(), detach=False).trace.eps
         is_true = has_true_hessian(residuals, point, values, slope, solutions.is_free[:, fits], eps)
-        return _Implicit.apply(slope, losses, (solutions, point, is_true))
+        x, loss = _Implicit.apply(slope, losses, (solutions, point, is_true))
+        return x + shift, loss
+
+
+def _bound_moves(
+    family: Family, solutions: Solutions, bounds: BoundsOf, residuals: Residuals
+) -> Tensor:
+    """Zeros whose graph moves each held entry with its bound."""
+    x, fits = solutions.x, which(solutions.success)
+    lower, upper = map(family.columns, bounds(x.T.reshape(family.count, *family.shape)))
+    on_lower, on_upper = (solutions.success & (x == bound) for bound in (lower, upper))
+    if (on_lower & on_upper).any():  # Of two equal bounds, one holds the entry back.
+        point = x[:, fits].requires_grad_()
+        (slope,) = torch.autograd.grad(residuals(point).square().sum(), point)
+        on_upper[:, fits] &= (slope < 0) | ~on_lower[:, fits]
+    held = torch.where(on_upper, upper, lower.where(on_lower, 0))
+    return held - held.detach()
 
 
 class _Implicit(torch.autograd.Function):

@@ -12,6 +12,7 @@ from .quadratic_program import EmptyError, nearest
 
 MAX_ROW_ENTRIES = 2**24  # Of the rows that a linear set is written out as: 128 MiB.
 Projection = Callable[[Tensor], Tensor]
+BoundsOf = Callable[[Tensor], tuple[Tensor, Tensor]]
 Dim = int | tuple[int, ...] | None
 
 
@@ -73,6 +74,10 @@ class ConvexSet(ABC):
     def _projects_slowly(self, like: Tensor) -> bool:
         """Whether a step's many projections cost more than a dense solver's step on the rows."""
         return False
+
+    def _take_gradients(self) -> tuple["ConvexSet", BoundsOf | None]:
+        """The set as a constant, and `_bounds` with their graph if it is a box that has one."""
+        return self, None
 
     def _row_count(self, like: Tensor) -> int | None:
         """If the set is made of bounds and linear rows: how many rows `_polytope` would have."""

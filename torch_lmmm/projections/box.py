@@ -1,18 +1,20 @@
 """Bounds on each entry."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 
-from .base import ConvexSet, constant, fixes_signs, from_host, on_host
+from .base import BoundsOf, ConvexSet, constant, fixes_signs, from_host, on_host
 from .polytope import Polytope
 
 
 class Box(ConvexSet):
     """Bounds on each entry: lower ≤ x ≤ upper.
 
-    Iterates meet the bounds exactly, and every solver handles them.
+    Iterates meet the bounds exactly, and every solver handles them. The answer of `least_squares`
+    is differentiable by bounds that require a gradient. To `LMMM`, they are constants.
 
     Args:
         lower: A number, or a tensor that broadcasts to the parameter. None or −inf is no bound.
@@ -36,6 +38,8 @@ class Box(ConvexSet):
         high = constant("upper", math.inf if upper is None else upper)
         self.lower = low if low.ndim or isinstance(lower, Tensor) else float(low)
         self.upper = high if high.ndim or isinstance(upper, Tensor) else float(high)
+        pairs = {"lower": (low, lower), "upper": (high, upper)}
+        self._with_graph = {name: pairs[name] for name in self._untrained}
         if not _broadcast(low.shape, high.shape):
             raise ValueError(
                 f"lower has shape {tuple(low.shape)} and upper has shape {tuple(high.shape)}. "
@@ -50,6 +54,21 @@ class Box(ConvexSet):
                 f"The box is empty: no number lies between lower={float(low[empty][0])} and "
                 f"upper={float(high[empty][0])}. Make lower <= upper."
             )
+
+    def __getstate__(self) -> dict[str, object]:
+        """Only a leaf can be copied. The other bounds become constants, with a warning on use."""
+        graphs = vars(self).get("_with_graph", {})
+        return vars(self) | {"_with_graph": {k: v for k, v in graphs.items() if v[1].is_leaf}}
+
+    def _take_gradients(self) -> tuple[ConvexSet, BoundsOf | None]:
+        graphs = vars(self).get("_with_graph", {})  # Older pickles lack it.
+        graphs = {name: given for name, (kept, given) in graphs.items() if kept is vars(self)[name]}
+        if not graphs:
+            return self, None
+        box, bounds = copy.copy(self), vars(self) | graphs
+        vars(box).update({name: given.detach() for name, given in graphs.items()})
+        box._untrained = tuple(name for name in self._untrained if name not in graphs)
+        return box, lambda like: (_spread(bounds["lower"], like), _spread(bounds["upper"], like))
 
     def _check(self, tensor: Tensor) -> None:
         super()._check(tensor)
