@@ -47,6 +47,9 @@ RULES = {
     "batch-corrections": Rule(
         {"batch_corrections": 0}, {"nist-batched": None, "exponentials": None}
     ),
+    "wide-batches": Rule({"narrow_fit": math.inf}, {"unmixing": None, "peaks": None}),
+    "block-pivoting": Rule({"pivoting_sweeps": 0}, {"unmixing": None, "peaks": None}),
+    "linear-steps": Rule({"linear_step": 0}, {"unmixing": None, "unmixing-simplex": None}),
     "mixed-sweeps": Rule({"splitting_depth": 1}, _INTERSECTIONS),
     "warm-sweeps": Rule({"warm_share": 0}, _INTERSECTIONS),
     "dense-products": Rule({"dense_cg_entries": 0}, {"sensing": None}),

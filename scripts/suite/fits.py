@@ -80,6 +80,33 @@ def _decays_jacobian(p: np.ndarray, t: np.ndarray) -> list:
     return [*(column for a, term in terms for column in (term, -a * t * term)), np.ones_like(t)]
 
 
+def _peaks(library: Any, p: Any, t: Any) -> Any:
+    """Triples of a height, a centre and a width."""
+    return sum(p[k] * library.exp(-(((t - p[k + 1]) / p[k + 2]) ** 2)) for k in range(0, len(p), 3))
+
+
+def _peaks_jacobian(p: np.ndarray, t: np.ndarray) -> list:
+    columns = []
+    for height, centre, width in p.reshape(-1, 3):
+        bell = np.exp(-((z := (t - centre) / width) ** 2))
+        columns += [bell, slope := 2 * height / width * z * bell, slope * z]
+    return columns
+
+
+def _for_each_peak(height: float, shift: float, width: float) -> list[float]:
+    return [value for centre in range(1, 9) for value in (height, centre + shift, width)]
+
+
+PEAKS = Model(
+    _peaks,
+    _peaks_jacobian,
+    np.linspace(0, 9, 150),
+    truths=(_for_each_peak(0.5, -0.15, 0.22), _for_each_peak(2, 0.15, 0.48)),
+    start=_for_each_peak(1, 0, 0.35),
+    bounds=(_for_each_peak(0, -0.1, 0.25), _for_each_peak(np.inf, 0.1, 0.45)),
+    sigma=0.02,
+    count=2000,
+)
 GAUSSIAN = Model(
     _gaussian,
     _gaussian_jacobian,
@@ -180,7 +207,7 @@ def _optimistix_settings(model: Model) -> Iterator[tuple[str, Solver]]:
         yield f"{name}, tolerance {tolerance:g}, chunks of {chunk}", partial(solve, compiled, chunk)
 
 
-def _timed(
+def timed(
     runs: list[tuple[Solver, np.ndarray]], rounds: int, plan: Plan
 ) -> list[tuple[float, np.ndarray]]:
     """Each solver's best fits per second, and its answers. They take turns, as the speed drifts."""
@@ -195,7 +222,7 @@ def _timed(
 def _fastest(model: Model, settings: Callable, count: int, plan: Plan) -> tuple[str, Solver]:
     """Among the settings that get within `SAME_LOSS` of the peer's best loss in most fits."""
     data, named = model.data(TUNING_SEED, count), list(settings(model))
-    runs = _timed([(solve, data) for _, solve in named], 1 if plan.is_smoke else 2, plan)
+    runs = timed([(solve, data) for _, solve in named], 1 if plan.is_smoke else 2, plan)
     losses = np.stack([model.losses(found, data) for _, found in runs])
     shares = (losses <= (1 + SAME_LOSS) * losses.min(0)).mean(1)
     rates = np.array([rate for rate, _ in runs]) * (shares >= 0.99 * shares.max())
@@ -221,7 +248,7 @@ def in_one_batch(model: Model, seed: int, plan: Plan) -> Outcome:
         table.append(("SciPy's trf, tuned", *tuned, looped))
         if model.dtype == torch.float32 and find_spec("optimistix") and not plan.is_smoke:
             table.append(("Optimistix", *_fastest(model, _optimistix_settings, 3000, plan), count))
-    (rate, ours), *others = _timed([(solve, data[:n]) for *_, solve, n in table], rounds, plan)
+    (rate, ours), *others = timed([(solve, data[:n]) for *_, solve, n in table], rounds, plan)
     peers = [
         Entry(name, speed, setting, (_comparison(model, data, ours, found),))
         for (name, setting, *_), (speed, found) in zip(table[1:], others, strict=True)
@@ -235,7 +262,7 @@ def one_at_a_time(seed: int, plan: Plan) -> Outcome:
     """SciPy has its defaults."""
     data = DECAY.data(seed, 2 if plan.is_smoke else 20)
     solvers = [partial(_minimized, DECAY), partial(_trf, DECAY)][: 1 + plan.with_peers]
-    runs = _timed([(solve, data) for solve in solvers], 1 if plan.is_smoke else 5, plan)
+    runs = timed([(solve, data) for solve in solvers], 1 if plan.is_smoke else 5, plan)
     ours, *peers = (
         Entry(name, 1000 / rate, notes=(f"mean loss {DECAY.losses(found, data).mean():.10f}",))
         for name, (rate, found) in zip(["LMMM", "SciPy's trf"], runs, strict=False)

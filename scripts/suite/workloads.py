@@ -6,7 +6,7 @@ import torch
 
 from problems import NMF, SENSING
 from suite import architectures as others
-from suite import factorisations, fits, intersections, peers, poor_starts, solves
+from suite import factorisations, fits, intersections, peers, poor_starts, solves, unmixing
 from suite import large_problems as large
 from suite import small_networks as small
 from suite import training_tasks as tasks
@@ -193,6 +193,9 @@ _TABLE: list[Workload] = [
     Collection("one-fit", fits.one_at_a_time),
     Collection("gaussians", partial(fits.in_one_batch, fits.GAUSSIAN)),
     Collection("exponentials", partial(fits.in_one_batch, fits.EXPONENTIALS)),
+    Collection("peaks", partial(fits.in_one_batch, fits.PEAKS)),
+    Collection("unmixing", partial(unmixing.each_pixel, 30, False)),
+    Collection("unmixing-simplex", partial(unmixing.each_pixel, 10, True)),
     *(Collection(name, run) for name, run in intersections.PROBLEMS.items()),
     Collection("poor-starts", poor_starts.data_of_any_size),
     Collection("plateaus", poor_starts.on_plateaus, is_seeded=False),

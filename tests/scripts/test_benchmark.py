@@ -39,6 +39,7 @@ def test_the_smoke_mode_prints_a_ratio_for_each_kind_of_workload(tmp_path):
         "one-fit",
         "gaussians",
         "exponentials",
+        "unmixing-simplex",
         "correlation-weighted",
         "stochastic-40",
         "loop-gpt",
@@ -107,7 +108,7 @@ def test_nists_row_counts_the_solved_fits(monkeypatch, tmp_path):
     assert (outcome.figure, outcome.ours.value) == ("solved of 4", 2)
 
 
-@pytest.mark.parametrize("model", [fits.GAUSSIAN, fits.EXPONENTIALS, fits.DECAY])
+@pytest.mark.parametrize("model", [fits.GAUSSIAN, fits.EXPONENTIALS, fits.DECAY, fits.PEAKS])
 def test_scipy_gets_the_true_jacobian(model):
     p, inputs = torch.tensor(model.truths[1], dtype=torch.float64), torch.from_numpy(model.inputs)
     expected = torch.func.jacrev(lambda p: model.curve(torch, p, inputs))(p).T.numpy()
