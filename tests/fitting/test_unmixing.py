@@ -153,3 +153,24 @@ def test_odd_batches():
     assert unmixed(matrix, data[:1], Simplex(0)).x.tolist() == [[0, 0, 0]]
     with pytest.raises(ValueError, match=r"one fit's x.*\(3,\), which has no dim 1"):
         unmixed(matrix, data, Simplex(dim=1))
+
+
+@pytest.mark.parametrize("in_dims", [None, (None, 0)])
+@pytest.mark.parametrize(("unit", "shade"), [(1e-9, 0), (1e9, 0), (1, 1e-17)])
+def test_the_sum_determines_the_share_of_a_black_spectrum(in_dims, unit, shade, dtype):
+    matrix = (unit * torch.rand(30, 4) * torch.tensor([1, 1, shade, 1])).to(dtype)
+    y = (matrix.mean(1) + 1e-3 * unit * torch.randn(30)).requires_grad_()
+    fit = least_squares(
+        lambda x, y: matrix @ x - y,
+        torch.zeros(4, dtype=dtype),
+        (y[None] if in_dims else y,),
+        projection=Simplex(),
+        in_dims=in_dims,
+    )
+    moves = torch.cat([torch.eye(3), -torch.ones(1, 3)]).double()
+    slopes = moves @ torch.linalg.pinv(matrix.double() @ moves)
+    for share, expected in zip(fit.x.view(4), slopes, strict=True):
+        (found,) = torch.autograd.grad(share, y, retain_graph=True)
+        assert (found - expected).norm() < 1e-4 * expected.norm()
+    found, expected = fit.covariance(absolute_sigma=True).view(4, 4), slopes @ slopes.T
+    assert (found - expected).norm() < 1e-4 * expected.norm()

@@ -13,7 +13,7 @@ from ..model.linearization import Linearization
 from ..numerics import decomposed, noise, norms, widest_dtype
 from ..projections.polytope import tangents
 from .answers import Answers
-from .faces import active_sides, linear_face
+from .faces import active_rows, active_sides, linear_face, scale_within
 from .stacks import listed, which
 from .sums import face
 
@@ -47,9 +47,8 @@ def _covariance(
             "error bars leave out the bias that it causes."
         )
     triangle = linearization.dense.triangle[:-1, :-1]
-    sizes = norms(triangle, 0)[0]
-    sizes = torch.where(sizes > 0, sizes, 1.0)
     sides = active_sides(linearization.feasible, linearization.point)
+    sizes = scale_within(norms(triangle, 0)[0], active_rows(linearization.feasible, sides))
     caveats += _caveats_of_constraints(linearization, sides)
     face = linear_face(linearization.feasible, sides, sizes)
     free, sizes = face.free, sizes[face.free]
@@ -94,8 +93,8 @@ def covariances(
         part = answers[fits]
         free, triangle = part.is_free.T, part.factor.permute(2, 1, 0).to(widest_dtype(fits.device))
         triangle = triangle.where(free[:, None], 0)
-        sizes = norms(triangle, 1)
-        sizes = sizes.where(sizes > 0, 1)
+        ties = (sums[..., fits] * part.is_free).permute(2, 0, 1)
+        sizes = scale_within(norms(triangle, 1)[:, 0], ties)[:, None]
         root, ranks, undetermined = _along_sums(triangle, sums[..., fits], free, sizes, eps)
         if not absolute_sigma and len(fits):
             _check_rows(rows, int(ranks.max()), False)

@@ -21,6 +21,25 @@ def active_sides(feasible: FeasibleSet, x: Tensor) -> Tensor:
     return sides.masked_fill(polytope.equalities, -1)
 
 
+def active_rows(feasible: FeasibleSet, sides: Tensor) -> Tensor:
+    """Over the free entries."""
+    size = feasible.layout.size
+    return feasible.polytope.rows[sides[size:] != 0] * (sides[:size] == 0)
+
+
+def scale_within(sizes: Tensor, rows: Tensor) -> Tensor:
+    """A positive scale from the sizes of J's columns. Leading dimensions are those of fits.
+
+    An entry that a row ties to others is as well determined as the next weakest of them.
+    """
+    if rows.shape[-2] and rows.shape[-1] > 1:
+        rows = rows.abs().to(sizes)
+        ratios = (sizes[..., None, :] / rows).where(rows > 0, torch.inf).sort().values[..., 1:]
+        floors = ratios.where(ratios > 0, torch.inf).amin(-1, keepdim=True).nan_to_num(0, 0)
+        sizes = sizes.maximum((floors * rows).amax(-2))
+    return sizes.where(sizes > 0, 1)
+
+
 def linear_face(feasible: FeasibleSet, sides: Tensor, sizes: Tensor) -> Face:
     """The face of those equations, in the variables sizes·x."""
     polytope = feasible.polytope.in_units(1 / sizes)[0]

@@ -17,7 +17,7 @@ from ..numerics import decomposed, norms, widest_dtype
 from ..projections.base import BoundsOf
 from ..projections.feasible import FeasibleSet
 from ..settings import FOR_A_STEP
-from .faces import active_face
+from .faces import active_face, active_rows, active_sides, scale_within
 from .family import Family, Residuals
 from .hessian_check import has_true_hessian
 from .stacks import listed, which
@@ -138,8 +138,7 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
     _refuse(solutions, is_asked & ~is_finite, _NOT_FINITE)
     hessian = hessian.where(is_finite[:, None, None], 0)
     # With a diagonal of 1, what counts as singular does not depend on units.
-    sizes = hessian.diagonal(0, 1, 2).abs().sqrt()
-    sizes = sizes.where(sizes > 0, 1)
+    sizes = scale_within(hessian.diagonal(0, 1, 2).abs().sqrt(), _ties(solutions, fits))
     hessian = hessian / sizes[:, None] / sizes[..., None]
     terms = norms(x * sizes * free, 1) + (2 * solutions.loss[fits, None].to(x)).sqrt()
     vectors = (torch.stack([v, gradient], 2) / sizes[..., None]).where(free[..., None], 0)
@@ -168,6 +167,14 @@ def _solve(solutions: Solutions, fits: Tensor, slope: Tensor, point: Tensor, v: 
     move = (move[..., 0] / sizes * free).to(point.dtype)
     _refuse(solutions, v.isfinite().all(1) & ~move.isfinite().all(1), _NOT_FINITE)
     return move.T
+
+
+def _ties(solutions: Solutions, fits: Tensor) -> Tensor:
+    """The linear equations among the free entries, as fits × rows × d."""
+    if (feasible := solutions.feasible) is not None:
+        return active_rows(feasible, active_sides(feasible, solutions.x[:, 0]))[None]
+    sums = solutions.is_free[None][:0] if solutions.sums is None else solutions.sums
+    return (sums * solutions.is_free)[..., fits].permute(2, 0, 1)
 
 
 def _hessians(slope: Tensor, point: Tensor, free: Tensor) -> Tensor:
