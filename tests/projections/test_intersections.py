@@ -119,3 +119,17 @@ def test_a_large_empty_intersection_needs_no_program(monkeypatch):
     counted(monkeypatch, Program, "_solve", 0)
     with pytest.raises(ValueError, match=r"is empty.*\(40, 41\)"):
         doubly_stochastic(40)(torch.randn(40, 41, dtype=torch.float64))
+
+
+@given(st.integers(0, 10**6))
+def test_nearly_dependent_equations_are_met_or_refused(seed):
+    torch.manual_seed(seed)
+    rows = torch.linspace(0, 1, 30).double() ** torch.arange(14)[:, None]
+    moments = rows @ (torch.rand(30).double() * (torch.rand(30) < 0.3))
+    try:
+        projection = Intersection(Polyhedron(rows, moments, moments), NonNegative())
+        found = projection(torch.randn(30).double())
+    except ValueError as error:
+        assert "dependent" in str(error) or "empty" in str(error)
+    else:
+        assert found.min() >= 0 and (rows @ found - moments).abs().max() < 1e-4

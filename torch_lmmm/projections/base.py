@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from .polytope import Polytope
-from .quadratic_program import EmptyError, nearest
+from .quadratic_program import NEARLY_DEPENDENT, DegenerateError, EmptyError, nearest
 
 MAX_ROW_ENTRIES = 2**24  # Of the rows that a linear set is written out as: 128 MiB.
+_GROSS_MISS = 1e-6  # Of the largest entry. No rounding explains a row that is missed by more.
 Projection = Callable[[Tensor], Tensor]
 BoundsOf = Callable[[Tensor], tuple[Tensor, Tensor]]
 Dim = int | tuple[int, ...] | None
@@ -111,12 +112,15 @@ class ConvexSet(ABC):
         if not polytope.excess(target, eps := torch.finfo(tensor.dtype).eps).any():
             return tensor.clone()
         try:
-            point = nearest(polytope.in_units(torch.ones_like(target))[0], target, eps)
+            point = nearest(unit := polytope.in_units(torch.ones_like(target))[0], target, eps)
         except EmptyError:
             raise ValueError(
                 f"{type(self).__name__} is empty: no tensor of shape {tuple(tensor.shape)} meets "
                 "all of its conditions. Loosen one of them."
             ) from None
+        terms = point.abs().max() + target.abs().max()
+        if unit.excess(point, eps).abs().max() > max(_GROSS_MISS, 100 * eps) * terms:
+            raise DegenerateError(f"{self!r} has no accurate projection. {NEARLY_DEPENDENT}")
         return from_host(point.view(tensor.shape), tensor)
 
     def _face(self, point: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, tuple[int, ...]]:

@@ -16,6 +16,7 @@ from ..deadline import check_projection_time
 from .polytope import Face, Polytope, along
 
 _NEGLIGIBLE_ULPS = 1000  # Smaller coefficients and contradictions among balanced rows are rounding.
+NEARLY_DEPENDENT = "The linear conditions are too near to dependent. Remove some."
 
 
 class EmptyError(ValueError):
@@ -108,7 +109,7 @@ class Program:
                 state = entered
                 waived.zero_()
         else:
-            raise DegenerateError("The linear conditions are too near to dependent. Remove some.")
+            raise DegenerateError(NEARLY_DEPENDENT)
         if self._latest is not state:
             self._solve(state.sides)
         point = state.point
