@@ -9,7 +9,7 @@ import scipy.optimize
 import torch
 
 from support import double
-from torch_lmmm import Box, Intersection, L2Ball, least_squares
+from torch_lmmm import Box, Intersection, L2Ball, Simplex, least_squares
 
 T = torch.linspace(0, 3, 12, dtype=torch.float64)
 
@@ -103,3 +103,29 @@ def test_a_box_follows_its_parameter_through_training_and_copies():
 def test_a_bound_that_gets_no_gradient_is_named(make):
     with pytest.warns(UserWarning, match="upper of Box requires grad"):
         clamped(torch.ones(2), make(torch.ones(2, requires_grad=True)))
+
+
+def test_a_bound_that_training_has_moved_past_the_other_is_refused():
+    box = Box(0, upper := torch.ones((), requires_grad=True))
+    upper.detach().sub_(2)
+    with pytest.raises(ValueError, match="empty.*lower=0.0 and upper=-1.0"):
+        clamped(torch.ones(2), box)
+
+
+@pytest.mark.parametrize("in_dims", [None, (None, 0)])
+@pytest.mark.parametrize("projection", [None, Box(-9, 9), Simplex()], ids=repr)
+def test_a_float32_fit_does_not_depend_on_the_default_dtype(in_dims, projection):
+    matrix, y = torch.rand(10, 3), torch.rand(1, 10).requires_grad_()
+
+    def gradient():
+        fit = least_squares(
+            lambda x, y: matrix @ x - y, 0 * matrix[0], (y,), projection=projection, in_dims=in_dims
+        )
+        return torch.autograd.grad(fit.x.square().sum(), y)[0]
+
+    expected = gradient()
+    torch.set_default_dtype(torch.float64)
+    try:
+        torch.testing.assert_close(gradient(), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)

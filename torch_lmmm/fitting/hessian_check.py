@@ -32,7 +32,7 @@ def has_true_hessian(
     columns = norms(torch.stack(probes), 0)[0].nan_to_num(0, 0, 0) * is_free
     inverses = columns.reciprocal().nan_to_num(0, 0, 0)
     terms = norms(x * columns, 0) + norms(values.detach().T, 0)
-    pattern = math.sqrt(eps) * (columns > 0) * noise(x[:, :1], seed=9)
+    pattern = math.sqrt(eps) * noise(x[:, :1], seed=9) * (columns > 0)
     # At an exact fit with x near 0, the terms are constants within fn, and only a guess is left.
     moves = itertools.product((terms * inverses * pattern, pattern), _LENGTHS)
     is_true = torch.zeros_like(is_free[0])

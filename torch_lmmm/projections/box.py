@@ -67,6 +67,7 @@ class Box(ConvexSet):
             return self, None
         box, bounds = copy.copy(self), vars(self) | graphs
         vars(box).update({name: given.detach() for name, given in graphs.items()})
+        Box(box.lower, box.upper)  # Training may have moved a bound past the other, or to NaN.
         box._untrained = tuple(name for name in self._untrained if name not in graphs)
         return box, lambda like: (_spread(bounds["lower"], like), _spread(bounds["upper"], like))
 
