@@ -66,7 +66,10 @@ def test_a_quadratic_program_is_given_up_at_max_time(monkeypatch):
     assert clock.now <= 4
 
 
-def test_ctrl_c_ends_the_projection_of_the_start():
+def test_ctrl_c_ends_the_projection_of_the_start(request):
+    # A shell's background jobs ignore the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     x, sweeps = torch.randn(SIDE, SIDE).double().requires_grad_(), []
     before = x.detach().clone()
 
