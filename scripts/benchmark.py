@@ -65,6 +65,9 @@ def parse() -> argparse.Namespace:
     for flag in ("nist", "fashion"):
         if (folder := getattr(args, flag)) and not folder.is_dir():
             parser.error(f"--{flag} {folder} is not a folder")
+    # Checked now, since the first workload that reads them comes an hour into a full run.
+    if args.fashion and len(list(args.fashion.glob("MNIST/raw/*-ubyte"))) < 4:
+        parser.error(f"--fashion {args.fashion} needs four IDX files in MNIST/raw: unpack them")
     return args
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 
+import benchmark
 import mnist_autoencoder
 import nist
 from suite import ablations, curves, display, fits, loop_costs, peers, small_networks, tuning
@@ -189,6 +190,16 @@ def fashion(tmp_path):
         )
         (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 20) + bytes(20))
     return tmp_path
+
+
+def test_packed_images_are_refused_before_anything_is_measured(fashion, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["benchmark.py", "--fashion", str(fashion)])
+    assert benchmark.parse().fashion == fashion
+    labels = fashion / "MNIST/raw/t10k-labels-idx1-ubyte"
+    labels.rename(labels.with_suffix(".gz"))
+    with pytest.raises(SystemExit):
+        benchmark.parse()
+    assert "unpack them" in capsys.readouterr().err
 
 
 @pytest.mark.slow
