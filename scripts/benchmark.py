@@ -13,6 +13,7 @@ from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
+from torchvision.datasets import MNIST
 
 import resources
 from report import hardware, table, table_row
@@ -66,7 +67,10 @@ def parse() -> argparse.Namespace:
         if (folder := getattr(args, flag)) and not folder.is_dir():
             parser.error(f"--{flag} {folder} is not a folder")
     # Checked now, since the first workload that reads them comes an hour into a full run.
-    if args.fashion and len(list(args.fashion.glob("MNIST/raw/*-ubyte"))) < 4:
+    try:
+        for train in (True, False) if args.fashion else ():
+            MNIST(args.fashion, train)
+    except RuntimeError:
         parser.error(f"--fashion {args.fashion} needs four IDX files in MNIST/raw: unpack them")
     return args
 

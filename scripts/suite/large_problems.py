@@ -47,10 +47,7 @@ def penalised(network: str, seed: int) -> Problem:
 @functools.cache
 def fashion_set(folder: Path, train: bool) -> tuple[Tensor, Tensor]:
     """Images as rows, and labels."""
-    try:
-        data = MNIST(folder, train)
-    except RuntimeError:
-        raise SystemExit(f"{folder} has no IDX files in MNIST/raw. Unpack them there.") from None
+    data = MNIST(folder, train)
     return data.data.flatten(1) / 255, data.targets
 
 
