@@ -110,6 +110,57 @@ def stored_since_format_2():
     return {"patterned": optimizer, "state_dict": optimizer.state_dict(), "fits": fits}
 
 
+def _held(weights):
+    return lambda p: LMMM([{"params": p[::2], "projection": weights}, {"params": p[1::2]}])
+
+
+# Loops that are stored in the midst of their stochastic steps. The width is past a full factor's.
+LOOPS = {
+    "free": LMMM,
+    "boxed": _held(Box(-0.3, 0.3)),
+    "rows": _held(L2Ball(1, dim=1)),
+    "joint": lambda p: LMMM(p, projection=lmmm.Joint(L2Ball(6)), l2_penalty=0.01),
+    "scheduled": lambda p: LMMM(p, solver="stochastic"),
+}
+
+
+def train_in_batches(optimizer, parameters, x, y, steps):
+    """The loss over all samples after each step."""
+    for number in range(steps):
+        rows = slice(number % 20, None, 20)
+        optimizer.step(lambda rows=rows: residual(parameters, x[rows], y[rows]))
+        yield 0.5 * residual(parameters, x, y).square().sum().item()
+
+
+def stored_loop(name):
+    x = torch.randn(1280, 10)
+    y = (x @ torch.randn(10, 4) / 3).sin() + 0.1 * torch.randn(1280, 4)
+    shapes = [(140, 10), (140,), (4, 140), (4,)]
+    parameters = [(0.1 * torch.randn(shape)).requires_grad_() for shape in shapes]
+    optimizer = LOOPS[name](parameters)
+    if name == "scheduled":
+        torch.optim.lr_scheduler.ConstantLR(optimizer, 0.5, 1000)
+    *_, loss = train_in_batches(optimizer, parameters, x, y, 300)
+    assert optimizer.last_step.solver == "stochastic"
+    plain = {"parameters": parameters, "x": x, "y": y, "optimizer": optimizer.state_dict()}
+    return plain | {"loss": loss}, optimizer
+
+
+def factoring(left, right):
+    return LMMM([left, right], projection=lmmm.NonNegative(), minibatches=False)
+
+
+def stored_factorisation():
+    matrix = torch.rand(200, 3).pow(3) @ torch.rand(3, 170).pow(3)
+    left, right = (torch.rand(shape, requires_grad=True) for shape in [(200, 3), (3, 170)])
+    optimizer = factoring(left, right)
+    for _ in range(2):
+        optimizer.step(lambda: left @ right - matrix)
+    assert optimizer.last_step.solver == "factorisation"
+    plain = {"parameters": [left, right], "matrix": matrix, "optimizer": optimizer.state_dict()}
+    return plain | {"loss": optimizer.last_step.loss}, optimizer
+
+
 def write(folder):
     folder.mkdir()  # An existing fixture is never written again.
     torch.manual_seed(0)
@@ -122,6 +173,9 @@ def write(folder):
     pickles |= stored_since_format_2()
     torch.save({name: plain for name, (plain, _) in runs.items()}, folder / "state_dicts.pt")
     torch.save(pickles, folder / "pickles.pt")
+    loops = {name: stored_loop(name) for name in LOOPS} | {"factors": stored_factorisation()}
+    torch.save({name: plain for name, (plain, _) in loops.items()}, folder / "loop_state_dicts.pt")
+    torch.save({name: made for name, (_, made) in loops.items()}, folder / "loop_pickles.pt")
 
 
 if __name__ == "__main__":
