@@ -1,4 +1,4 @@
-"""Repeats a closure's random numbers from private generators, and so never rewinds a shared one."""
+"""Repeats a closure's random numbers, from private generators wherever torch takes one."""
 
 import functools
 import threading
@@ -106,6 +106,8 @@ class Draws(TorchDispatchMode):
             and _takes_generator(func)
         ):
             result = _call(func, given, stream.copy(known.state))
+        elif known and known.state is not None and known.operation is func:
+            result = _from_state(func, given, stream, known.state)
         elif known and known.result is not None and known.operation is func:
             result = _again(func, known.result, given)
         if known and result is not None:
@@ -130,7 +132,7 @@ class Draws(TorchDispatchMode):
         if not torch.equal(end, first):
             self._shared.add(stream)
         self._spans[stream] = start, last
-        if _takes_generator(func):
+        if _takes_generator(func) or _is_fused(func):
             self._made.append(_Draw(func, stream, state=state))
         else:  # Of dropout's two results, the mask is the one that does not follow the input.
             kept = result[-1] if isinstance(result, tuple) else result
@@ -141,6 +143,21 @@ class Draws(TorchDispatchMode):
 @functools.cache
 def _takes_generator(func: Any) -> bool:
     return any(argument.name == "generator" for argument in func._schema.arguments)
+
+
+def _is_fused(func: Any) -> bool:
+    """Whether its draws show in none of its results alone, as with dropout in fused attention."""
+    return len(func._schema.returns) > 1 and func is not torch.ops.aten.native_dropout.default
+
+
+def _from_state(func: Any, given: dict[str, Any], stream: Stream, state: Tensor) -> Any:
+    """Such an operation takes no generator, so the shared one is lent a state for its duration."""
+    present = stream.read()
+    try:
+        stream.write(state)
+        return func(**given)
+    finally:
+        stream.write(present)
 
 
 def _call(func: Any, given: dict[str, Any], generator: torch.Generator | None) -> Any:
@@ -156,4 +173,4 @@ def _again(func: Any, kept: Tensor, given: dict[str, Any]) -> Any:
     if func is torch.ops.aten.native_dropout.default:
         share = 1 if given["train"] is False else 1 - given["p"]
         return given["input"] * kept * (share and 1 / share), kept.clone()
-    return kept.clone() if len(func._schema.returns) == 1 else None
+    return kept.clone()
