@@ -18,16 +18,18 @@ def number(
     infinite: bool = False,
 ) -> float:
     """Return `value` as a float, or raise an error that names it and says what is allowed."""
-    limits = {"above": above, "at least": at_least, "at most": at_most, "below": below}
-    wanted = " and ".join(
-        f"{word} {limit:g}" for word, limit in limits.items() if limit is not None
-    )
-    kind = "whole number" if whole else "number" if infinite else "finite number"
-    message = f"{name} must be a {kind} {wanted}".rstrip() + f", got {value!r}."
+    given = value
+
+    def message() -> str:
+        limits = {"above": above, "at least": at_least, "at most": at_most, "below": below}
+        wanted = [f"{word} {limit:g}" for word, limit in limits.items() if limit is not None]
+        kind = "whole number" if whole else "number" if infinite else "finite number"
+        return f"{name} must be a {kind} {' and '.join(wanted)}".rstrip() + f", got {given!r}."
+
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(message)
+        raise TypeError(message())
     result = float(value)
     if (
         math.isnan(result)
@@ -38,7 +40,7 @@ def number(
         or (at_most is not None and result > at_most)
         or (below is not None and result >= below)
     ):
-        raise ValueError(message)
+        raise ValueError(message())
     return result
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..arguments import number
 from ..numerics import norms, running_sums, widest_dtype
-from .base import Dim, SliceSet, fixes_signs
+from .base import Dim, SliceSet, fixes_signs, rounded_within
 from .polytope import Polytope
 
 # An entry joins a face if it pulls with this share of the strongest pull. Admitting all that pull
@@ -20,6 +20,9 @@ class _Ball(SliceSet):
         self._note_gradients(radius=radius)
         self.radius = number("radius", radius, at_least=0, infinite=True)
         super().__init__(dim)
+
+    def _rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
+        return rounded_within(point, -point.abs(), point.abs(), dtype)
 
     def _within_bounds(self, tensor: Tensor, lower: Tensor, upper: Tensor) -> Tensor | None:
         if not fixes_signs(lower, upper, self.radius):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..numerics import sent
 from .polytope import Polytope
 from .quadratic_program import NEARLY_DEPENDENT, DegenerateError, EmptyError, nearest
 
@@ -68,9 +69,17 @@ class ConvexSet(ABC):
         """The convex set that stands in for this one, during a step from one of its points."""
         return self
 
+    def _tangential(self, point: Tensor, vector: Tensor) -> Tensor:
+        """If the set lies in a manifold: the part of a vector along it, at one of its points."""
+        return vector
+
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor] | None:
         """If the set is a box: both bounds, in the shape, dtype and device of a tensor."""
         return None
+
+    def _rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
+        """A point of the set in a coarser dtype, which stays in the set if rounding allows that."""
+        return point.to(dtype)
 
     def _projects_slowly(self, like: Tensor) -> bool:
         """Whether a step's many projections cost more than a dense solver's step on the rows."""
@@ -219,6 +228,13 @@ class SliceSet(ConvexSet):
         return all(own % tensor.ndim != dim for own in self._dims(tensor))
 
 
+def rounded_within(point: Tensor, lower: Tensor, upper: Tensor, dtype: torch.dtype) -> Tensor:
+    """To the nearest number, or to its neighbour if that lies beyond a bound."""
+    near = point.to(dtype)
+    inwards = torch.where(near < lower, math.inf, torch.where(near > upper, -math.inf, near))
+    return near.nextafter(inwards)
+
+
 def fixes_signs(lower: Tensor, upper: Tensor, radius: float) -> bool:
     """Whether each bound is 0, or out of reach for an entry of at most that size."""
     return bool((((lower == 0) | (lower <= -radius)) & ((upper == 0) | (upper >= radius))).all())
@@ -245,4 +261,4 @@ def on_host(tensor: Tensor) -> Tensor:
 
 
 def from_host(tensor: Tensor, like: Tensor) -> Tensor:
-    return tensor.to(like.dtype).to(like.device)
+    return sent(tensor.to(like.dtype), like.device)

@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from .base import BoundsOf, ConvexSet, constant, fixes_signs, from_host, on_host
+from .base import BoundsOf, ConvexSet, constant, fixes_signs, from_host, on_host, rounded_within
 from .polytope import Polytope
 
 
@@ -81,7 +81,12 @@ class Box(ConvexSet):
                 )
 
     def _project(self, tensor: Tensor) -> Tensor:
-        return tensor.clamp(*self._bounds(tensor))
+        if isinstance(self.lower, Tensor) or isinstance(self.upper, Tensor):
+            return tensor.clamp(*self._bounds(tensor))
+        return tensor.clamp(_fitted(self.lower, tensor), _fitted(self.upper, tensor))  # Faster.
+
+    def _rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
+        return rounded_within(point, *self._bounds(point), dtype)
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return _spread(self.lower, like), _spread(self.upper, like)
@@ -121,8 +126,11 @@ class NonNegative(Box):
 def _spread(bound: float | Tensor, like: Tensor) -> Tensor:
     if isinstance(bound, Tensor):
         return from_host(bound, like).expand(like.shape)
-    fits = abs(bound) <= torch.finfo(like.dtype).max
-    return like.new_full((), bound if fits else math.copysign(math.inf, bound)).expand(like.shape)
+    return like.new_full((), _fitted(bound, like)).expand(like.shape)
+
+
+def _fitted(bound: float, like: Tensor) -> float:
+    return bound if abs(bound) <= torch.finfo(like.dtype).max else math.copysign(math.inf, bound)
 
 
 def _broadcast(first: torch.Size, second: torch.Size) -> bool:

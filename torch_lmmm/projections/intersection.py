@@ -90,6 +90,9 @@ class Intersection(ConvexSet):
         local._splitting = Splitting(self._ordered(point), point)
         return local
 
+    def _tangential(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self._in_cone[0]._tangential(point, vector) if self._in_cone else vector
+
     def _ordered(self, like: Tensor) -> list[ConvexSet]:
         """The result lies exactly in the last set; bounds are what users check exactly."""
         return sorted(map(as_set, self.sets), key=lambda member: member._bounds(like) is not None)

@@ -18,6 +18,9 @@ class Manifold(ConvexSet):
     def _around(self, point: Tensor) -> ConvexSet:
         return _Plane(self, point)
 
+    def _tangential(self, point: Tensor, vector: Tensor) -> Tensor:
+        return vector - self._normal_part(point, vector).nan_to_num(0)  # 0 has no normal.
+
     @abstractmethod
     def _normal_part(self, point: Tensor, move: Tensor) -> Tensor:
         """The part of a move from a point of the set that leaves its tangent plane."""

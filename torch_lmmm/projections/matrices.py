@@ -70,6 +70,10 @@ class SpectralBall(_SingularValueBall):
     def _measure_and_shrink(self, values: Tensor) -> tuple[Tensor, Tensor]:
         return values[..., 0], values.clamp(max=self.radius)
 
+    def _rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
+        """With a margin, as rounding towards 0 can raise the largest singular value."""
+        return (point * (1 - torch.finfo(dtype).eps)).to(dtype)
+
 
 class NuclearBall(_SingularValueBall):
     """Matrices whose singular values sum to at most `radius`.
