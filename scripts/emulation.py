@@ -28,7 +28,7 @@ class Accelerator(TorchFunctionMode):
     """Counts the waits for a device, by the line of the package that causes them.
 
     A tensor is on the host if it was put there by the name "cpu", or made from such tensors. A wait
-    is a read of a value, a result whose size or error depends on values, or a copy either way.
+    is a read of a value, a result whose size or error depends on values, or a blocking copy.
     """
 
     def __init__(self, like_mps: bool = False) -> None:
@@ -51,10 +51,13 @@ class Accelerator(TorchFunctionMode):
         if name == "new_tensor" or not tensors:
             from_device = False
         is_masking = name == "__getitem__" and any(t.dtype == torch.bool for t in tensors[1:])
-        if (from_device and (name in _READS or is_masking)) or (is_copy and from_device == to_host):
+        blocks = is_copy and from_device == to_host and (to_host or not kwargs.get("non_blocking"))
+        if (from_device and (name in _READS or is_masking)) or blocks:
             self.waits[f"{_caller()} {name}"] += 1
         if name == "__get__" and func.__self__.__name__ == "device" and not from_device:
             return _HOST
+        if name == "__get__" and func.__self__.__name__ == "is_cpu":
+            return not from_device
         if self._like_mps and from_device and name == "linalg_eigh":
             raise NotImplementedError("The operator is not implemented for the MPS device.")
         result = func(*args, **kwargs)

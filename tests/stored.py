@@ -48,7 +48,9 @@ MOVED = {
 def assert_migrated_whole(old, new):
     from torch_lmmm.checkpoint import extracted  # The writer below also runs on older releases.
 
-    assert extracted(new)["param_groups"] == [group | {"lr": 1} for group in old["param_groups"]]
+    assert extracted(new)["param_groups"] == [
+        group | {"lr": 1, "weight_decay": 0} for group in old["param_groups"]
+    ]
     assert new["lmmm"]["shapes"] == old["lmmm"]["shapes"]
     assert new["lmmm"]["options"].items() >= old["lmmm"]["options"].items()
     state, memory = dict(old["lmmm"]["state"]), new["lmmm"]["state"]

@@ -63,6 +63,14 @@ def train(model, optimizer, data):
     return records
 
 
+def descend(model, optimizer, data, loss=nn.functional.mse_loss):
+    """A step from `.grad` on each batch."""
+    for x, y in data:
+        optimizer.zero_grad()
+        loss(model(x), y).backward()
+        optimizer.step()
+
+
 def at_line(number, act, work, folder=str(ROOT / "torch_lmmm")):
     """Act when so many lines in a folder have run, and say whether there were that many."""
     lines = itertools.count()

@@ -129,7 +129,7 @@ def test_state_dict_hooks_see_and_can_change_the_whole_dict():
     optimizer.register_load_state_dict_pre_hook(lambda _, state_dict: state_dict["wrapped"])
     saved = optimizer.state_dict()
     optimizer.load_state_dict(saved)
-    assert saved["wrapped"]["lmmm"]["format_version"] == 3
+    assert saved["wrapped"]["lmmm"]["format_version"] == 4
 
 
 def test_the_checkpoint_of_format_1_loads_whole():

@@ -113,7 +113,8 @@ def test_a_networks_step_waits_once_per_inner_iteration_and_a_few_times_more(
     projection, batches, most
 ):
     model, x, y = regression(40, 40, 40, 8, samples=400, dtype=torch.float32)
-    optimizer, iterations = LMMM(model.parameters(), projection=projection), 0
+    is_new = None if batches > 1 else False
+    optimizer, iterations = LMMM(model.parameters(), projection=projection, minibatches=is_new), 0
     parts = list(zip(x.chunk(batches), y.chunk(batches), strict=True)) * (8 // batches)
     for device in (contextlib.nullcontext(), accelerator := emulation.Accelerator()):
         with device:

@@ -74,9 +74,12 @@ def clips_gradient(x):
         (clamps_in_place, "changes the parameters in place"),
     ],
 )
-def test_a_closure_that_cannot_work(residual, message):
+@pytest.mark.parametrize("minibatches", [None, False])
+def test_a_closure_that_cannot_work(residual, message, minibatches):
+    if minibatches is None and ("returned None" in message or "calls backward" in message):
+        pytest.skip("where steps may be stochastic, such a closure is of torch's usual kind")
     x = leaf(-1, 2)
-    optimizer = LMMM([("x", x)], projection=NonNegative())
+    optimizer = LMMM([("x", x)], projection=NonNegative(), minibatches=minibatches)
     with pytest.raises(ValueError, match=message):
         optimizer.step(lambda: residual(x))
     assert (x.tolist(), x.grad, optimizer.last_step) == ([-1, 2], None, None)
@@ -87,7 +90,7 @@ def test_a_closure_that_cannot_work(residual, message):
 @pytest.mark.parametrize("arguments", [(), (None,), (torch.ones(2),), ([print, 3],)])
 def test_no_closure(arguments):
     with pytest.raises(TypeError, match=r"needs a residual closure.*lambda: model\(x\) - y"):
-        LMMM([leaf(1)]).step(*arguments)
+        LMMM([leaf(1)], solver="cg").step(*arguments)
 
 
 @pytest.mark.parametrize("hide", [torch.Tensor.detach, torch.Tensor.item, lambda b: b.data])
@@ -145,7 +148,7 @@ def test_an_exception_at_any_call_propagates_and_changes_nothing(error, stateful
     ("arguments", "message"),
     [
         ({"lr": -0.1}, "lr.*-0.1"),
-        ({"weight_decay": 0.1}, "weight_decay=0.1.*L2Ball"),
+        ({"weight_decay": -0.1}, "weight_decay.*-0.1"),
         ({"projecton": None}, "projecton=None.*'projection'"),
         ({"solver": "newton"}, "solver.*'newton'"),
         ({"projection": NonNegative}, "projection of group 0"),

@@ -1,4 +1,4 @@
-"""Lightning and Accelerate, with the real libraries."""
+"""Residual closures under Lightning and Accelerate, with the real libraries."""
 
 import sys
 
@@ -31,7 +31,7 @@ def make_optimizer(model):
     return LMMM(model.parameters(), projection=lambda t: t.clamp(-2, 2))
 
 
-def fit_with_lightning(folder, epochs, resume=None, manual=True, returns_loss=False):
+def fit_with_lightning(folder, epochs, resume=None):
     import lightning
 
     model, loader, error = setup_problem()
@@ -39,19 +39,17 @@ def fit_with_lightning(folder, epochs, resume=None, manual=True, returns_loss=Fa
     class Module(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.model, self.automatic_optimization = model, not manual
+            self.model, self.automatic_optimization = model, False
 
         def configure_optimizers(self):
             return make_optimizer(model)
 
         def training_step(self, batch):
             x, y = batch
-            if not manual:
-                return (model(x) - y).square().mean() if returns_loss else model(x) - y
             optimizer = self.optimizers()
             before = optimizer.step(closure=lambda: model(x) - y)
             assert optimizer.last_step.loss <= before
-            return None
+            return
 
     trainer = lightning.Trainer(
         default_root_dir=folder, max_epochs=epochs, accelerator="cpu", barebones=True
@@ -67,12 +65,6 @@ def test_lightning_trains_checkpoints_and_resumes(tmp_path):
     fit_with_lightning(tmp_path, 5)[0].save_checkpoint(tmp_path / "half.ckpt")
     _, resumed, _ = fit_with_lightning(tmp_path, 12, tmp_path / "half.ckpt")
     assert torch.equal(flat(resumed.parameters()), flat(whole.parameters()))
-
-
-@pytest.mark.parametrize("returns_loss", [False, True])
-def test_lightnings_automatic_optimisation_is_shown_the_way(tmp_path, returns_loss):
-    with pytest.raises(ValueError, match="automatic_optimization = False"):
-        fit_with_lightning(tmp_path, 1, manual=False, returns_loss=returns_loss)
 
 
 def fit_with_accelerate(epochs, load=None, save=None):
@@ -179,7 +171,8 @@ def test_sharded_parameters_are_refused(way, tmp_path, monkeypatch):
             fsdp.fully_shard(model, mesh=mesh)
         else:
             tensor.distribute_module(model, mesh)
-        with pytest.raises(TypeError, match="'weight' is sharded.*process_group"):
-            LMMM(model.named_parameters()).step(lambda: model(torch.ones(4, 3)))
+        for closure in None, lambda: model(torch.ones(4, 3)):
+            with pytest.raises(TypeError, match="'weight' is sharded.*process_group"):
+                LMMM(model.named_parameters()).step(closure)
     finally:
         torch.distributed.destroy_process_group()

@@ -69,7 +69,7 @@ def test_two_fits_that_overlap_leave_the_settings_alone(high_precision):
             seen.append(torch.get_float32_matmul_precision())
             return model(x) - y
 
-        LMMM(model.parameters()).step(closure)
+        LMMM(model.parameters(), minibatches=False).step(closure)
 
     other = threading.Thread(target=lambda: first_in.wait(30) and fit(second_in, first_out))
     other.start()

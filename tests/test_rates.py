@@ -7,7 +7,7 @@ import torch
 from torch.optim import lr_scheduler
 
 from stored import RUNS
-from support import ROOT, flat, leaf, regression
+from support import ROOT, batches, flat, leaf, regression, train
 from torch_lmmm import LMMM, Box
 
 STEPS = ["direct", "cg", "stochastic"]
@@ -43,19 +43,17 @@ def test_a_huge_rate_neither_raises_the_loss_nor_leaves_the_set(solver):
         assert flat(model.parameters()).abs().max() <= 0.5
 
 
-@pytest.mark.slow
-def test_stochastic_steps_shrink_by_themselves_unless_a_scheduler_is_attached():
-    def late_move(is_scheduled):
-        x = leaf(1000)
-        optimizer = LMMM([x], solver="stochastic", minibatches=True)
+def test_a_scheduler_multiplies_the_decay_as_a_rate_that_is_set_by_hand_does():
+    def run(is_scheduled):
+        torch.manual_seed(0)
+        model, x, y = regression(3, 6, 1, samples=200)
+        optimizer = LMMM(model.parameters(), solver="stochastic", lr=1 if is_scheduled else 0.5)
         if is_scheduled:
-            lr_scheduler.ConstantLR(optimizer, 1)
-        for _ in range(201):
-            x.data.fill_(1000)
-            optimizer.step(lambda: x)
-        return 1000 - x.item()
+            lr_scheduler.ConstantLR(optimizer, 0.5)
+        train(model, optimizer, batches(x, y, 20, 20))
+        return flat(model.parameters())
 
-    assert late_move(False) == pytest.approx(late_move(True) / 2**0.5)
+    assert torch.equal(run(True), run(False))
 
 
 def test_steps_on_a_fixed_objective_ignore_the_rate():

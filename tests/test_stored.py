@@ -7,7 +7,15 @@ import pytest
 import torch
 
 import torch_lmmm
-from stored import RUNS, assert_migrated_whole, patterned, residual
+from stored import (
+    LOOPS,
+    RUNS,
+    assert_migrated_whole,
+    factoring,
+    patterned,
+    residual,
+    train_in_batches,
+)
 from support import ROOT
 from torch_lmmm import Result
 
@@ -91,6 +99,56 @@ def test_format_2_loses_nothing(name):
         memory = optimizer.state_dict()["lmmm"]["state"]
         for key, value in saved["optimizer"]["lmmm"]["state"].items():
             assert leaves(memory[moved.get(key, key)]) == leaves(value), key
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_format_3_loses_nothing_of_an_lm_run(name):
+    release = ROOT / "tests/fixtures/f159064"
+    loaded, saved = from_state_dict(release, name)
+    for optimizer in loaded, pickles(release)["optimizers"][name]:
+        memory = optimizer.state_dict()["lmmm"]["state"]
+        for key, value in saved["optimizer"]["lmmm"]["state"].items():
+            assert leaves(memory.get(key)) == leaves(value), key
+
+
+def loop_of_format_3(name, make, is_pickled):
+    folder = ROOT / "tests/fixtures/f159064"
+    saved = torch.load(folder / "loop_state_dicts.pt")[name]
+    if is_pickled:
+        optimizer = torch.load(folder / "loop_pickles.pt", weights_only=False)[name]
+        found = [p for group in optimizer.param_groups for p in group["params"]]
+        by_shape = {parameter.shape: parameter for parameter in found}
+        return optimizer, [by_shape[p.shape] for p in saved["parameters"]], saved
+    optimizer = make(saved["parameters"])
+    optimizer.load_state_dict(saved["optimizer"])
+    return optimizer, saved["parameters"], saved
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.parametrize("is_pickled", [False, True])
+def test_stochastic_steps_of_format_3_go_on_without_a_jump_in_the_loss(name, is_pickled):
+    optimizer, parameters, saved = loop_of_format_3(name, LOOPS[name], is_pickled)
+    found = list(train_in_batches(optimizer, parameters, saved["x"], saved["y"], 100))
+    assert found[0] == pytest.approx(saved["loss"], rel=0.01)
+    assert max(found) < 1.1 * saved["loss"] and found[-1] < saved["loss"]
+    state = optimizer.state_dict()["lmmm"]["state"]
+    assert (state["solver"], state["steps"]) == ("stochastic", 400)
+    assert (
+        state["stochastic"]["cohorts"][0]["head_start"]
+        == saved["optimizer"]["lmmm"]["state"]["age"]
+        >= 200
+    )
+
+
+@pytest.mark.parametrize("is_pickled", [False, True])
+def test_factorisation_steps_of_format_3_go_on(is_pickled):
+    optimizer, (left, right), saved = loop_of_format_3(
+        "factors", lambda p: factoring(*p), is_pickled
+    )
+    before = optimizer.step(lambda: left @ right - saved["matrix"])
+    assert before.item() == pytest.approx(saved["loss"], rel=1e-3)
+    assert optimizer.last_step.solver == "factorisation" and optimizer.last_step.loss < before
 
 
 def test_patterns_a_penalty_and_fits_of_format_2():

@@ -7,11 +7,12 @@ import pytest
 
 import torch_lmmm
 from support import ROOT
+from torch_lmmm.stochastic.constants import CONSTANTS
 from torch_lmmm.tuning import TUNED
 
 PACKAGE = ROOT / "torch_lmmm"
 ORDER = """__init__ fits optimizer groups patterns checkpoint legacy fitting run method options
-solvers model autodiff projections losses information records statuses layout numerics
+solvers model stochastic autodiff projections losses information records statuses layout numerics
 deadline settings arguments tuning""".split()  # noqa: SIM905
 
 
@@ -43,6 +44,12 @@ def test_solvers_see_only_the_face_of_the_model():
 def test_each_tuned_constant_is_used():
     code = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     assert set(re.findall(r"TUNED\.(\w+)", code)) == set(vars(TUNED))
+    assert set(re.findall(r"CONSTANTS\.(\w+)", code)) == set(vars(CONSTANTS))
+
+
+def test_the_stochastic_step_knows_nothing_of_closures_or_of_other_steps():
+    used = {name[0] for path in PACKAGE.glob("stochastic/*.py") for name in imports(path)}
+    assert used == {"stochastic", "numerics"}
 
 
 def test_the_version_is_stated_once():

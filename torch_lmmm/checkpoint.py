@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .legacy import memory_from_format_1, memory_from_format_2
+from .legacy import memory_from_format_1, memory_from_format_2, memory_from_format_3
 from .method.memory import Memory, plain
 from .options import Options
 
 KEY = "lmmm"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def pack(
@@ -79,7 +79,7 @@ def unpack(
 def read(entry: Mapping[str, Any], solver: Any) -> tuple[Memory, Options]:
     """The inverse of `pack`, for any format so far. `solver` stands in for a solver object."""
     version = entry["format_version"]
-    if version not in (1, 2, FORMAT_VERSION):
+    if version not in (1, 2, 3, FORMAT_VERSION):
         raise ValueError(
             f"The checkpoint has format version {version!r}, and this torch-lmmm reads versions up "
             f"to {FORMAT_VERSION}. Upgrade torch-lmmm."
@@ -87,6 +87,7 @@ def read(entry: Mapping[str, Any], solver: Any) -> tuple[Memory, Options]:
     try:
         state = memory_from_format_1(entry["state"]) if version == 1 else entry["state"]
         state = memory_from_format_2(state) if version <= 2 else state
+        state = memory_from_format_3(state) if version <= 3 else state
         options = dict(entry["options"])
         options["solver"] = solver if options["solver"] == "custom" else options["solver"]
         return Memory.from_plain(plain(dict(state), Tensor.clone)), Options(**options)
@@ -108,7 +109,6 @@ def _check_vectors(memory: Memory, parameters: list[Tensor]) -> None:
     sizes = [p.numel() * (1 + p.is_complex()) for p in {id(p): p for p in parameters}.values()]
     size = sum(size for index, size in enumerate(sizes) if index in memory.trainable)
     vectors = {"scale": memory.scaling.scale, "sizes": memory.scaling.sizes}
-    vectors["momentum"] = memory.averages.momentum if memory.averages else None
     for name, vector in (vectors | {"previous step": memory.previous.move}).items():
         if vector is not None and not (isinstance(vector, Tensor) and vector.shape == (size,)):
             raise ValueError(

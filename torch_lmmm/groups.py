@@ -2,38 +2,48 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from glob import escape
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
 from .arguments import number
 from .autodiff.residual import Closure
+from .autodiff.tracer import storage_address
 from .layout import Layout
-from .method.minibatches import Rate
-from .options import unknown_key
+from .options import Options, unknown_key
 from .patterns import check_all_match, matches
 from .projections.base import ConvexSet, Projection, as_set, is_projection
 from .projections.feasible import TRAINED, FeasibleSet, check_applies
 from .run.agreement import Problem
+from .run.variables import Member, Run
 
-_KEYS = ["params", "projection", "l2_penalty", "lr", "name", "param_names"]
+_KEYS = ["params", "projection", "l2_penalty", "weight_decay", "lr", "name", "param_names"]
 SCHEDULER_KEYS = ["initial_lr", "max_lr", "min_lr"]
+_OF_OTHER_OPTIMIZERS = ["betas", "eps", "momentum", "nesterov", "amsgrad", "maximize"]
 
 
 def check_keys(group: Mapping[str, Any], index: int) -> None:
+    """Trainers keep notes of their own in a group. What looks meant for LMMM is refused."""
     for key, value in group.items():
-        if key not in _KEYS + SCHEDULER_KEYS:
+        is_option = key in _OF_OTHER_OPTIMIZERS or key in Options.__dataclass_fields__
+        is_meant = is_option or _holds_a_set(value) or get_close_matches(str(key), _KEYS, 1, 0.75)
+        if is_meant and key not in _KEYS + SCHEDULER_KEYS:
             raise ValueError(unknown_key(f"key in group {index}:", key, value, _KEYS))
     if "params" not in group:
         raise ValueError(f"Group {index} has no 'params'. List its tensors under that key.")
 
 
+def _holds_a_set(value: object) -> bool:
+    return any(map(callable, value.values() if isinstance(value, Mapping) else [value]))
+
+
 def check_group(group: Mapping[str, Any], projection: object, index: int) -> None:
     """Raise unless a projection fits the group's tensors, and its penalty and rate are sound."""
     _penalties(group, index)
-    _rate(group, index)
+    _rates(group, index)
     for position, (_, entry) in enumerate(_projections(group, projection, index)):
         parameter = group["params"][position]
         if entry is not None and as_set(entry)._joined is None and parameter.requires_grad:
@@ -81,10 +91,11 @@ def _projections(
 
 
 def _penalties(group: Mapping[str, Any], index: int) -> list[float]:
-    return [
-        0.0 if value is None else number(f"l2_penalty of group {index}", value, at_least=0)
-        for _, value in _per_tensor(group, "l2_penalty", group.get("l2_penalty"))
-    ]
+    values = [value for _, value in _per_tensor(group, "l2_penalty", group.get("l2_penalty"))]
+    distinct = {id(value): value for value in values if value is not None}
+    name = f"l2_penalty of group {index}"
+    checked = {key: number(name, value, at_least=0) for key, value in distinct.items()}
+    return [checked.get(id(value), 0.0) for value in values]
 
 
 def carry_over(own: Mapping[str, Any], loaded: dict[str, Any]) -> None:
@@ -94,7 +105,7 @@ def carry_over(own: Mapping[str, Any], loaded: dict[str, Any]) -> None:
         if isinstance(loaded.get("l2_penalty"), Mapping):
             loaded["l2_penalty"] = dict(zip(map(escape, names), _penalties(loaded, 0), strict=True))
         loaded["param_names"] = names
-    for key in own.keys() & {"l2_penalty", *SCHEDULER_KEYS}:
+    for key in own.keys() & {"l2_penalty", "weight_decay", *SCHEDULER_KEYS}:
         loaded.setdefault(key, own[key])
 
 
@@ -107,8 +118,13 @@ def plain_setting(value: Any) -> Any:
     return value.item() if hasattr(value, "item") and not isinstance(value, Tensor) else value
 
 
-def _rate(group: Mapping[str, Any], index: int) -> Rate:
-    return Rate(number(f"lr of group {index}", group["lr"], at_least=0), "initial_lr" in group)
+def _rates(group: Mapping[str, Any], index: int) -> tuple[float, float]:
+    """`lr` and `weight_decay`."""
+    rate, decay = group["lr"], group.get("weight_decay", 0)
+    return (
+        number(f"lr of group {index}", rate, at_least=0),
+        number(f"weight_decay of group {index}", decay, at_least=0),
+    )
 
 
 def _label(group: Mapping[str, Any], index: int, position: int) -> str:
@@ -116,15 +132,28 @@ def _label(group: Mapping[str, Any], index: int, position: int) -> str:
     return repr(names[position]) if names else f"tensor {position} of group {index}"
 
 
-def _check_constant(projection: Projection, index: int, layout: Layout) -> None:
+def _check_constant(runs: Sequence[Run]) -> None:
     """A set is fixed during a step, so it can neither follow a parameter nor be trained."""
-    for part in as_set(projection)._parts:
-        for name, value in vars(part).items():
-            if isinstance(value, Tensor) and (label := layout.owner(value)):
-                raise ValueError(
-                    f"In group {index}, {name} of {type(part).__name__} is {label}, {TRAINED}"
-                )
-        warn_of_untrained(part, f"In group {index}")
+    owners: dict[int, list[Member]] = {}  # By the address of their memory.
+    for run in {id(r.projection): r for r in runs if r.projection is not None}.values():
+        assert run.projection is not None
+        for part in as_set(run.projection)._parts:
+            for name, value in vars(part).items():
+                if not isinstance(value, Tensor):
+                    continue
+                for member in () if owners else (m for other in runs for m in other.members):
+                    owners.setdefault(storage_address(member.parameter), []).append(member)
+                for member in owners.get(storage_address(value) or -1, ()):
+                    if (
+                        0
+                        <= value.data_ptr() - member.parameter.data_ptr()
+                        < member.parameter.nbytes
+                    ):
+                        raise ValueError(
+                            f"In group {run.group}, {name} of {type(part).__name__} is "
+                            f"{member.label}, {TRAINED}"
+                        )
+            warn_of_untrained(part, f"In group {run.group}")
 
 
 def warn_of_untrained(part: ConvexSet, where: str) -> None:
@@ -139,33 +168,13 @@ def warn_of_untrained(part: ConvexSet, where: str) -> None:
         )
 
 
-class _Member(NamedTuple):
-    """A trainable tensor. `place` is its number among all of the optimizer's."""
-
-    parameter: Tensor
-    label: str
-    place: int
-    penalty: float
-    rate: Rate
-
-
-class _Run(NamedTuple):
-    """One tensor, or all those under one `Joint`, which must lie side by side in the vector."""
-
-    members: list[_Member]
-    projection: Projection | None
-    group: int
-
-
 def describe(
     closures: Sequence[Closure], groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]
 ) -> Problem:
     runs, frozen = _runs(groups, projections)
     members = [member for run in runs for member in run.members]
     layout = Layout([m.parameter for m in members], [m.label for m in members])
-    for run in {id(run.projection): run for run in runs}.values():
-        if run.projection is not None:
-            _check_constant(run.projection, run.group, layout)
+    _check_constant(runs)
     ends = accumulate(len(run.members) for run in runs)
     sets = [
         (range(end - len(run.members), end), run.projection, run.group)
@@ -173,19 +182,26 @@ def describe(
     ]
     weights = [member.penalty for member in members]
     penalty = layout.filled(weights) if any(weights) else None
-    rates, places = [m.rate for m in members], [m.place for m in members]
-    return Problem(closures, FeasibleSet(layout, sets), places, frozen, penalty, rates)
+    places = [member.place for member in members]
+    return Problem(closures, FeasibleSet(layout, sets), places, frozen, penalty, runs)
+
+
+def trainable(groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]) -> list[Run]:
+    """What a step from `.grad` needs to know."""
+    runs, _ = _runs(groups, projections)
+    _check_constant(runs)
+    return runs
 
 
 def _runs(
     groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]
-) -> tuple[list[_Run], list[Tensor]]:
+) -> tuple[list[Run], list[Tensor]]:
     """The trainable tensors, and the frozen ones."""
-    runs: dict[object, _Run] = {}
+    runs: dict[object, Run] = {}
     frozen, seen = list[Tensor](), set[int]()
     for index, (group, setting) in enumerate(zip(groups, projections, strict=True)):
         entries, penalties = _projections(group, setting, index), _penalties(group, index)
-        rate = _rate(group, index)
+        rates = _rates(group, index)
         for position, parameter in enumerate(group["params"]):
             is_new = id(parameter) not in seen and parameter.numel()
             if is_new and parameter.requires_grad:
@@ -194,9 +210,9 @@ def _runs(
                 # A pattern can match tensors of all the groups that share its dict.
                 joint = index if pattern is None else (id(setting), pattern)
                 key = joint if is_joint else (index, position)
-                run = runs.setdefault(key, _Run([], projection, index))
+                run = runs.setdefault(key, Run([], projection, index))
                 label = _label(group, index, position)
-                run.members.append(_Member(parameter, label, len(seen), penalties[position], rate))
+                run.members.append(Member(parameter, label, len(seen), penalties[position], *rates))
             elif is_new:
                 frozen.append(parameter)
             seen.add(id(parameter))

@@ -78,20 +78,33 @@ class Layout:
         finally:
             self.write(home)
 
-    def owner(self, tensor: Tensor) -> str | None:
-        """The parameter in whose memory a tensor begins."""
-        if tensor.layout != torch.strided or tensor.device != self.device or not tensor.numel():
-            return None
-        for parameter, label in zip(self.parameters, self.labels, strict=True):
-            offset = tensor.data_ptr() - parameter.data_ptr()
-            if 0 <= offset < parameter.numel() * parameter.element_size():
-                return label
-        return None
-
     def name(self, mask: Tensor) -> str:
         """The parameters in which a mask over the vector has a true entry."""
         labelled = zip(self.labels, self.spans, strict=True)
         return ", ".join(label for label, span in labelled if mask[span].any())
+
+
+def check_parameter(parameter: Tensor, label: str, also: Sequence[torch.dtype] = ()) -> None:
+    # By their attributes, as importing torch's distributed tensors takes long.
+    if any(hasattr(parameter, name) for name in ("device_mesh", "_fsdp_flattened")):
+        raise TypeError(
+            f"{label} is sharded, by FSDP or as a DTensor, which LMMM does not support. Keep the "
+            "whole model on each rank: use DistributedDataParallel with backward(), or pass "
+            "process_group= with a residual."
+        )
+    if parameter.dtype not in (*_SUPPORTED, *also) or parameter.layout != torch.strided:
+        raise TypeError(
+            f"{label} is {parameter.dtype} with layout {parameter.layout}. LMMM supports dense "
+            "float32, float64, complex64 and complex128 parameters, and after backward() also "
+            "bfloat16 and float16. With a residual, keep them in float32, and use torch.autocast "
+            "in the closure for lower precision."
+        )
+    if parameter.is_inference():
+        raise ValueError(
+            f"{label} was made in inference mode, so autograd cannot differentiate by it. Make "
+            "it, and the closure's data, under torch.inference_mode(False). In Lightning, pass "
+            "inference_mode=False to the Trainer."
+        )
 
 
 def _check(parameters: Sequence[Tensor], labels: Sequence[str]) -> None:
@@ -102,24 +115,7 @@ def _check(parameters: Sequence[Tensor], labels: Sequence[str]) -> None:
         )
     owners: dict[int, str] = {}
     for parameter, label in zip(parameters, labels, strict=True):
-        if parameter.dtype not in _SUPPORTED or parameter.layout != torch.strided:
-            raise TypeError(
-                f"{label} is {parameter.dtype} with layout {parameter.layout}. LMMM supports dense "
-                "float32, float64, complex64 and complex128 parameters. Keep them in float32, and "
-                "use torch.autocast in the closure for lower precision."
-            )
-        # By their attributes, as importing torch's distributed tensors takes long.
-        if any(hasattr(parameter, name) for name in ("device_mesh", "_fsdp_flattened")):
-            raise TypeError(
-                f"{label} is sharded, by FSDP or as a DTensor, which LMMM does not support. Keep "
-                "the whole model on each rank, and pass process_group= to share out the data."
-            )
-        if parameter.is_inference():
-            raise ValueError(
-                f"{label} was made in inference mode, so autograd cannot differentiate by it. Make "
-                "it, and the closure's data, under torch.inference_mode(False). In Lightning, pass "
-                "inference_mode=False to the Trainer."
-            )
+        check_parameter(parameter, label)
         if parameter.device != parameters[0].device:
             raise ValueError(
                 f"{label} is on {parameter.device} but {labels[0]} is on {parameters[0].device}. "

@@ -17,6 +17,18 @@ _RENAMED_IN_FORMAT_3 = {
 }
 
 
+def memory_from_format_3(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Its stochastic step averaged probes of J, which the present one has no use for.
+
+    The run keeps its place in the decay, and warms up anew while it learns its metric.
+    """
+    state = dict(state)
+    if averages := state.pop("averages", None):
+        state["stochastic"] = {"cohorts": [], "head_start": state["age"]}
+        state["unit"] = averages["unit"]
+    return state
+
+
 def memory_from_format_2(state: Mapping[str, Any]) -> dict[str, Any]:
     """Format 3 differs only in the names of some entries."""
     return {

@@ -42,13 +42,14 @@ def norm_of_each(*vectors: Tensor) -> list[float]:
     return list(map(norm, vectors, squares))
 
 
-def dots(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
-    return torch.stack(list(map(torch.dot, first, second)))
-
-
 def on_device(values: Sequence[float], like: Tensor) -> Tensor:
     """A short vector. Its entries travel as arguments of kernels, as a copy would have to wait."""
     return torch.stack([like.new_full((), value) for value in values] or [like[:0]]).view(-1)
+
+
+def sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """From the host without a wait, except on MPS, which might read a source that is freed."""
+    return tensor.to(device, non_blocking=device.type != "mps" and tensor.is_cpu)
 
 
 def decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) -> tuple[Tensor, ...]:

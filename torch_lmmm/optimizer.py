@@ -20,15 +20,24 @@ from torch.utils.hooks import RemovableHandle
 from . import checkpoint, legacy
 from .arguments import flag
 from .autodiff.ranks import Ranks
-from .autodiff.residual import Closure, as_closures
+from .autodiff.residual import Closure, ClosureError, as_closures
 from .fitting.covariance import covariance
-from .groups import carry_over, check_group, check_keys, check_patterns, describe, plain_setting
+from .groups import (
+    carry_over,
+    check_group,
+    check_keys,
+    check_patterns,
+    describe,
+    plain_setting,
+    trainable,
+)
 from .options import Options, explains_unknown_options
 from .projections.base import Projection
 from .records import Result, StepRecord
 from .run.agreement import Problem
 from .run.looping import LoopStepper
 from .run.minimization import Minimization
+from .run.variables import Run
 
 Closures = Closure | Sequence[Closure]
 Projections = Projection | Mapping[str, Projection | None] | None
@@ -37,30 +46,36 @@ _ADAMS_RATES = 0.05  # Below it, a rate was more likely left over than meant.
 
 
 class LMMM(Optimizer):
-    """A Levenberg–Marquardt optimizer for least squares under hard constraints.
+    """An optimizer for training under hard constraints, with no learning rate to tune.
 
-    It minimises ½‖F‖², where F is the residual that your closure returns. Every iterate is
-    feasible, and no step raises the loss of its own closure beyond rounding. Call `step` once for
-    each minibatch, or `minimize` to solve a fixed problem. The defaults are meant to need no
-    tuning, and the last six arguments rarely need setting.
+    Every iterate is feasible. After `loss.backward()`, `step()` takes a stochastic step, as any
+    other optimizer would. Given a closure that returns a residual F, `step` and `minimize` lower
+    ½‖F‖² and test each step, and on a fixed objective they use the Levenberg–Marquardt method. The
+    last six arguments rarely need setting.
 
     Args:
         params: Tensors, named tensors such as `model.named_parameters()`, or parameter groups. A
-            group may hold "params", "projection", "l2_penalty", "lr" and "name". Parameters are
-            float32, float64, complex64 or complex128, may mix these, and lie on one device. Those
-            with `requires_grad=False` are left alone, and that may change between steps.
+            group may hold "params", "projection", "l2_penalty", "weight_decay", "lr", "name", and a
+            trainer's own notes. Parameters are float32, float64, complex64 or complex128, and may
+            mix these. A residual needs them on one device. From `.grad`, they may also be bfloat16
+            or float16. Those with `requires_grad=False` are left alone, and that may change between
+            steps.
         projection: The constraint on each tensor: a set such as `NonNegative()`, or a function that
             projects a tensor onto a closed convex set. With named parameters it may be a dict from
             `fnmatch` patterns to sets, in which `*` also matches dots. Parameters that match no
-            pattern are free.
+            pattern are free. Patterns see through the `_orig_mod.` and `module.` of wrappers.
         l2_penalty: A number c, which adds ½c‖w‖² to the loss, or a dict from patterns to numbers.
-            It counts once in each step, and every reported loss includes it.
-        solver: "auto" chooses by cost. "stochastic" takes one K-FAC step on each batch, and only in
+            It counts once in each step, and every reported loss includes it. From `.grad`, it adds
+            to whatever loss you differentiated, be that a mean or a sum.
+        weight_decay: Decoupled decay within the set, as strong as AdamW's with the same number in
+            steps of the same length. Only stochastic steps take it: others refuse all but 0.
+        solver: "auto" chooses by cost. "stochastic" takes one cheap step on each batch, and only in
             `step`. "cg" is preconditioned conjugate gradients, for at most bounds. "direct"
             factorises the dense Jacobian, for at most linear constraints. "pg" is projected
             gradient, and "apg" its accelerated form. For a solver of your own, see `Subproblem`.
         process_group: A `torch.distributed` group whose ranks each supply rows of the residual.
-            All ranks then take the same step. Do not wrap the model in `DistributedDataParallel`.
+            All ranks then take the same step. `DistributedDataParallel` is for steps from `.grad`,
+            and needs no group here.
         lr: Multiplies the length of a minibatch step, so that torch's schedulers work. It is not
             Adam's rate: 1 is right, and a value below 0.05 gets a warning. Steps on a fixed
             objective ignore it.
@@ -80,7 +95,7 @@ class LMMM(Optimizer):
             It is relative to the predicted reduction, and by default about 0.3.
 
     Raises:
-        TypeError: If an option is unknown. For `weight_decay`, the message gives the `l2_penalty`.
+        TypeError: If an option is unknown.
         ValueError: If an option is out of range, a pattern matches no parameter, two patterns match
             the same one, or a set cannot apply to its tensor.
 
@@ -102,6 +117,7 @@ class LMMM(Optimizer):
         *,
         projection: Projections = None,
         l2_penalty: Penalty = None,
+        weight_decay: float = 0.0,
         solver: Any = "auto",
         process_group: "torch.distributed.ProcessGroup | None" = None,
         lr: float = 1.0,
@@ -135,7 +151,8 @@ class LMMM(Optimizer):
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
         penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
-        super().__init__(params, {"projection": projection, "lr": lr, **penalty})
+        rates = {"lr": lr, "weight_decay": weight_decay}
+        super().__init__(params, {"projection": projection, **rates, **penalty})
         check_patterns(self.defaults, self.param_groups)
 
     @classmethod
@@ -210,19 +227,25 @@ class LMMM(Optimizer):
         return self._stepper.last_step
 
     @torch.compiler.disable
-    def step(self, closure: Closures | None = None) -> Tensor:
-        """Take one step, shortening it as often as it takes for the loss to fall.
+    def step(self, closure: Closures | None = None) -> Any:
+        """Take one step, from `.grad` or from a residual.
 
-        It first projects the parameters, if they are not feasible. If no step can be accepted, they
-        stay there, and `last_step` says why. It never touches `.grad`.
+        It first projects the parameters, if they are not feasible. With a residual, it shortens the
+        step as often as it takes for the loss to fall, and never touches `.grad`. If no step can be
+        accepted, the parameters stay where they are, and `last_step` says why.
+
+        From `.grad`, it tests nothing. A gradient that is not finite changes nothing, and gets a
+        `RuntimeWarning`, which on a GPU can come up to 32 steps later.
 
         Args:
-            closure: Takes no argument, and returns the residual F: a tensor, or a tuple, list or
-                dict of tensors. It must not call `backward`, and is called several times. A list of
+            closure: None takes a stochastic step from `.grad`. So does a closure that calls
+                `backward`, which is called exactly once. Any other returns the residual F: a
+                tensor, or a tuple, list or dict of tensors. It is called several times. A list of
                 closures gives one residual in row blocks, which saves memory.
 
         Returns:
-            The loss ½‖F‖² before the step, as a 0-d tensor.
+            With a residual, the loss ½‖F‖² before the step, as a 0-d tensor. Otherwise whatever the
+                closure returned, or None.
 
         Raises:
             ValueError: If the residual is NaN or infinite, or the closure would give wrong
@@ -236,13 +259,30 @@ class LMMM(Optimizer):
             ...     loss = optimizer.step(lambda: model(x) - x.sum(1, keepdim=True))
             >>> loss.item() < 1e-3
             True
+            >>> model(x).square().mean().backward()
+            >>> optimizer.step()
+            >>> optimizer.last_step.solver
+            'stochastic'
         """
+        self._warn_of_adams_rate("max_lr", self.param_groups)  # `OneCycleLR` sets it.
+        stepper = self._stepper
+        if not self._runs and stepper.options.takes_gradients and stepper.ranks.count == 1:
+            is_usual, output = closure is None, None
+            if callable(closure):
+                is_usual, output = stepper.from_gradients.call_if_usual(
+                    closure, self._trainable, self.param_groups
+                )
+            if is_usual:
+                stepper.from_gradients.step(self._trainable())
+                return output
         problem = self._describe(closure)
         layout = problem.feasible.layout
-        self._warn_of_adams_rate("max_lr", self.param_groups)  # `OneCycleLR` sets it.
         try:
             advance = self._runs[-1].advance if self._runs else self._stepper.step_in_loop
             report = advance(problem)
+        except ClosureError:
+            stepper.from_gradients.forget_closures()
+            raise
         finally:
             torch.autograd.graph.increment_version(layout.parameters)
         overflows = report.loss_before > torch.finfo(layout.dtype).max
@@ -410,8 +450,8 @@ class LMMM(Optimizer):
         """Add parameters to those that are trained, as in `torch.optim`.
 
         Args:
-            param_group: A dict with "params", and perhaps "projection", "l2_penalty", "lr" and
-                "name". What it leaves out comes from the constructor's arguments.
+            param_group: A dict with "params", and perhaps the other keys that `LMMM` lists.
+                What it leaves out comes from the constructor's arguments.
 
         Raises:
             TypeError: If the group has an unknown key.
@@ -470,7 +510,7 @@ class LMMM(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from what `state_dict` returned, in this release or an earlier one.
 
-        The saved options, solver name, `lr` and `l2_penalty` replace this optimizer's. The groups
+        The saved options, solver name, rates and penalties replace this optimizer's. The groups
         keep their projections, and there is a warning if one that had a projection has none here.
 
         Args:
@@ -525,6 +565,7 @@ class LMMM(Optimizer):
         self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here.
         for settings in self.defaults, *self.param_groups:
             settings.setdefault("lr", 1.0)
+            settings.setdefault("weight_decay", 0.0)
         self._declare_state()
 
     def _warn_of_adams_rate(self, key: str, groups: Sequence[Mapping[str, Any]]) -> None:
@@ -560,6 +601,9 @@ class LMMM(Optimizer):
             options,
             steps,
         )
+
+    def _trainable(self) -> list[Run]:
+        return trainable(self.param_groups, self._projections())
 
     def _projections(self) -> list[Projection | None]:
         """Each group's latest hook, or else its own projection."""

@@ -84,6 +84,11 @@ class Options:
     def solver_name(self) -> str:
         return str(self.solver) if isinstance(self.solver, str) else "custom"
 
+    @property
+    def takes_gradients(self) -> bool:
+        """Whether steps may be stochastic ones, and so need no residual."""
+        return self.solver_name in ("auto", STOCHASTIC) and self.minibatches is not False
+
     def as_dict(self) -> dict[str, Any]:
         """Plain data: a solver object appears as "custom"."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -109,10 +114,7 @@ def unknown_key(kind: str, name: object, value: object, known: list[str]) -> str
     if name == "lr":
         remedy = "The published method has no learning rate; remove it."
     elif name == "weight_decay":
-        remedy = (
-            "Use l2_penalty=c, which adds ½c‖w‖² to ½‖F‖², or an L2Ball. If your loss was the mean "
-            "of n squares, c is weight_decay * n / 2; if their sum, weight_decay / 2."
-        )
+        remedy = "The published method cannot apply it. Use l2_penalty=c, which adds ½c‖w‖²."
     elif close := get_close_matches(str(name), known, 1):
         remedy = f"Did you mean {close[0]!r}?"
     else:

@@ -18,10 +18,10 @@ class StepRecord:
     You get it as `LMMM.last_step`, in `Result.history`, and as the argument of a callback.
 
     Attributes:
-        loss: ½‖F‖² after the step, with any penalty.
+        loss: ½‖F‖² after the step, with any penalty. It is NaN after a step from `.grad`.
         accepted: Whether the parameters moved.
         stationarity: The norm of the projected gradient at the step's start. A stochastic step
-            gives the norm of the plain gradient, which is at least as large.
+            gives the norm of the gradient, along any manifold, which is at least as large.
         damping: The damping λ of the last trial, in the solver's scaled variables. It is 0 in a
             stochastic or a factorisation step.
         rejections: How many trials failed the acceptance test.
@@ -33,8 +33,9 @@ class StepRecord:
         vjps: How many products Jᵀv it made.
         solver: What took the step: "stochastic", "factorisation", "direct", "cg", "active-set",
             "cutting-planes", "projected-cg", "apg", "pg" or "custom".
-        differentiation: Where the derivatives came from: "func" or "autograd".
-        seconds: How long the step took.
+        differentiation: Where the derivatives came from: "func", "autograd", or "grad" for
+            `.grad`.
+        seconds: How long the step took. From `.grad`, a GPU may not have finished by then.
         message: Why no step was accepted. It is empty if one was.
 
     Examples:

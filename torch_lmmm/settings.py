@@ -136,3 +136,8 @@ EAGER = Held(_run_eagerly)
 FULL_FLOAT32 = Held(partial(_set, _FULL_FLOAT32))
 FOR_A_STEP = Together(EAGER, FULL_FLOAT32, Held(partial(_set, _PLAIN_ATTENTION), _hush_batching))
 WITHOUT_CUDNN = Held(partial(_set, [_Flag.of(_cudnn, "enabled", False)]))
+
+
+def for_exact_products() -> Held | Together:
+    """Setting the flags and putting them back would take a tenth of a small model's step."""
+    return Together() if _FULL_FLOAT32[0].value() == "highest" else FULL_FLOAT32

@@ -3,7 +3,7 @@
 Those that name no source were chosen on `scripts/benchmark.py`, with seeds below 10. Its flag
 `--without` switches a rule off through this record, and `docs/method.md` gives each rule's effect.
 Limits of size, and the rounding margins of projections, audits and error bars, are not tuned, and
-stand beside their code.
+stand beside their code. The stochastic step has its own in `stochastic/constants`.
 """
 
 from dataclasses import dataclass
@@ -255,47 +255,12 @@ class Tuning:
     large_batch: int = 512  # In samples. From here, an LM step gains as much for its time.
     ample_batch: int = 200  # From here it may do so at first.
     many_rows: int = 64  # Without second derivatives, an LM step costs a backward pass for each.
-    # Parameters and activations. An LM step holds them many times over, which is too much to risk
-    # before the objective is known to be fixed.
-    many_entries: int = 2**20
     # LM steps go on while each window of so many divides the loss so much.
     progress_window: int = 50
     window_fall: int = 2
     switching_run: int = 2  # So many steps in a row must see new samples, or the same ones.
 
-    # ---- The stochastic step ----
-    warm_up: int = 3  # In steps, as the first factors come from one probe.
-    decay_steps: int = 200  # Without a scheduler, step n has the length 1/√(1 + n/this).
-    probe_period: int = 8  # In steps. A probe costs a backward pass.
-    decomposition_period: int = 32  # In steps. Decompositions cost more still.
-    outlier_start: int = 100  # If the first two batches differ so much, the means start anew.
-    stochastic_trials: int = 6  # Each is at most half as long as the last.
-    new_weight: float = 0.1  # Of the latest batch or probe in a running mean, as in Adam.
-    # In steps. Early gradients and probes soon go out of date, so new ones weigh more at first.
-    momentum_ramp: int = 20
-    probe_ramp: int = 8
-    max_jump: int = 10  # Over its mean. One batch with an outlier must not drown the others.
-    look_ahead: float = 0.1  # The batch's own gradient's share, as in Nesterov's momentum.
-    momentum_noise: float = 0.07  # What the mean keeps of the square of pure noise.
-    # The trust regions: of ‖F‖ over all matrices at the usual overreach, and of each tensor's norm.
-    # Regressions do better with more, and classifiers with less.
-    output_radius: float = 0.02
-    weight_radius: float = 0.028
-    # It is about 2 for an autoencoder, and 1000 for a classifier.
-    usual_overreach: float = 100.0
-    overreach_range: tuple[float, float] = 1.0, 1e4
-    least_weight: float = 0.02  # Entries count as at least so large, as a tensor may start at 0.
-    least_rate: float = 1e-3  # ADMM would lose the digits of a shorter step.
-    max_stretch: float = 4.0  # Of ADMM's rate in one step, so that its multipliers stay valid.
-    admm_penalty: float = 0.5  # ρ is best near K's typical eigenvalue. The mean one is about 1.
-    # A longer side of G is diagonal, and one of A keeps so many eigenvectors. Each step multiplies
-    # by them.
-    running_full_side: int = 128
-    running_rank: int = 32
-    # The factors are noisy, and so is the gradient in their weak directions. So each eigenvalue,
-    # over the mean one, counts as (value + ridge) ** power.
-    running_ridge: float = 0.1
-    running_power: float = 0.75
+    stochastic_trials: int = 6  # With a residual. Each is at most half as long as the last.
 
     # ---- The factorisation step ----
     least_product: int = 2**15  # Entries. A smaller product of two factors is bound by overhead.

@@ -22,7 +22,7 @@ from torch_lmmm import LMMM, NonNegative, Polyhedron, Simplex
 )
 def test_no_network_pays_a_product_for_many_of_its_columns(first, solver):
     model = nn.Sequential(first(), nn.Tanh(), nn.Flatten(), nn.Linear(32, 10))
-    x, optimizer = torch.randn(30, 4, 8), LMMM(model.parameters())
+    x, optimizer = torch.randn(30, 4, 8), LMMM(model.parameters(), minibatches=False)
     optimizer.step(lambda: model(x) - 1)
     assert optimizer.last_step.solver == solver
     record = optimizer.last_step
@@ -48,7 +48,7 @@ def test_a_costly_factorisation_pays_where_the_preconditioner_is_blind(derivativ
 
 def test_a_wide_plain_network_on_few_rows_iterates():
     model, x, y = regression(20, 200, 100, 1, samples=200)
-    optimizer = LMMM(model.parameters())
+    optimizer = LMMM(model.parameters(), minibatches=False)
     optimizer.step(lambda: model(x) - y)
     assert optimizer.last_step.solver == "cg"
 

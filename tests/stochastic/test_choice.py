@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from support import batches, flat, leaf, regression, train
-from torch_lmmm import LMMM
+from torch_lmmm import LMMM, losses
 
 
 def wide(**options):
@@ -23,12 +23,12 @@ def kinds(records):
 @pytest.mark.parametrize(
     ("options", "size", "expected"),
     [
-        ({}, 64, "Lsssss"),
-        ({}, 300, "Lsssss"),
+        ({}, 64, "ssssss"),
+        ({}, 300, "ssssss"),
         ({}, 325, "LLLLLL"),  # It has more residuals than the network has parameters.
         ({"minibatches": True}, 325, "LLLLLL"),
         ({"minibatches": True}, 64, "ssssss"),
-        ({"lr": 0.5}, 64, "ssssss"),
+        ({"weight_decay": 0.1}, 1000, "ssssss"),
         ({"minibatches": False}, 64, "LLLLLL"),
         ({"solver": "cg"}, 64, "LLLLLL"),
         ({}, 512, "LLLLLL"),
@@ -81,11 +81,6 @@ def test_a_linear_model_is_no_network():
     assert kinds(train(model, optimizer, batches(x, x[:, :50], 100, 4))) == "LLLL"
 
 
-def test_dropout_shows_at_once_that_the_objective_changes():
-    model, optimizer, x, y = wide()
-    assert kinds(train(model.insert(2, nn.Dropout(0.1)), optimizer, batches(x, y, 64, 2))) == "ss"
-
-
 @pytest.mark.slow
 def test_a_large_graph_starts_cheaply_and_a_fixed_objective_then_gets_lm_steps():
     model = nn.Sequential(nn.Conv1d(1, 16, 3), nn.Tanh(), nn.Conv1d(16, 1, 3))
@@ -93,19 +88,34 @@ def test_a_large_graph_starts_cheaply_and_a_fixed_objective_then_gets_lm_steps()
     assert kinds(train(model, optimizer, [(x, x[..., 4:])] * 3)) == "sLL"
 
 
-def test_a_fixed_objective_gets_the_steps_of_minimize():
+def test_after_its_first_step_a_fixed_objective_gets_the_steps_of_minimize():
     model, optimizer, x, y = wide()
+    twin, other, *_ = wide()
+    assert kinds(train(model, optimizer, [(x[:64], y[:64])])) == "s"
+    twin.load_state_dict(model.state_dict())
+    other.load_state_dict(optimizer.state_dict())
     assert kinds(train(model, optimizer, [(x[:64], y[:64])] * 4)) == "LLLL"
-    twin, other, x, y = wide()
     other.minimize(lambda: twin(x[:64]) - y[:64], max_steps=4)
     assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
+
+
+@pytest.mark.parametrize("first_rate", [0, 1])
+def test_batches_that_a_zero_head_gives_one_loss_are_no_fixed_objective(first_rate):
+    model, optimizer, x, y = wide()
+    nn.init.zeros_(model[-1].weight), nn.init.zeros_(model[-1].bias)
+    torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: first_rate)
+    for a, b in batches(x, y.argmax(1), 64, 6):
+        optimizer.step(lambda a=a, b=b: losses.cross_entropy(model(a), b))
+        optimizer.param_groups[0]["lr"] += 0.01
+        assert optimizer.last_step.solver == "stochastic"
+    assert model[-1].weight.norm() < 1
 
 
 def test_the_kind_of_step_follows_runs_and_not_single_changes():
     model, optimizer, x, y = wide()
     data = batches(x, y, 64, 10)
     order = [0, 0, 0, 1, 1, 2, 2, 3, 4, 5, 6, 6, 7, 7, 7, 7]
-    assert kinds(train(model, optimizer, [data[i] for i in order])) == "LLLLLLLLssssssLL"
+    assert kinds(train(model, optimizer, [data[i] for i in order])) == "sLLLLLLLssssssLL"
 
 
 @pytest.mark.parametrize("penalty", [None, 0.1])
@@ -113,12 +123,12 @@ def test_batches_without_any_loss_are_no_fixed_objective(penalty):
     model, optimizer, x, y = wide(l2_penalty=penalty)
     records = train(model, optimizer, batches(x, y, 64, 3))
     records += train(lambda a: 0 * model(a), optimizer, batches(x, 0 * y, 64, 4))
-    assert kinds(records) == "Lssssss"
+    assert kinds(records) == "sssssss"
 
 
 @pytest.mark.parametrize(
     ("rate", "order", "expected"),
-    [(1, [0, 1, 1, 2, 3, 4], "Lsssss"), (0.5, [0, 0, 1, 2, 3, 4], "sLLsss")],
+    [(1, [0, 1, 1, 2, 3, 4], "ssssss"), (0.5, [0, 0, 1, 2, 3, 4], "sLLsss")],
 )
 def test_two_losses_that_agree_by_chance_do_not_end_the_stochastic_steps(rate, order, expected):
     model, optimizer, x, y = wide(lr=rate)
@@ -164,7 +174,7 @@ def test_so_does_one_that_was_first_trained_on_data():
     model, optimizer, x, y = wide()
     records = train(model, optimizer, batches(x, y, 300, 3))
     records += train(lambda a: by_autograd(model, a), optimizer, batches(x, y, 300, 3))
-    assert kinds(records) == "LssLLL"
+    assert kinds(records) == "sssLLL"
 
 
 def test_minimize_keeps_the_lm_loop_also_after_stochastic_steps():
@@ -195,4 +205,4 @@ def test_the_passes_that_each_step_costs(minibatches):
         counts.append((len(calls), record.jvps, record.vjps))
         calls.clear()
     assert max(sum(count) for count in counts) <= 50
-    assert set(counts[2:]) == {(2, 0, 1), (2, 0, 2)}
+    assert set(counts[2:]) == {(2, 0, 1)}

@@ -10,7 +10,6 @@ from torch.nn.utils import parametrizations, prune
 
 from support import batches, flat, network, regression, train
 from torch_lmmm import LMMM, losses
-from torch_lmmm.model.running_factors import Inverses, RunningFactors
 from zoo import MODELS, Call
 
 
@@ -213,7 +212,6 @@ def test_a_singular_entry_is_cut_as_in_the_lm_loop():
         (lambda m, x: lambda: x, "depends on none"),
         (lambda m, x: m(x).neg, "outside the closure"),
         (lambda m, x: partial(next, map(m, x)), "two different residuals"),
-        (lambda m, x: lambda: m(x).sum().backward(), "calls backward"),
         (lambda m, x: lambda: (m[0].bias.data.add_(1), m(x))[1], "changes the parameters"),
     ],
 )
@@ -229,38 +227,3 @@ def test_it_warns_of_a_column_less_a_row():
     model, x, y = regression(3, 6, 1)
     with pytest.warns(UserWarning, match="compares every entry"):
         LMMM(model.parameters(), solver="stochastic").step(lambda: model(x) - y[:, 0])
-
-
-def observed(shape, draw, count):
-    running = RunningFactors.of(torch.empty(shape), False)
-    for number in range(count):
-        running = running.observe(draw().flatten(), 1 / (number + 1), number % 50 == 49)
-    return running
-
-
-def matrix_of(values, vectors):
-    return values.diag() if vectors is None else (vectors * values) @ vectors.T
-
-
-def test_the_factors_approach_those_of_a_linear_layers_jacobian():
-    x, mixing = torch.randn(50, 4, dtype=torch.float64) + 1, torch.randn(3, 3, dtype=torch.float64)
-    draw = lambda: (torch.randn(50, 3, dtype=torch.float64) @ mixing).T @ x  # noqa: E731
-    factors = observed((3, 4), draw, 2000).factors
-    inputs = matrix_of(factors.input_values[:-1], factors.input_vectors)
-    outputs = matrix_of(factors.output_values, factors.output_vectors)
-    for found, exact in (inputs, x.T @ x), (outputs, mixing.T @ mixing):
-        assert (found / found.trace() - exact / exact.trace()).norm() < 0.15
-
-
-@pytest.mark.parametrize("shift", [0, 0.5])
-@pytest.mark.parametrize("shape", [(5,), (1, 1), (3, 4), (3, 130), (130, 2), (1, 3, 2, 2)])
-def test_a_solve_inverts_the_kronecker_product(shape, shift):
-    running = observed(shape, lambda: torch.randn(shape, dtype=torch.float64) + 1, 50)
-    factors, v = running.factors, torch.randn(shape, dtype=torch.float64).flatten()
-    values, basis = (factors.input_values + 0.1) ** 0.75, factors.input_vectors
-    inputs = matrix_of(values[:-1] - values[-1], basis) + values[-1] * torch.eye(len(basis))
-    outputs = matrix_of((factors.output_values + 0.1) ** 0.75, factors.output_vectors)
-    matrix = torch.kron(outputs, inputs) + shift * torch.eye(len(v))
-    torch.testing.assert_close(
-        matrix @ Inverses().of(0, {0: running}, shift)(v), v, atol=1e-6, rtol=0
-    )

@@ -1,4 +1,4 @@
-"""What every stochastic step promises."""
+"""What a stochastic step promises when it gets a residual."""
 
 import copy
 import functools
@@ -15,28 +15,9 @@ from torch import nn
 
 import emulation
 import torch_lmmm as lmmm
+from sets import SETS
 from support import at_line, batches, flat, regression, train
 from torch_lmmm import LMMM, L2Ball, NonNegative, losses
-
-SETS = {
-    "free": None,
-    "box": lmmm.Box(-0.1, 0.2),
-    "non-negative": NonNegative(),
-    "rows": L2Ball(0.5, dim=1),
-    "l1": lmmm.L1Ball(3),
-    "simplex": lmmm.Simplex(dim=0),
-    "monotone": lmmm.Monotone(),
-    "spectral": lmmm.SpectralBall(0.7),
-    "nuclear": lmmm.NuclearBall(1.5),
-    "psd": lmmm.PSD(),
-    "sphere": lmmm.Sphere(dim=1),
-    "orthogonal": lmmm.Orthogonal(),
-    "affine": lmmm.Affine(torch.eye(2, 36), torch.ones(2)),
-    "halfspace": lmmm.Halfspace(torch.ones(36), -3),
-    "polyhedron": lmmm.Polyhedron(torch.eye(3, 36) + 0.1, -0.2, 0.1),
-    "intersection": lmmm.Intersection(NonNegative(), L2Ball(1)),
-    "function": lambda weight: weight.triu(),
-}
 
 
 def stateful(dtype=torch.float64, **options):
@@ -281,7 +262,7 @@ def test_a_step_that_renews_no_factor_waits_at_most_three_times(projection, loss
         with emulation.Accelerator() as device:
             optimizer.step(lambda a=a, b=b: loss(model(a), b))
         waits.append(device.waits.total())
-    assert 1 <= min(waits[16:]) <= max(waits[16:]) <= 3
+    assert 1 <= min(waits[17:]) <= max(waits[17:]) <= 3
 
 
 @pytest.mark.parametrize("device", [emulation.mps, lambda: torch.device("meta")])

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from torch import Tensor
 
 from ..layout import Layout
-from ..numerics import noise
 from ..projections.feasible import FeasiblePoint, FeasibleSet
 from . import audit
 from .calls import Calls
-from .layers import LayerTable
 from .residual import Closure, not_finite_error
 from .router import Router
 from .routes import AutogradGraph, FirstOrderGraph, Graph
@@ -88,6 +85,7 @@ class FirstOrderBlocks(Calls):
     ) -> None:
         super().__init__(closures, feasible, router, point)
         self.varies = self.differentiates = False
+        self.eps = feasible.layout.eps  # Of the coarsest dtype that the residual passed through.
 
     def evaluate(self, unit: float) -> tuple[Tensor, Tensor]:
         """‖F / unit‖² and JᵀF, from each closure's first call."""
@@ -98,26 +96,22 @@ class FirstOrderBlocks(Calls):
             assert isinstance(graph, FirstOrderGraph)
             graph.trace.effects.redo()  # A checkpointed backward pass runs the forward again.
             self._record(closure, graph)
+            self.eps = max(self.eps, graph.trace.eps)
             self.varies |= not graph.is_constant
             self.differentiates |= graph.trace.differentiates
             square = square + _square(graph.residual, unit)
             gradient = _added(gradient, graph.loss_gradient)
         return square, self.point.new_zeros(len(self.point)) if gradient is None else gradient
 
-    def measure(
-        self, point: FeasiblePoint, unit: float, seed: int | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """Move to a point. ‖F / unit‖² there, and Jᵀv for a seed's noise vector v."""
+    def measure(self, point: FeasiblePoint, unit: float) -> Tensor:
+        """Move to a point. ‖F / unit‖² there."""
         self._layout.write(point)
-        square, probe, row = self.point.new_zeros(()), None, self.first_row
+        square = self.point.new_zeros(())
         for block in self._blocks:
             with self._router.replay(block.closure, self._layout, block.effects) as graph:
                 square = square + _square(graph.residual, unit)
-                if seed is not None:
-                    probe = _added(probe, graph.vjp(noise(graph.residual, seed, row)))
-            row += block.rows
             del graph
-        return square, probe
+        return square
 
     def move_to(self, point: FeasiblePoint, skipped: Sequence[int]) -> tuple[Tensor, Tensor]:
         """‖F‖² and JᵀF at another point. The latter is 0 for the skipped parameters."""
@@ -131,22 +125,17 @@ class FirstOrderBlocks(Calls):
             del graph
         return square, point.new_zeros(len(point)) if gradient is None else gradient
 
-    def inspect(self) -> tuple[float, LayerTable]:
-        """‖F‖, and the layers, from another call. It raises if the residual is not finite."""
-        router, norms, layers = self._router, [], LayerTable(self._layout)
-        care, router.care = router.care, replace(router.care, finds_layers=True)
-        try:
-            for index, block in enumerate(self._blocks):
-                arguments = block.closure, self._layout, block.effects
-                with self._naming(index), router.replay(*arguments) as graph:
-                    if not math.isfinite(graph.norm):
-                        raise not_finite_error(graph.residual)
-                    norms.append(graph.norm)
-                    layers.add(graph.trace.layers)
-                del graph
-        finally:
-            router.care = care
-        return math.hypot(*norms), layers
+    def norm(self) -> float:
+        """‖F‖ from another call. It raises if the residual is not finite."""
+        norms = []
+        for index, block in enumerate(self._blocks):
+            arguments = block.closure, self._layout, block.effects
+            with self._naming(index), self._router.replay(*arguments) as graph:
+                if not math.isfinite(graph.norm):
+                    raise not_finite_error(graph.residual)
+                norms.append(graph.norm)
+            del graph
+        return math.hypot(*norms)
 
 
 def _square(residual: Tensor, unit: float) -> Tensor:

@@ -20,8 +20,8 @@ NOT_A_LOSS = (
     "Return the residual, such as model(x) - y: LMMM squares, sums and differentiates it. For a "
     "classifier, return torch_lmmm.losses.cross_entropy(logits, target). For any other loss, "
     'compute it with reduction="none" and return torch_lmmm.losses.from_loss(values). For a '
-    "single residual use shape (1,). In Lightning, set self.automatic_optimization = False and "
-    "call self.optimizers().step(closure=lambda: self(x) - y) in training_step."
+    "single residual use shape (1,). Or train as with Adam: call loss.backward() and then step(), "
+    "with the default solver."
 )
 
 
@@ -67,7 +67,11 @@ def as_closures(closure: Closure | Sequence[Closure] | None) -> list[Closure]:
     for entry in closures:
         if not callable(entry):
             got = "no closure" if entry is None else f"a {type(entry).__name__}"
-            raise TypeError(f"LMMM needs a residual closure but got {got}. {WHAT_A_CLOSURE_IS}")
+            raise TypeError(
+                f"LMMM needs a residual closure but got {got}. {WHAT_A_CLOSURE_IS} Only step() "
+                "can work from .grad, and not with LMMM.paper, an LM solver, minibatches=False or "
+                "a process_group, which DistributedDataParallel does not need."
+            )
     return closures
 
 

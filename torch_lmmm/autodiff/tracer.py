@@ -41,7 +41,7 @@ from .side_effects import SideEffects
 LIBRARIES = tuple(
     os.path.dirname(path) + os.sep for path in (torch.__file__, os.path.dirname(__file__))
 )
-_BACKWARD = (Tensor.backward, torch.autograd.backward)
+BACKWARD = (Tensor.backward, torch.autograd.backward)
 _PLAIN_AUTOGRAD = (torch.autograd.grad, Tensor.detach, torch.detach, Tensor.register_hook)
 _RECURRENT = {"lstm", "gru", "rnn_tanh", "rnn_relu"}
 _DERIVATIVES = {"grad", "_make_dual"}
@@ -123,8 +123,12 @@ class Tracer(TorchFunctionMode):
             care.finds_layers or care.cuts_singular_entries
         )
 
+    def call(self, closure: Callable[[], Any]) -> Any:
+        return Held(self._watch_buffers).run(lambda: self._enclose(closure))
+
     def run(self, closure: Callable[[], Any]) -> Any:
-        output = Held(self._watch_buffers).run(lambda: self._enclose(closure))
+        """Call a closure that must return a residual."""
+        output = self.call(closure)
         self._finder.close()
         for part in tensors_in(output):
             if any(part is difference for difference in self._outer_differences):
@@ -209,12 +213,13 @@ class Tracer(TorchFunctionMode):
         return bool(self._stand_ins) or (self._trace.care.is_first_order and not may_recompute())
 
     def _forbid(self, func: Any) -> None:
-        if func in _BACKWARD:
+        if func in BACKWARD:
             raise ClosureError(f"The closure calls backward(), and must not. {NOT_A_LOSS}")
         if DistributedDataParallel._active_ddp_module not in (None, self._enclosing_ddp):
             raise ClosureError(
                 "The closure calls a model wrapped in DistributedDataParallel, whose gradient "
-                "averaging LMMM never triggers. Call the plain model (wrapper.module), and pass "
+                "averaging a residual never triggers. Call loss.backward() and then step(). Or "
+                "call the plain model (wrapper.module), and pass "
                 "process_group=torch.distributed.group.WORLD to LMMM."
             )
         # A detached result is often kept, and would be a dead wrapper that cannot be saved.

@@ -2,7 +2,6 @@
 
 import math
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
 
 from ..autodiff.inspector import Inspector
@@ -14,7 +13,6 @@ from ..solvers.costs import Situation, dense_pays_at
 from ..solvers.table import SOLVERS
 from ..tuning import TUNED
 from .memory import Memory
-from .minibatches import Rate
 
 
 def is_open(options: Options, size: int) -> bool:
@@ -64,13 +62,10 @@ class Choice:
         self.size, self.rows, self._samples = self.set.layout.size, int(whole.rows), whole.samples
         self.fits_dense = fits_dense(self.size, self.rows, int(whole.block_rows))
 
-    def starts_stochastic(self, options: Options, rates: Sequence[Rate]) -> bool:
-        """At the first step, when no change of the objective can have been seen."""
-        whole = self._structure
-        is_expected = options.minibatches or whole.draws or any(rate.value != 1 for rate in rates)
-        is_lm_costly = whole.has_untraced_uses or self.size + whole.entries > TUNED.many_entries
-        is_wanted = (is_expected or is_lm_costly) and self._has_small_batch()
-        return (is_wanted and not self._lm_pays_at_first(True)) or self._needs_first_order()
+    def starts_stochastic(self) -> bool:
+        """At the first step, which must not fit what may be one small batch of many."""
+        is_wanted = self._has_small_batch() and not self._lm_pays_at_first(True)
+        return is_wanted or self._needs_first_order()
 
     def turns_stochastic(self, last: Memory) -> bool:
         """Once the LM loop has met new batches, or has slowed down on them."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..records import StepRecord
 from ..solvers.base import PreviousStep
-from .averages import Averages
+from ..stochastic.state import State
 from .below_noise import StallCounter
 from .factorisation import Factorisation
 from .handover import Handover
@@ -43,7 +43,9 @@ class Memory:
     rows: int = 0  # Of the last LM step's residual.
     progress: float = 0.0  # The fall of the mean log loss, from the last window of batches to this.
     level: float = 0.0  # This window's mean log loss so far.
-    averages: Averages | None = None  # The stochastic step's.
+    stochastic: State | None = None
+    unit: float | None = None  # Of the residual, for stochastic steps.
+    masters: dict[int, Tensor] = field(default_factory=dict)  # Of 16-bit weights, by their places.
     factorisation: Factorisation | None = None  # If the residual is a product of two factors.
     handover: Handover = Handover()
 
@@ -94,20 +96,20 @@ class Memory:
         )
 
     def to(self, like: Tensor) -> "Memory":
-        momentum = self.averages.momentum if self.averages else None
-        if momentum is not None and (momentum.dtype, momentum.device) == (like.dtype, like.device):
-            return self  # Its many factors would take long to go through.
-        return Memory.from_plain(plain(self, lambda tensor: tensor.to(like)))
+        """The stochastic step's state follows its parameters by itself."""
+        converted = plain(replace(self, stochastic=None, masters={}), lambda t: t.to(like))
+        return replace(Memory.from_plain(converted), stochastic=self.stochastic)
 
     @staticmethod
     def from_plain(data: Mapping[str, Any]) -> "Memory":
         parts = {"previous": PreviousStep, "scaling": Scaling, "stall_counter": StallCounter}
         made = {name: kind(**data[name]) for name, kind in parts.items()}
-        averages = data.get("averages") and Averages.from_plain(data["averages"])
+        if state := data.get("stochastic"):
+            made["stochastic"] = State.from_plain(state)
         if state := data.get("factorisation"):
             made["factorisation"] = Factorisation.from_plain(state)
         made["handover"] = Handover(**data.get("handover", {}))
-        return Memory(**{**data, **made, "averages": averages})
+        return Memory(**{**data, **made})
 
 
 def plain(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
@@ -117,4 +119,4 @@ def plain(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, dict) or is_dataclass(value):
         entries = value if isinstance(value, dict) else vars(value)
         return {key: plain(entry, convert) for key, entry in entries.items()}
-    return list(value) if isinstance(value, list) else value
+    return [plain(entry, convert) for entry in value] if isinstance(value, list) else value

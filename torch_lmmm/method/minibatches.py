@@ -7,7 +7,6 @@ of its loss along the previous step tells whether that step went too far.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
@@ -15,19 +14,12 @@ from ..tuning import TUNED
 from .memory import Memory
 
 
-class Rate(NamedTuple):
-    """A group's `lr`, and whether one of torch's schedulers sets it."""
-
-    value: float = 1.0
-    is_scheduled: bool = False
-
-
-def at_rates(linearization: Linearization, trial: Trial, rates: Sequence[Rate]) -> Trial | None:
+def at_rates(linearization: Linearization, trial: Trial, rates: Sequence[float]) -> Trial | None:
     """The accepted step times each tensor's rate, or less of that if it would raise the loss."""
-    if all(rate.value == 1 for rate in rates):
+    if all(rate == 1 for rate in rates):
         return trial
     start = linearization.point
-    move = (trial.point - start) * linearization.layout.filled([rate.value for rate in rates])
+    move = (trial.point - start) * linearization.layout.filled(rates)
     for halvings in range(TUNED.rate_halvings + 1):
         point = linearization.feasible.retract_if_outside(start.add(move, alpha=0.5**halvings))
         if (scaled := linearization.try_point(point)).change <= 0:

@@ -45,7 +45,7 @@ class Iteration:
         options: Options,
         memory: Memory,
         goal: Goal,
-        rates: Sequence[minibatches.Rate],
+        rates: Sequence[float],
     ) -> None:
         self._linearization, self._options, self._goal = linearization, options, goal
         is_changed, norm_noise = has_changed(linearization, memory)

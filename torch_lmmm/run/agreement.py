@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import Closure
-from ..method.minibatches import Rate
 from ..projections.feasible import FeasibleSet
+from .variables import Run
 
 _SAME_ON_ALL_RANKS = [
     ("which tensors are trainable", "Freeze the same ones on each."),
@@ -28,7 +28,17 @@ class Problem:
     trainable: list[int]
     frozen: list[Tensor]
     penalty: Tensor | None  # Each entry's c in ½c·x².
-    rates: list[Rate]  # Each trainable tensor's.
+    runs: list[Run]
+
+    @property
+    def rates(self) -> list[float]:
+        """Each trainable tensor's `lr`."""
+        return [member.rate for run in self.runs for member in run.members]
+
+    @property
+    def weight_decay(self) -> float:
+        """The largest one."""
+        return max(member.weight_decay for run in self.runs for member in run.members)
 
 
 class Agreement:
@@ -49,8 +59,8 @@ class Agreement:
             tensors = problem.feasible.layout.parameters + problem.frozen
             penalty = None if problem.penalty is None else float(problem.penalty.sum())
             kinds = [(tuple(t.shape), t.dtype) for t in tensors]
-            set_rates = list(dict.fromkeys(problem.rates))
-            return [problem.trainable, kinds, (options, penalty, set_rates), steps]
+            rates = list(dict.fromkeys(problem.rates)), problem.weight_decay
+            return [problem.trainable, kinds, (options, penalty, rates), steps]
 
         ranks.device = device
         ranks.require_equal(essentials, _SAME_ON_ALL_RANKS)

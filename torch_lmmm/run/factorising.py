@@ -23,7 +23,7 @@ from ..projections.feasible import finite_or
 from ..records import StepRecord
 from ..tuning import TUNED
 from .agreement import Problem
-from .stepper import ONE_STEP, Report, Stepper
+from .stepper import ONE_STEP, Report, Stepper, refuse_weight_decay
 from .transaction import Transaction
 
 
@@ -61,6 +61,7 @@ class FactorisingStepper(Stepper):
         memory = self._memory_of(problem)
         if memory.prefers_lm or not self._may_factorise(problem, goal):
             return None
+        refuse_weight_decay(problem)
         started, transaction = time.perf_counter(), Transaction(problem, self.ranks)
 
         def work(closures: Sequence[Closure]) -> Report | None:

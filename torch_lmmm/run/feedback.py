@@ -24,6 +24,18 @@ def warn_of_state(first_norm: float, later_norm: float, tolerance: float) -> boo
     return True
 
 
+def warn_of_false_gradient() -> None:
+    warnings.warn(
+        "No step was accepted: the loss rises in a direction in which its gradient says that it "
+        "falls. So the gradient is not the residual's derivative, as with a target that is "
+        "detached within the closure, or a reversed gradient, and many steps will be lost. Call "
+        "loss.backward() and then step() without a closure, which tests nothing. Or compute the "
+        "target before the step.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
 def warn_of_slow_path(linearization: Linearization) -> bool:
     """For an iterative step: warn, and say so, if it is a PINN's."""
     if not (linearization.differentiates and linearization.is_network):

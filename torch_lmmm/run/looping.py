@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from ..autodiff.first_order import FirstOrderBlocks
 from ..autodiff.inspector import Inspector
@@ -10,16 +11,18 @@ from ..autodiff.residual import Closure, NotFinite
 from ..deadline import Deadline
 from ..method import choice
 from ..method.choice import Choice
-from ..method.stochastic import Move, StochasticStep, decomposes_at
-from ..model.running_factors import Inverses
 from ..options import STOCHASTIC, Options
 from ..records import StepRecord
 from ..settings import EAGER, FULL_FLOAT32, Together
+from ..stochastic.metric import decomposes_at
 from .agreement import Problem
 from .factorising import FactorisingStepper
-from .feedback import warn_of_state
+from .feedback import warn_of_false_gradient, warn_of_state
+from .gradients import GradientSteps
 from .stepper import ONE_STEP, Report, loss_of
+from .tested import Outcome, TestedStep
 from .transaction import Transaction, check_finite
+from .variables import Slots
 
 _RAISES_THE_LOSS = "No step was accepted: each trial raised the loss of this batch."
 _FOR_PROJECTIONS = Together(EAGER, FULL_FLOAT32)  # A bound alone needs no product.
@@ -30,7 +33,7 @@ class LoopStepper(FactorisingStepper):
 
     def __init__(self, options: Options, ranks: Ranks) -> None:
         super().__init__(options, ranks)
-        self._inverses = Inverses()
+        self.from_gradients, self._slots = GradientSteps(self), Slots()
 
     def step_in_loop(self, problem: Problem) -> Report:
         if report := self._factorise(problem, ONE_STEP):
@@ -38,10 +41,10 @@ class LoopStepper(FactorisingStepper):
         started, options, last = time.perf_counter(), self.options, self.memory
         is_stochastic = options.solver == STOCHASTIC
         if choice.is_open(options, problem.feasible.layout.size):
+            is_first = last.solver is None and last.factorisation is None
             is_stochastic = last.solver == STOCHASTIC or (
-                last.solver is None
-                and last.factorisation is None
-                and self._choose(problem, lambda c: c.starts_stochastic(options, problem.rates))
+                is_first
+                and (problem.weight_decay > 0 or self._choose(problem, Choice.starts_stochastic))
             )
             if not is_stochastic:
                 if report := self._search(problem, started, may_decline=True):
@@ -83,24 +86,20 @@ class LoopStepper(FactorisingStepper):
         may_decline = self.options.solver != STOCHASTIC
 
         def work(closures: Sequence[Closure]) -> Report | None:
-            memory = self._memory_for(problem, transaction.original)
+            memory = replace(self.memory, trainable=problem.trainable)
             memory = memory if memory.solver == STOCHASTIC else memory.fresh(STOCHASTIC)
-            point = transaction.project_start(is_checked=decomposes_at(memory.age + 1))
+            point = transaction.project_start(is_checked=decomposes_at(memory.age))
             blocks = FirstOrderBlocks(closures, feasible, self._first_order, point)
             deadline = transaction.pausing(Deadline())
-            step = StochasticStep(
-                transaction.watching(blocks), self.ranks, problem.penalty, deadline
-            )
+            step = TestedStep(transaction.watching(blocks), self.ranks, problem, deadline)
             try:
-                move = step.run(memory, self._inverses, problem.rates, may_decline)
+                move = step.run(memory, self._slots, may_decline)
             except Exception:  # These causes were not looked for, as that would wait.
                 check_finite(feasible.layout, transaction.original)
                 feasible.check_finite()
                 raise
-            if move and not move.is_accepted and "state" not in self.warned:
-                norm, again = move.norm_before, step.norm_again(move.norm_before or 1.0)
-                if warn_of_state(norm, again, feasible.layout.eps ** (1 / 3) * norm):
-                    self.warned.add("state")
+            if move and not move.is_accepted:
+                self._explain_loss_of(step, move.norm_before, feasible.layout.eps)
             self.ranks.confirm()
             may_be_fixed = may_decline and not self.options.minibatches
             if move is None or (may_be_fixed and choice.has_become_fixed(move.memory)):
@@ -111,9 +110,19 @@ class LoopStepper(FactorisingStepper):
 
         return transaction.run(work, EAGER if feasible.is_box else _FOR_PROJECTIONS)
 
-    def _record(self, move: Move, started: float) -> StepRecord:
+    def _explain_loss_of(self, step: TestedStep, norm: float, eps: float) -> None:
+        """Warn, once, if the closure is to blame for a step that was lost."""
+        if not self.warned.isdisjoint({"state", "gradient"}):
+            return
+        if warn_of_state(norm, step.norm_again(), eps ** (1 / 3) * norm):
+            self.warned.add("state")
+        elif step.has_false_gradient():
+            self.warned.add("gradient")
+            warn_of_false_gradient()
+
+    def _record(self, move: Outcome, started: float) -> StepRecord:
         return StepRecord(
-            loss=loss_of(move.memory.norm or 0.0),
+            loss=loss_of(move.norm_after),
             accepted=move.is_accepted,
             stationarity=move.gradient_norm,
             damping=0.0,

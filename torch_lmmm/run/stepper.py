@@ -54,9 +54,20 @@ class Stepper:
     def __init__(self, options: Options, ranks: Ranks) -> None:
         self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
         self.memory = Memory(trainable=[], steps=0)
-        self.last_step: StepRecord | None = None
+        self._last_step: StepRecord | Callable[[], StepRecord] | None = None
         self.warned: set[str] = set()  # Topics, each of which gets one warning.
         self._router = Router(self.warned)
+
+    @property
+    def last_step(self) -> StepRecord | None:
+        if callable(self._last_step):
+            self._last_step = self._last_step()
+        return self._last_step
+
+    @last_step.setter
+    def last_step(self, record: StepRecord | Callable[[], StepRecord] | None) -> None:
+        """A record that has to wait for the device can be left for later, as a function."""
+        self._last_step = record
 
     def step(
         self,
@@ -79,6 +90,7 @@ class Stepper:
         chained: bool = False,
     ) -> Report | None:
         """A step of the LM loop. It may decline, with None, when a run of minibatches begins."""
+        refuse_weight_decay(problem)
         check_size(self.options.solver_name, problem.feasible.layout.size)
 
         def work(linearization: Linearization) -> Report | None:
@@ -211,6 +223,16 @@ def _linearize(blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None) -> Linea
     if not math.isfinite(linearization.point_norm):
         check_finite(linearization.layout, blocks.point)
     return linearization
+
+
+def refuse_weight_decay(problem: Problem) -> None:
+    if decay := problem.weight_decay:
+        raise ValueError(
+            f"weight_decay={decay:g} is for stochastic steps, and this problem gets steps that "
+            "minimise its loss, which cannot apply it. Use l2_penalty=c, which adds ½c‖w‖² to "
+            "½‖F‖², or an L2Ball. If your loss was the mean of n squares, c is weight_decay * n "
+            "/ 2; if their sum, weight_decay / 2. For minibatches, pass solver='stochastic'."
+        )
 
 
 def loss_of(norm: float) -> float:

@@ -1,0 +1,108 @@
+"""How long each tensor's step is. The next batch steers that, by a gain ratio.
+
+The ratio is the slope that the new batch has along the last step, over the slope that the momentum
+expected. It is near 1 after a step that was far too short, and negative after an overshoot.
+
+Arrays have the shape (tensors, 1, 1), and stay on the device.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .constants import CONSTANTS
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    first_size: Tensor  # The root mean square of the entries, or the least that it counts as.
+    first_rms: Tensor  # The same without that floor.
+    voice: Tensor  # Each tensor's share of the vote on the warm-up.
+    radius: Tensor  # For each entry, before the stretch, the warm-up and the decay.
+    usual_norm: Tensor  # Of the gradient. All else is in units of it.
+    expected: Tensor  # The momentum's slope along the last step.
+    mean_expected: Tensor
+    mean_slope: Tensor
+    log_stretch: Tensor
+    votes: Tensor  # Their sum so far, which is one number for all.
+    log_level: Tensor  # The warm-up's, which is the highest that the sum has been.
+
+    @staticmethod
+    def first(rms: Tensor, size: Tensor, entries: Tensor) -> "TrustRegion":
+        zeros, voice = torch.zeros_like(rms), entries.sqrt() / entries.sqrt().sum()
+        level = rms.new_full((), math.log(CONSTANTS.first_level))
+        radius = CONSTANTS.radius * size
+        return TrustRegion(
+            size, rms, voice, radius, zeros, zeros, zeros, zeros, zeros, level, level
+        )
+
+    def resized(self, rms: Tensor, used_rows: Tensor) -> "TrustRegion":
+        """For the tensors' present sizes, and the share of their rows that gradients reach."""
+        growth = 1 + (rms - self.first_rms).clamp(min=0) / self.first_size
+        radius = CONSTANTS.radius * self.first_size * growth**CONSTANTS.growth
+        # The length is a mean over all rows. The few of a table that move must not make up for it.
+        is_sparse = (used_rows > 0) & CONSTANTS.counts_rows
+        return replace(self, radius=radius * used_rows.where(is_sparse, 1).sqrt())
+
+    def steer(
+        self,
+        norms: Tensor,
+        slopes: Tensor,
+        offsets: Tensor | None,
+        age: int,
+        is_live: Tensor | None,
+    ) -> tuple["TrustRegion", Tensor]:
+        """From the new gradients' norms and slopes. It also gives the factor on those gradients.
+
+        `offsets` add to the slopes, and are in units of the usual norm already.
+        A tensor that is not live keeps its state, and its factor is 0. None stands for all live.
+        """
+
+        def if_live(new: Tensor, old: Tensor | float) -> Tensor:
+            return new if is_live is None else new.where(is_live, old)
+
+        usual = self.usual_norm.where(self.usual_norm > 0, norms)
+        if age <= 2:  # The very first batch may have been the outlier.
+            usual = usual.minimum(norms)
+        factor = if_live(usual.maximum(norms / CONSTANTS.max_jump).reciprocal(), 0.0)
+        weight = max(CONSTANTS.slow_weight, 1 / (age + 1))
+        usual = usual.lerp(norms.minimum(CONSTANTS.max_jump * usual), weight)
+
+        slopes = if_live(slopes * factor if offsets is None else slopes * factor + offsets, 0.0)
+        mean_slope = self.mean_slope.lerp(slopes, CONSTANTS.slope_weight)
+        mean_expected = self.mean_expected.lerp(self.expected, CONSTANTS.slope_weight)
+        log_stretch = _stretched(self.log_stretch, _ratio(mean_slope, mean_expected))
+
+        # The warm-up goes on while most entries find that their last step was too short.
+        ballots = _ratio(slopes, self.expected).div_(CONSTANTS.clear_ratio).clamp_(-1, 1)
+        votes = self.votes.add(ballots.mul_(self.voice).sum(), alpha=CONSTANTS.warm_up_rate)
+        region = replace(
+            self,
+            usual_norm=if_live(usual, self.usual_norm),
+            mean_expected=if_live(mean_expected, self.mean_expected),
+            mean_slope=if_live(mean_slope, self.mean_slope),
+            log_stretch=if_live(log_stretch, self.log_stretch),
+            votes=votes,
+            log_level=self.log_level.maximum(votes).clamp_(max=0),
+        )
+        return region, factor
+
+    def lengths(self, share: Tensor | float) -> Tensor:
+        """The root mean square of each tensor's step, for a share that holds `lr` and the decay."""
+        return (self.log_stretch + self.log_level).exp_().mul_(self.radius).mul_(share)
+
+
+def _ratio(slope: Tensor, expected: Tensor) -> Tensor:
+    return (slope / expected).where(expected > 0, 0)
+
+
+def _stretched(log_stretch: Tensor, ratio: Tensor) -> Tensor:
+    """Above 1 the stretch changes fast, as a tensor that has far to go must also stop in time."""
+    least, most = map(math.log, CONSTANTS.stretch_range)
+    shortness = ratio.clamp(-1, 1).sub_(CONSTANTS.short_ratio)
+    fast = log_stretch.add(shortness, alpha=CONSTANTS.fast_change).clamp_(max=most)
+    slack = (ratio - CONSTANTS.long_ratio).clamp_(-1, 1)
+    slow = log_stretch.add(slack, alpha=CONSTANTS.slow_change).clamp_(least, 0)
+    return fast.clamp(min=0).where(log_stretch > 0, fast.where(shortness > 0, slow))
