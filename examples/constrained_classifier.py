@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from cli import make_parser, parse, positive_int, save
 from mnist_data import add_data_flag, load_digits
-from torch_lmmm import LMMM, L2Ball, NonNegative, losses
+from torch_lmmm import LMMM, L2Ball, NonNegative
 
 
 def make_classifier() -> nn.Sequential:
@@ -39,13 +39,15 @@ def main() -> None:
     loader = DataLoader(training, args.batch_size, shuffle=True)
     model = make_classifier().to(args.device)
     projection = {"features.*.weight": L2Ball(2, dim=1), "votes.weight": NonNegative()}
-    optimizer = LMMM(model.named_parameters(), projection=projection, minibatches=True)
+    optimizer = LMMM(model.named_parameters(), projection=projection)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.epochs * len(loader))
 
     for epoch in range(1, args.epochs + 1):
         for images, labels in tqdm(loader, f"epoch {epoch}"):
-            x, y = images.to(args.device), labels.to(args.device)
-            optimizer.step(lambda x=x, y=y: losses.cross_entropy(model(x), y))
+            optimizer.zero_grad()
+            logits = model(images.to(args.device))
+            nn.functional.cross_entropy(logits, labels.to(args.device)).backward()
+            optimizer.step()
             scheduler.step()
         score = accuracy(model, DataLoader(held_out, 500), args.device)
         print(f"epoch {epoch}: held-out accuracy {score:.1%}")

@@ -54,9 +54,10 @@ def make_lmmm(
     constraint: str,
     ranks: dist.ProcessGroup | None = None,
     penalty: float = 0,
+    as_published: bool = False,
 ) -> LMMM:
     projection, pattern = CONSTRAINTS[constraint]
-    return LMMM(
+    return (LMMM.paper if as_published else LMMM)(
         model.named_parameters(),
         projection={pattern: projection},
         l2_penalty={"*.weight": penalty},
@@ -67,6 +68,16 @@ def make_lmmm(
 def constrained_weights(model: nn.Module, constraint: str) -> dict[str, Tensor]:
     projection, pattern = CONSTRAINTS[constraint]
     return {n: p for n, p in model.named_parameters() if projection and fnmatch(n, pattern)}
+
+
+@torch.no_grad()
+def verdict(model: nn.Module, constraint: str) -> str:
+    project, weights = CONSTRAINTS[constraint][0], constrained_weights(model, constraint)
+    distance = max(float((project(w) - w).abs().max()) for w in weights.values())
+    holds = "holds" if distance <= 1e-6 else "DOES NOT HOLD"
+    return (
+        f"{project} {holds} for {', '.join(weights)}: no entry is off by more than {distance:.2g}."
+    )
 
 
 def with_two_groups(model: nn.Module, constraint: str) -> LMMM:
@@ -223,8 +234,13 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument(
         "--plain", action="store_true", help="one batch, no penalty, as in the paper"
     )
+    parser.add_argument("--paper", action="store_true", help="--plain, with the paper's method")
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
-    return parse(parser)
+    args = parse(parser)
+    if args.paper and args.batch_size:
+        parser.error("The paper's method knows no minibatches. Leave out --batch-size or --paper.")
+    args.plain |= args.paper
+    return args
 
 
 def choose_sizes(args: argparse.Namespace, images: int) -> None:
@@ -258,7 +274,7 @@ def main() -> None:
     model = make_autoencoder().to(args.device)
     # A few images could not outweigh the whole penalty, and the weights would all go to 0.
     penalty = 0 if args.plain or args.batch_size else PENALTY * min(1, args.samples / 1000)
-    optimizer = make_lmmm(model, args.constraint, dist.group.WORLD, penalty)
+    optimizer = make_lmmm(model, args.constraint, dist.group.WORLD, penalty, args.paper)
 
     path, steps = args.out / CHECKPOINT, 0
     settings = {
@@ -285,6 +301,7 @@ def main() -> None:
             checkpoint()
 
     batch_size = args.batch_size or args.samples
+    models = {"LMMM": model, "Adam": rival} if args.compare else {"LMMM": model}
     curves = {"LMMM": train("LMMM", model, step, data, batch_size, args.max_time, args.epochs)}
     checkpoint()
     if dist.is_initialized():
@@ -295,13 +312,17 @@ def main() -> None:
         adam = adam_step(rival, args.constraint, data[0], penalty)
         seconds = min(curves["LMMM"][-1][0], args.max_time)
         curves["Adam"] = train("Adam", rival, adam, data, ADAM[args.constraint][1], seconds)
+        print(f"Adam had equal time: {curves['Adam'][-1][0]:.1f} s beside LMMM's {seconds:.1f} s.")
     for name, curve in curves.items():
         print(f"{name}: loss per 1000 images {curve[-1][1]:.0f}, held out {curve[-1][2]:.0f}")
+    print(f"LMMM's last step was by {optimizer.last_step.solver!r}.")
+    if args.constraint != "none":
+        print(verdict(model, args.constraint))
     if not args.batch_size:
         print("For a lower held-out loss, train in minibatches: leave out --samples and --plain.")
     elif steps < STEPS / 5:
         print(f"Only {steps} steps were taken: expect blurred digits. Allow more time or --epochs.")
-    draw(model, data, curves, args.out)
+    draw(models, data, curves, args.out)
 
 
 if __name__ == "__main__":

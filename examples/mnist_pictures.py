@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from cli import save, show_digits
 
 
-def draw(model: nn.Sequential, data: tuple[Tensor, Tensor], curves: dict, out: Path) -> None:
+def draw(
+    models: dict[str, nn.Sequential], data: tuple[Tensor, Tensor], curves: dict, out: Path
+) -> None:
     figure = Figure(figsize=(7, 4.5))
     axes = figure.subplots()
     for name, curve in curves.items():
@@ -20,14 +22,15 @@ def draw(model: nn.Sequential, data: tuple[Tensor, Tensor], curves: dict, out: P
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save(figure, out / "mnist_loss.png")
 
-    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    figure = Figure(figsize=(11, 2.2 * (1 + len(models))), layout="constrained")
     for axes, images, name in zip(figure.subplots(2), data, ("training", "held-out"), strict=True):
-        shown = torch.cat([images[:16], model(images[:16])])
-        show_digits(axes, shown, f"{name} images and their reconstructions", len(shown) // 2)
+        rows = [images[:16], *(model(images[:16]) for model in models.values())]
+        show_digits(axes, torch.cat(rows), f"{name} images and their reconstructions", len(rows[0]))
+        axes.set_yticks([28 * row + 14 for row in range(len(rows))], ["data", *models])
     save(figure, out / "mnist_reconstructions.png")
 
     figure = Figure(figsize=(11, 7), layout="constrained")
-    encoder, decoder = figure.subplots(2)
+    (encoder, decoder), model = figure.subplots(2), models["LMMM"]
     show_digits(encoder, model[0].weight, "first layer: what each hidden unit reads")
     show_digits(decoder, model[-2].weight.T, "last layer: what each hidden unit draws")
     save(figure, out / "mnist_features.png")

@@ -78,6 +78,8 @@ def test_the_autoencoder_trains_within_its_constraint(autoencoder, constraint, t
     for name in ("LMMM", "Adam"):  # An untrained network has about 90,000.
         assert figure(f"{name}: loss per 1000 images", output) < 60_000
     assert len(list(tmp_path.glob("mnist_*.png"))) == 3
+    assert "Adam had equal time: 25.0 s beside LMMM's 25.0 s" in output
+    assert (" holds for " in output) == (constraint != "none")
     weight = torch.load(tmp_path / "mnist_checkpoint.pt")["model"]["6.weight"]
     projection = mnist_autoencoder.CONSTRAINTS[constraint][0] or torch.clone
     torch.testing.assert_close(projection(weight), weight)
@@ -140,6 +142,14 @@ def test_the_autoencoder_resumes_from_the_default_run_of_format_2(run, tmp_path,
     assert figure("LMMM: loss per 1000 images", output) < 30_000
 
 
+def test_the_autoencoder_resumes_from_the_stochastic_steps_of_format_3(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(mnist_autoencoder, "load_images", lambda _: mnist_data.bundled_images())
+    shutil.copy(ROOT / "tests/fixtures/f159064/mnist_checkpoint.pt", tmp_path)
+    output = run("mnist_autoencoder", "--constraint", "nonneg", "--epochs", 2, "--resume")
+    assert "resumed after 80 steps" in output
+    assert figure("held out", output) < 15_045  # Where that run ended.
+
+
 def test_the_readmes_command_ends_on_stochastic_steps_and_draws_digits(run, tmp_path, monkeypatch):
     monkeypatch.setattr(mnist_autoencoder, "load_images", lambda _: mnist_data.bundled_images())
     output = run("mnist_autoencoder", "--constraint", "nonneg", "--epochs", 20)
@@ -148,6 +158,49 @@ def test_the_readmes_command_ends_on_stochastic_steps_and_draws_digits(run, tmp_
     assert saved["optimizer"]["lmmm"]["state"]["solver"] == "stochastic"
     assert figure("held out", output) < 13_000  # The mean image gives 26,400.
     assert "blurred" not in output
+
+
+def test_the_papers_method_trains_the_autoencoder(autoencoder):
+    output = autoencoder("--paper", "--constraint", "nonneg", "--max-time", 20)
+    assert "by 'apg'" in output and figure("LMMM: loss per 1000 images", output) < 60_000
+
+
+def test_a_constraint_that_does_not_hold_is_said_not_to():
+    assert "DOES NOT HOLD" in mnist_autoencoder.verdict(
+        mnist_autoencoder.make_autoencoder(), "nonneg"
+    )
+
+
+@pytest.fixture
+def language_model(tmp_path):
+    """A folder with a tiny random GPT-2, whose tokens are bytes."""
+    import tokenizers
+    import transformers
+
+    alphabet = sorted(tokenizers.pre_tokenizers.ByteLevel.alphabet())
+    tokenizer = tokenizers.ByteLevelBPETokenizer({c: i for i, c in enumerate(alphabet)}, [])
+    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer._tokenizer).save_pretrained(
+        tmp_path
+    )
+    sizes = {"n_layer": 2, "n_embd": 16, "n_head": 2, "vocab_size": 256}
+    config = transformers.GPT2Config(**sizes, bos_token_id=0, eos_token_id=0)
+    transformers.GPT2Model(config).save_pretrained(tmp_path)
+    return tmp_path
+
+
+def test_the_sparse_autoencoder_explains_activations_with_unit_atoms(
+    run, language_model, monkeypatch
+):
+    clock = types.SimpleNamespace(perf_counter=itertools.count().__next__)
+    monkeypatch.setattr(importlib.import_module("sparse_autoencoder"), "time", clock)
+    flags = "--model", language_model, "--tokens", 4000, "--latents", 64, "--active", 8
+    output = run("sparse_autoencoder", *flags, "--max-time", 200, "--compare")
+    ours, adams = (figure(f"{name}: after .* unexplained", output) for name in ("LMMM", "Adam"))
+    assert ours < 15 and adams < 50
+    assert figure("lengths from", output) == figure("lengths from .* to", output) == 1
+    for wrong in ("--blocks", 3), ("--model", language_model / "nowhere"), ("--active", 65):
+        with pytest.raises(SystemExit):
+            run("sparse_autoencoder", *flags, *wrong)
 
 
 def test_a_run_that_is_cut_short_says_so(autoencoder):
