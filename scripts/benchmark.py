@@ -17,7 +17,7 @@ from torchvision.datasets import MNIST
 
 import resources
 from report import hardware, table, table_row
-from suite import ablations, display, factorisations, loop_costs, tuning
+from suite import ablations, display, factorisations, long_runs, loop_costs, tuning
 from suite.example import positive_float, positive_int
 from suite.outcome import number
 from suite.plan import FIRST_SEED, SETTINGS, Plan
@@ -32,6 +32,7 @@ SECTIONS = {
     "ranks": resources.ranks,
     "growth": resources.growth_of_batches,
     "epochs": loop_costs.equal_epochs,
+    "long-runs": long_runs.norms_and_accuracy,
     "ablations": ablations.effects,
     "loop-costs": loop_costs.first_steps_and_memory,
 }
@@ -51,6 +52,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--seeds", type=positive_int, help="default: 3 in the full mode, else 1")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--no-peers", action="store_true", help="LMMM's figures only")
+    parser.add_argument("--residual", action="store_true", help="LMMM's loops pass a residual")
     rules = list(ablations.RULES)
     parser.add_argument(
         "--without", nargs="+", default=[], choices=rules, metavar="RULE", help=", ".join(rules)
@@ -95,6 +97,9 @@ def select(names: list[str] | None, plan: Plan) -> list[Workload]:
             if missing := [m for m in getattr(workload, "modules", ()) if not find_spec(m)]:
                 print(f"Skipped {name}: it needs {missing[0]}, from the benchmark extra.")
                 continue
+            if plan.is_smoke and getattr(workload, "downloads", False):
+                print(f"Skipped {name}: it downloads a model.")
+                continue
             chosen.append(workload)
             if plan.with_peers and isinstance(workload, Race):
                 absent_peers |= {peer.name for peer in workload.peers if not peer.is_installed}
@@ -138,7 +143,13 @@ def show(cells: list) -> None:
 def main() -> None:
     args = parse()
     plan = Plan(
-        args.mode, not args.no_peers, args.settings, args.nist, args.fashion, args.tune_seconds
+        args.mode,
+        not args.no_peers,
+        args.settings,
+        args.nist,
+        args.fashion,
+        args.tune_seconds,
+        args.residual,
     )
     seeds = range(
         args.first_seed, args.first_seed + (args.seeds or (3 if args.mode == "full" else 1))

@@ -11,9 +11,11 @@ from unittest import mock
 
 from report import table
 from suite import curves
+from suite.loops import Loop
 from suite.outcome import number
 from suite.plan import FIRST_SEED, Plan
 from suite.workloads import WORKLOADS
+from torch_lmmm.stochastic.constants import CONSTANTS
 from torch_lmmm.tuning import TUNED
 
 
@@ -54,6 +56,10 @@ RULES = {
     "warm-sweeps": Rule({"warm_share": 0}, _INTERSECTIONS),
     "dense-products": Rule({"dense_cg_entries": 0}, {"sensing": None}),
     "mask-cache": Rule({"cached_mask": math.inf}, {"nmf-indexed": 6, "autoencoder-gaps": 12}),
+    "growing-radius": Rule({"growth": 0}, {"job-icnn": 800, "loop-relu+nonneg": 400}),
+    "small-ridge": Rule({"full_ridge": 0.01}, {"job-icnn": 800, "loop-relu+nonneg": 400}),
+    "weighed-votes": Rule({"clear_ratio": 1e-9}, {"job-icnn": 800, "job-fine-tune": 50}),
+    "used-rows": Rule({"counts_rows": False}, {"job-unit-embeddings": 250, "job-vocabulary": 400}),
     # A process cannot take this one back, so only `--without` can measure it.
     "freed-memory": Rule({"freed_bytes": 0}, {}),
 }
@@ -62,7 +68,8 @@ RULES = {
 @contextlib.contextmanager
 def without(names: list[str]) -> Iterator[None]:
     changes = {key: value for name in names for key, value in RULES[name].off.items()}
-    with mock.patch.dict(vars(TUNED), changes):
+    own = {key: changes.pop(key) for key in vars(CONSTANTS).keys() & changes}
+    with mock.patch.dict(vars(TUNED), changes), mock.patch.dict(vars(CONSTANTS), own):
         yield
 
 
@@ -83,13 +90,15 @@ def effects(plan: Plan) -> str:
 def _can_run(name: str, plan: Plan) -> bool:
     workload = WORKLOADS[name]
     has_data = not workload.needs or getattr(plan, workload.needs)
+    has_data = has_data and not (plan.is_smoke and getattr(workload, "downloads", False))
     return has_data and all(map(find_spec, getattr(workload, "modules", ())))
 
 
 def _measure(name: str, steps: int | None, plan: Plan) -> tuple[str, str]:
     workload, runs = WORKLOADS[name], []
     for seed in range(FIRST_SEED, FIRST_SEED + (2 if workload.is_seeded else 1)):
-        if steps is None:
+        if steps is None or isinstance(workload, Loop):
+            workload = workload if steps is None else replace(workload, steps=steps, measurements=1)
             started = time.perf_counter()
             outcome = workload.run(seed, replace(plan, with_peers=False))
             figure = outcome.figure

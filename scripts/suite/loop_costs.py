@@ -20,14 +20,15 @@ _NO_DATA = "Skipped: pass --fashion with the folder of its data.\n"
 
 
 def _start(name: str, method: str, plan: Plan) -> tuple[Problem, Step, tuple[torch.Tensor, ...]]:
-    """`method` is "Adam", or one of LMMM's solvers. The last result is an epoch's batches."""
+    """`method` is "Adam", "grad" or one of LMMM's solvers. It also gives an epoch's batches."""
     loop, adam = WORKLOADS[f"loop-{name}"], PEERS[0]
     problem = loop.problem(FIRST_SEED, plan)
     batches = torch.randperm(problem.samples).split(loop.batch)
     if method == "Adam":
         setting = tuning.setting_for(plan.settings, loop.name, adam)
         return problem, adam.start(problem, **setting), batches
-    return problem, lmmm_step(problem, False, solver=method), batches
+    options = {} if method == "grad" else {"solver": method}
+    return problem, lmmm_step(problem, False, method != "grad", **options), batches
 
 
 def _timed(step: Step, rows: torch.Tensor, progress: float) -> float:
@@ -80,7 +81,8 @@ def first_steps_and_memory(plan: Plan) -> str:
         rows.append([name, f"{ours[0] / unit:.0f}", f"{ours[1] / unit:.0f}"])
     peaks = [
         in_new_processes(_peak, (rows[-1][0], method, plan.fashion, plan.mode))[0]
-        for method in ("auto", "Adam")
+        for method in ("grad", "auto", "Adam")
     ]
-    memory = f"Peak memory on {rows[-1][0]}: LMMM {peaks[0]:.0f} MB, Adam {peaks[1]:.0f} MB.\n"
+    memory = f"Peak memory on {rows[-1][0]}: "
+    memory += "LMMM {:.0f} MB, with a residual {:.0f} MB, Adam {:.0f} MB.\n".format(*peaks)
     return table(["loop", "first step, in Adam's", "second step"], rows) + "\n" + memory

@@ -15,6 +15,9 @@ from suite.peers import Peer, Setting
 from suite.plan import Plan
 from suite.problem import Problem, Rows
 from suite.races import Budget, Race
+from torch_lmmm import LMMM
+
+_WARM_UP = 0.05  # Of a run. By then each problem's schedule is at its peak.
 
 
 @contextlib.contextmanager
@@ -27,17 +30,20 @@ def without_denormals() -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
-def lmmm_step(problem: Problem, is_scheduled: bool, **options) -> Step:
-    optimizer, now = problem.optimizer(**options), [0.0]
-    if is_scheduled:
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: problem.schedule(now[0]))
+def lmmm_step(problem: Problem, is_scheduled: bool, with_residual: bool, **options) -> Step:
+    """Its schedule is the peers', but for their warm-up, as LMMM has its own."""
+    optimizer = problem.optimizer(**options)
 
-    def step(rows: Rows, progress: float) -> str:
-        optimizer.step(lambda: problem.closure(rows))
+    def step(rows: Rows, progress: float) -> LMMM:
         if is_scheduled:
-            now[0] = progress
-            scheduler.step()
-        return optimizer.last_step.solver
+            optimizer.param_groups[0]["lr"] = problem.schedule(max(progress, _WARM_UP))
+        if with_residual:
+            optimizer.step(lambda: problem.closure(rows))
+        else:
+            problem.loss(rows).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+        return optimizer
 
     return step
 
@@ -46,13 +52,17 @@ def lmmm_step(problem: Problem, is_scheduled: bool, **options) -> Step:
 class Loop(Race):
     """LMMM is judged at its last iterate, and a peer at the best moment that is measured."""
 
-    is_scheduled: bool = False  # Whether LMMM gets the peers' schedule.
+    is_scheduled: bool = False  # Whether LMMM gets the peers' schedule with a residual too.
+    steps: int | None = None  # All get so many, in place of equal time.
     measurements: int = 10
     modules: tuple[str, ...] = ()
+    downloads: bool = False  # Whether it needs a model from huggingface.co.
 
     def _curve(self, problem: Problem, step: Step, plan: Plan) -> tuple[Curve, object]:
         """The figures, with the steps taken so far, and what the last step returned."""
         seconds, results, curve = self.seconds(plan), [], list[Point]()
+        seconds = seconds if self.steps is None or plan.is_smoke else self.steps
+        clock = time.process_time if self.steps is None else results.__len__
         measurements = 1 if plan.mode in ("tune", "quick") else self.measurements
 
         def counted(rows: Rows, progress: float) -> None:
@@ -60,9 +70,7 @@ class Loop(Race):
             results.append(step(torch.arange(problem.samples) if rows is None else rows, progress))
 
         with without_denormals():
-            for spent in run_batches(
-                counted, problem.samples, self.batch, seconds, time.process_time
-            ):
+            for spent in run_batches(counted, problem.samples, self.batch, seconds, clock):
                 if spent >= seconds * min(1, (len(curve) + 1) / measurements):
                     curve.append(Point(spent, problem.measure() | {"steps": len(results)}))
         return curve, results[-1]
@@ -73,12 +81,14 @@ class Loop(Race):
 
     def compare(self, peers: list[Entry], seed: int, plan: Plan) -> Outcome:
         problem = self.problem(seed, plan)
-        curve, solver = self._curve(problem, lmmm_step(problem, self.is_scheduled), plan)
-        notes = [f"{curve[-1].figures['steps']} steps by {solver!r}"]
-        for adam in (peer for peer in peers if peer.name == "Adam"):
+        step = lmmm_step(problem, self.is_scheduled or not plan.with_residual, plan.with_residual)
+        curve, optimizer = self._curve(problem, step, plan)
+        notes = [f"{curve[-1].figures['steps']} steps by {optimizer.last_step.solver!r}"]
+        for adam in (peer for peer in peers if peer.name == "Adam" and not self.steps):
             notes.append(f"a step takes {number(_pace(curve) / _pace(adam.curve))} of Adam's")
         ours = Entry("LMMM", curve[-1].value, notes=tuple(notes), curve=curve)
-        return Outcome(f"held-out loss after {self.seconds(plan):g} s", ours, peers)
+        budget = f"{self.steps} steps" if self.steps else f"{self.seconds(plan):g} s"
+        return Outcome(f"held-out loss after {budget}", ours, peers)
 
 
 def _pace(curve: Curve) -> float:
@@ -103,6 +113,7 @@ def loop(
     batch: int = 128,
     constraint: Callable[[Problem], Problem] | None = None,
     seconds: tuple[float, float | None] = (8, None),
+    prefix: str = "loop",
     **details,
 ) -> Loop:
     """`make` takes the folder of Fashion-MNIST, unless `needs` is None."""
@@ -112,4 +123,4 @@ def loop(
         return constraint(make(*folder)) if constraint else make(*folder)
 
     details = {"needs": "fashion", "peers": PEERS, "is_scheduled": bool(constraint)} | details
-    return Loop(f"loop-{name}", build, budget=Budget(*seconds), batch=batch, **details)
+    return Loop(f"{prefix}-{name}", build, budget=Budget(*seconds), batch=batch, **details)

@@ -39,9 +39,10 @@ class Peer:
         return importlib.util.find_spec(self.module) is not None
 
 
-def _descend(problem: Problem, rate: float, *optimizers: Optimizer) -> Step:
+def descend(problem: Problem, rate: float, *optimizers: Optimizer) -> Step:
     """Scheduled steps, each followed by the problem's projection."""
-    parameters, held = [p for p in problem.model.parameters() if p.requires_grad], problem.held()
+    parameters = [p for p in problem.model.parameters() if p.requires_grad]
+    held = list(zip(problem.held(), problem.sets().values(), strict=True))
 
     def step(rows: Rows, progress: float) -> None:
         problem.loss(rows).backward(inputs=parameters)
@@ -49,19 +50,19 @@ def _descend(problem: Problem, rate: float, *optimizers: Optimizer) -> Step:
             optimizer.param_groups[0]["lr"] = rate * problem.schedule(progress)
             optimizer.step()
             optimizer.zero_grad()
-        for parameter in held:
-            parameter.data.copy_(problem.projection(parameter.data))
+        for parameter, project in held:
+            parameter.data.copy_(project(parameter.data))
 
     return step
 
 
-def _adam(problem: Problem, rate: float) -> Step:
-    return _descend(problem, rate, torch.optim.Adam(problem.model.parameters(), fused=True))
+def start_adam(problem: Problem, rate: float) -> Step:
+    return descend(problem, rate, torch.optim.Adam(problem.model.parameters(), fused=True))
 
 
 def _soap(problem: Problem, rate: float, **options) -> Step:
     parameters = problem.model.parameters()
-    return _descend(problem, rate, pytorch_optimizer.SOAP(parameters, weight_decay=0, **options))
+    return descend(problem, rate, pytorch_optimizer.SOAP(parameters, weight_decay=0, **options))
 
 
 @functools.cache
@@ -86,7 +87,7 @@ def _muon(problem: Problem, rate: float, matrices: str) -> Step:
     rest = [p for p in problem.model.parameters() if all(p is not w for w in weights)]
     # The adjustment gives Muon's steps the size of Adam's.
     muon = pytorch_optimizer.Muon([{"params": weights, "use_muon": True}], use_adjusted_lr=True)
-    return _descend(problem, rate, muon, torch.optim.Adam(rest, fused=True))
+    return descend(problem, rate, muon, torch.optim.Adam([{"params": rest}], fused=True))
 
 
 class _Softplus(nn.Module):
@@ -110,7 +111,7 @@ def _reparametrise(problem: Problem, make: Callable[[], nn.Module]) -> None:
 
 def _adam_on_softplus(problem: Problem, rate: float, sharpness: float) -> Step:
     _reparametrise(problem, lambda: _Softplus(sharpness))
-    return _adam(replace(problem, constrained=()), rate)
+    return start_adam(replace(problem, constrained=()), rate)
 
 
 class _Between(nn.Module):
@@ -193,7 +194,7 @@ def _adam_then(
     **options,
 ) -> Step:
     """Adam's whole schedule in a share of the time, then the finisher."""
-    adam, finish = _adam(problem, rate), functools.cache(lambda: finisher(problem, **options))
+    adam, finish = start_adam(problem, rate), functools.cache(lambda: finisher(problem, **options))
     return lambda rows, done: adam(rows, done / adam_share) if done < adam_share else finish()()
 
 
@@ -231,7 +232,7 @@ def _coordinate_descent(problem: Problem) -> Step:
 
 
 def adam(batches: Sequence[int], first_rate: float = 0.01) -> Peer:
-    return Peer("Adam", _adam, {"batch": batches}, first_rate)
+    return Peer("Adam", start_adam, {"batch": batches}, first_rate)
 
 
 def soap(batches: Sequence[int], **choices: Sequence) -> Peer:

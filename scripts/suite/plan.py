@@ -22,6 +22,7 @@ class Plan:
     nist: Path | None = None
     fashion: Path | None = None
     tuning_seconds: float | None = None  # In place of each workload's own.
+    with_residual: bool = False  # Whether LMMM's loops pass one, in place of calling `backward`.
 
     @property
     def is_smoke(self) -> bool:

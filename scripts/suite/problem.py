@@ -11,6 +11,7 @@ from suite.example import scheduled
 from torch_lmmm import LMMM
 
 Rows = Tensor | None  # The indices of a batch of samples, or None for all of them.
+Projection = Callable[[Tensor], Tensor]
 Residual = Tensor | tuple[Tensor, ...]
 
 
@@ -32,7 +33,7 @@ class Problem:
     residual: Callable[[Rows], Residual]  # The losses of an epoch's batches add up to the whole.
     samples: int
     figures: dict[str, Callable[[], float]]  # Lower is better. The first one ranks the runs.
-    projection: Callable[[Tensor], Tensor] | None = None
+    projection: Projection | dict[str, Projection] | None = None  # For all, or by name.
     constrained: tuple[str, ...] = ()  # The names of the parameters that the projection holds.
     penalty: float = 0.0  # Adds ½ · penalty · ‖w‖² over the weights, for every optimizer alike.
     direct_loss: Callable[[Rows], Tensor] | None = None  # ½‖F‖² by a route that is faster.
@@ -64,10 +65,15 @@ class Problem:
     def held(self) -> list[Tensor]:
         return [self.model.get_parameter(name) for name in self.constrained]
 
+    def sets(self) -> dict[str, Projection]:
+        if isinstance(self.projection, dict):
+            return {name: self.projection[name] for name in self.constrained}
+        return dict.fromkeys(self.constrained, self.projection)
+
     def optimizer(self, **options) -> LMMM:
         return LMMM(
             self.model.named_parameters(),
-            projection=dict.fromkeys(self.constrained, self.projection),
+            projection=self.sets(),
             l2_penalty=dict.fromkeys(self._weights(), self.penalty) if self.penalty else None,
             **options,
         )

@@ -26,7 +26,7 @@ def trapezoid(progress: float) -> float:
     return min(1, progress / 0.03 + 0.01) * min(1, (1 - progress) / 0.6)
 
 
-def _task(model: nn.Module, train: Data, test: Data, per_sample: Loss, residual: Loss) -> Problem:
+def task(model: nn.Module, train: Data, test: Data, per_sample: Loss, residual: Loss) -> Problem:
     def on_batch(function: Loss, rows: Rows) -> Tensor:
         return function(model(take(train[0], rows)), take(train[1], rows))
 
@@ -48,31 +48,31 @@ def _task(model: nn.Module, train: Data, test: Data, per_sample: Loss, residual:
     )
 
 
-def _regression(model: nn.Module, train: Data, test: Data) -> Problem:
-    return _task(model, train, test, lambda out, y: 0.5 * (out - y).square().sum(1), torch.sub)
+def regression(model: nn.Module, train: Data, test: Data) -> Problem:
+    return task(model, train, test, lambda out, y: 0.5 * (out - y).square().sum(1), torch.sub)
 
 
-def _classification(model: nn.Module, train: Data, test: Data) -> Problem:
+def classification(model: nn.Module, train: Data, test: Data) -> Problem:
     def per_sample(out: Tensor, y: Tensor) -> Tensor:
         return functional.cross_entropy(out.flatten(0, -2), y.flatten(), reduction="none")
 
     def residual(out: Tensor, y: Tensor) -> Tensor:
         return losses.cross_entropy(out.flatten(0, -2), y.flatten())
 
-    return _task(model, train, test, per_sample, residual)
+    return task(model, train, test, per_sample, residual)
 
 
-def _labelled(folder: Path, held_out: int | None = None) -> tuple[Data, Data]:
+def labelled(folder: Path, held_out: int | None = None) -> tuple[Data, Data]:
     images, labels = fashion_set(folder, train=False)
     return fashion_set(folder, train=True), (images[:held_out], labels[:held_out])
 
 
 def _unlabelled(folder: Path) -> tuple[Data, Data]:
-    (train, _), (test, _) = _labelled(folder, _HELD_OUT_IMAGES)
+    (train, _), (test, _) = labelled(folder, _HELD_OUT_IMAGES)
     return (train, train), (test, test)
 
 
-def _dense(activation: type[nn.Module], *widths: int) -> nn.Sequential:
+def dense(activation: type[nn.Module], *widths: int) -> nn.Sequential:
     model = nn.Sequential()
     for inputs, outputs in pairwise(widths):
         model.extend([nn.Linear(inputs, outputs), activation()])
@@ -84,23 +84,23 @@ def _on_images(*layers: nn.Module) -> nn.Sequential:
 
 
 def sigmoid(folder: Path) -> Problem:
-    model = _dense(nn.Sigmoid, 784, 64, 16, 64, 784).append(nn.Sigmoid())
-    return _regression(model, *_unlabelled(folder))
+    model = dense(nn.Sigmoid, 784, 64, 16, 64, 784).append(nn.Sigmoid())
+    return regression(model, *_unlabelled(folder))
 
 
 def relu(folder: Path) -> Problem:
-    model = _dense(nn.ReLU, 784, 128, 32, 128, 784).append(nn.Sigmoid())
-    return _regression(model, *_unlabelled(folder))
+    model = dense(nn.ReLU, 784, 128, 32, 128, 784).append(nn.Sigmoid())
+    return regression(model, *_unlabelled(folder))
 
 
 def mlp(folder: Path) -> Problem:
-    return _classification(_dense(nn.ReLU, 784, 128, 128, 10), *_labelled(folder))
+    return classification(dense(nn.ReLU, 784, 128, 128, 10), *labelled(folder))
 
 
 def cnn(folder: Path) -> Problem:
     model = _on_images(nn.Conv2d(1, 16, 5, 2), nn.ReLU(), nn.Conv2d(16, 32, 3, 2), nn.ReLU())
-    model.extend([nn.Flatten(), *_dense(nn.ReLU, 800, 64, 10)])
-    return _classification(model, *_labelled(folder))
+    model.extend([nn.Flatten(), *dense(nn.ReLU, 800, 64, 10)])
+    return classification(model, *labelled(folder))
 
 
 def big_cnn(folder: Path) -> Problem:
@@ -108,14 +108,14 @@ def big_cnn(folder: Path) -> Problem:
     model = _on_images(nn.Conv2d(1, 32, 3), nn.ReLU(), nn.Conv2d(32, 64, 3), nn.ReLU())
     model.extend([nn.MaxPool2d(2), nn.Dropout(0.25), nn.Flatten(), nn.Linear(9216, 128)])
     model.extend([nn.ReLU(), nn.Dropout(0.5), nn.Linear(128, 10)])
-    return _classification(model, *_labelled(folder, _HELD_OUT_IMAGES))
+    return classification(model, *labelled(folder, _HELD_OUT_IMAGES))
 
 
 class _Variational(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.encoder = _dense(nn.ReLU, 784, 200, 2 * 20)
-        self.decoder = _dense(nn.ReLU, 20, 200, 784)
+        self.encoder = dense(nn.ReLU, 784, 200, 2 * 20)
+        self.decoder = dense(nn.ReLU, 20, 200, 784)
 
     def forward(self, images: Tensor) -> Tensor:
         """The negative ELBO of each image."""
@@ -127,11 +127,11 @@ class _Variational(nn.Module):
 
 def vae(folder: Path) -> Problem:
     as_losses = (lambda out, _: out), (lambda out, _: losses.from_loss(out))
-    return _task(_Variational(), *_unlabelled(folder), *as_losses)
+    return task(_Variational(), *_unlabelled(folder), *as_losses)
 
 
 @functools.cache
-def _source_code() -> tuple[Data, Data]:
+def source_code() -> tuple[Data, Data]:
     """Runs of 33 bytes from Python's own library, as inputs and next bytes."""
     paths = sorted(Path(argparse.__file__).parent.glob("*.py"))
     text = bytearray(b"".join(path.read_bytes() for path in paths)[: 33 * 100_000])
@@ -145,7 +145,7 @@ class _CausalBlock(nn.Module):
         super().__init__()
         self.heads, self.norms = heads, nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.project, self.merge = nn.Linear(width, 3 * width), nn.Linear(width, width)
-        self.feed = _dense(nn.GELU, width, 4 * width, width)
+        self.feed = dense(nn.GELU, width, 4 * width, width)
 
     def forward(self, x: Tensor) -> Tensor:
         parts = self.project(self.norms[0](x)).chunk(3, -1)
@@ -169,27 +169,31 @@ def gpt() -> Problem:
     nn.init.normal_(embedding.weight, std=0.02)
     head = nn.LayerNorm(64), nn.Linear(64, 128)
     model = nn.Sequential(embedding, _Positions(32, 64), *blocks, *head)
-    return _classification(model, *_source_code())
+    return classification(model, *source_code())
 
 
 def non_negative(problem: Problem) -> Problem:
-    return _constrained(problem, NonNegative(), slice(-2, None))
+    return _matrices_in(problem, NonNegative(), slice(-2, None))
 
 
 def max_norm(problem: Problem) -> Problem:
-    return _constrained(problem, L2Ball(1, dim=1), slice(None))
+    return _matrices_in(problem, L2Ball(1, dim=1), slice(None))
 
 
 def boxed(problem: Problem) -> Problem:
-    return _constrained(problem, Box(-0.05, 0.05), slice(None))
+    return _matrices_in(problem, Box(-0.05, 0.05), slice(None))
 
 
-def _constrained(problem: Problem, projection: Callable, which: slice) -> Problem:
-    """Some of the weight matrices start in a set, and must stay there."""
+def _matrices_in(problem: Problem, projection: Callable, which: slice) -> Problem:
     names = [name for name, p in problem.model.named_parameters() if p.ndim == 2][which]
-    problem = replace(problem, projection=projection, constrained=tuple(names))
-    for weight in problem.held():
-        weight.data.copy_(projection(weight))
+    return constrained(problem, dict.fromkeys(names, projection))
+
+
+def constrained(problem: Problem, sets: dict[str, Callable]) -> Problem:
+    """The named weights start in their sets, and must stay there."""
+    problem = replace(problem, projection=sets, constrained=tuple(sets))
+    for weight, project in zip(problem.held(), sets.values(), strict=True):
+        weight.data.copy_(project(weight))
     return problem
 
 
@@ -203,15 +207,15 @@ class _Outputs(nn.LSTM):
 
 def lstm() -> Problem:
     layers = nn.Embedding(128, 32), _Outputs(32, 128, batch_first=True), nn.Linear(128, 128)
-    return _classification(nn.Sequential(*layers), *_source_code())
+    return classification(nn.Sequential(*layers), *source_code())
 
 
 def tabular() -> Problem:
     """Friedman's first function of ten columns, which are not centred."""
     x, y = make_friedman1(52_000, noise=0.3, random_state=0)
     x, y = torch.tensor(x).float(), torch.tensor(y).float()[:, None]
-    model = _dense(nn.ReLU, 10, 256, 256, 1)
-    return _regression(model, (x[2000:], y[2000:]), (x[:2000], y[:2000]))
+    model = dense(nn.ReLU, 10, 256, 256, 1)
+    return regression(model, (x[2000:], y[2000:]), (x[:2000], y[:2000]))
 
 
 def resnet(folder: Path) -> Problem:
@@ -220,11 +224,11 @@ def resnet(folder: Path) -> Problem:
         model.extend([*normalised_convolution(inputs, outputs, 2), nn.ReLU()])
         model.append(ResidualBlock(outputs))
     model.extend([nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, 10)])
-    return _classification(model, *_labelled(folder, _HELD_OUT_IMAGES))
+    return classification(model, *labelled(folder, _HELD_OUT_IMAGES))
 
 
 def tanh(folder: Path) -> Problem:
-    return _classification(_dense(nn.Tanh, 784, 96, 96, 96, 10), *_labelled(folder))
+    return classification(dense(nn.Tanh, 784, 96, 96, 96, 10), *labelled(folder))
 
 
 class _AsPhotographs(nn.Module):
@@ -237,4 +241,4 @@ def pretrained(folder: Path) -> Problem:
     import timm
 
     network = timm.create_model("hf_hub:timm/resnet18.a1_in1k", pretrained=True, num_classes=10)
-    return _classification(_on_images(_AsPhotographs(), network), *_labelled(folder, 1000))
+    return classification(_on_images(_AsPhotographs(), network), *labelled(folder, 1000))

@@ -1,19 +1,32 @@
 """The table of workloads. A change to a default is judged on all of them."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
 
 from problems import NMF, SENSING
 from suite import architectures as others
-from suite import factorisations, fits, intersections, peers, poor_starts, solves, unmixing
+from suite import (
+    factorisations,
+    fits,
+    intersections,
+    jobs,
+    peers,
+    poor_starts,
+    recipes,
+    solves,
+    unmixing,
+)
 from suite import large_problems as large
 from suite import small_networks as small
 from suite import training_tasks as tasks
 from suite import wide_pinns as wide
 from suite.loops import PEERS, loop
+from suite.peers import Peer
 from suite.races import Budget, Chase, Race, Sprint
 from suite.solves import Collection
+from torch_lmmm import Orthogonal, SpectralBall
 
 Workload = Race | Collection
 
@@ -103,8 +116,81 @@ LOOPS = [
         seconds=(25, None),
         peers=PEERS[:1],
         modules=("timm",),
+        downloads=True,
         measurements=3,
     ),
+]
+
+
+def _job(name: str, make, batch: int, rates: tuple[float, float], *own: Peer, **details) -> Race:
+    """The rates are where the tuning of Adam and of Muon begins."""
+    general = (replace(peer, first_rate=r) for peer, r in zip(PEERS[::2], rates, strict=True))
+    details = {"needs": None, "peers": (*general, *own), "is_scheduled": True} | details
+    return loop(name, make, batch, seconds=(6, None), prefix="job", **details)
+
+
+_WITH_GPT = {"modules": ("transformers",), "downloads": True}
+JOBS = [
+    _job("sae-relu", jobs.sae_with_l1, 256, (0.01, 0.01), recipes.TANGENT, **_WITH_GPT),
+    _job("sae-topk", jobs.sae_with_top_k, 256, (0.01, 0.01), recipes.TANGENT, **_WITH_GPT),
+    _job(
+        "lipschitz-ball",
+        partial(jobs.lipschitz, SpectralBall(1)),
+        256,
+        (0.002, 0.01),
+        recipes.SPECTRAL_NORM,
+        needs="fashion",
+    ),
+    _job(
+        "lipschitz-orthogonal",
+        partial(jobs.lipschitz, Orthogonal()),
+        256,
+        (0.01, 0.002),
+        recipes.RIEMANNIAN,
+        recipes.ORTHOGONAL,
+        needs="fashion",
+    ),
+    _job("icnn", jobs.input_convex, 128, (0.1, 0.02), recipes.SOFTPLUS, recipes.EXPONENTIAL),
+    _job("dale", jobs.dale, 64, (0.02, 0.01), recipes.ABSOLUTE, recipes.RECTIFIED),
+    _job(
+        "monotone", jobs.monotone, 32, (0.001, 0.002), replace(recipes.SOFTPLUS, first_rate=0.005)
+    ),
+    _job("analog", jobs.analog, 128, (0.01, 0.02), recipes.TANH, needs="fashion"),
+    _job("pruned", jobs.pruned, 128, (0.01, 0.02), recipes.PRUNE, needs="fashion"),
+]
+# All get the same steps on these, which have too few data for more.
+IN_STEPS = [
+    _job(
+        "fine-tune",
+        jobs.fine_tune,
+        4,
+        (2e-4, 5e-4),
+        steps=50,
+        measurements=5,
+        peers=(replace(PEERS[0], first_rate=2e-4),),
+        **_WITH_GPT,
+    ),
+    _job(
+        "adapters",
+        jobs.adapters,
+        4,
+        (0.002, 0.002),
+        steps=60,
+        measurements=5,
+        peers=(replace(PEERS[0], first_rate=0.002),),
+        **_WITH_GPT,
+    ),
+    _job(
+        "vocabulary",
+        jobs.vocabulary,
+        256,
+        (0.02, 0.02),
+        steps=400,
+        peers=(replace(PEERS[0], first_rate=0.02),),
+    ),
+    _job("lora", jobs.lora, 16, (0.005, 0.005), steps=150),
+    _job("unit-embeddings", jobs.unit_embeddings, 256, (0.05, 0.05), steps=250),
+    _job("recommender", jobs.recommender, 256, (0.02, 0.02), steps=400),
 ]
 _TABLE: list[Workload] = [
     _pinn("burgers", small.burgers, 3000, at_steps=150, times_gram=True),
@@ -159,6 +245,8 @@ _TABLE: list[Workload] = [
     _minibatch("minibatch-nonneg", "decoder weights ≥ 0"),
     Race("fashion", large.fashion, ON_IMAGES, Budget(12, None, tuning=3), 250, needs="fashion"),
     *LOOPS,
+    *JOBS,
+    *IN_STEPS,
     _autoencoder("deep-tanh", "8 tanh layers", OTHER_NETWORK),
     _autoencoder("relu", "4 ReLU layers", OTHER_NETWORK),
     _autoencoder("convolutional", "convolutional", OTHER_NETWORK),

@@ -14,13 +14,24 @@ import torch
 import benchmark
 import mnist_autoencoder
 import nist
-from suite import ablations, curves, display, fits, loop_costs, peers, small_networks, tuning
+from suite import (
+    ablations,
+    curves,
+    display,
+    fits,
+    long_runs,
+    loop_costs,
+    peers,
+    small_networks,
+    tuning,
+)
 from suite.curves import Point
 from suite.outcome import Entry, Outcome
 from suite.plan import SETTINGS, TUNING_SEED, Plan
 from suite.races import Budget, Chase, Race, Sprint
-from suite.workloads import LOOPS, WORKLOADS
+from suite.workloads import IN_STEPS, JOBS, LOOPS, WORKLOADS
 from support import ROOT, run_script
+from torch_lmmm.stochastic.constants import CONSTANTS
 from torch_lmmm.tuning import TUNED
 
 SCRIPT = ROOT / "scripts/benchmark.py"
@@ -78,12 +89,15 @@ def test_a_rule_can_be_switched_off():
 
 
 def test_each_rule_names_constants_and_workloads_that_exist():
-    before = dict(vars(TUNED))
+    def constants():
+        return vars(TUNED) | {f"stochastic {key}": value for key, value in vars(CONSTANTS).items()}
+
+    before = constants()
     for name, rule in ablations.RULES.items():
         assert rule.steps.keys() <= WORKLOADS.keys()
         with ablations.without([name]):
-            assert vars(TUNED).keys() == before.keys() and vars(TUNED) != before
-    assert vars(TUNED) == before
+            assert constants().keys() == before.keys() and constants() != before
+    assert constants() == before
 
 
 @pytest.mark.slow
@@ -203,13 +217,31 @@ def test_packed_images_are_refused_before_anything_is_measured(fashion, monkeypa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loop", [loop for loop in LOOPS if not loop.modules], ids=lambda w: w.name)
+@pytest.mark.parametrize(
+    "loop", [w for w in (*LOOPS, *JOBS, *IN_STEPS) if not w.modules], ids=lambda w: w.name
+)
 def test_in_each_loop_lmmm_and_its_peers_have_one_objective(loop, fashion):
     problem, rows = loop.problem(0, Plan(fashion=fashion)), torch.arange(8)
     with torch.random.fork_rng():
         theirs = problem.loss(rows)
     torch.testing.assert_close(0.5 * problem.closure(rows).square().sum(), theirs)
     assert 0 < problem.error() < math.inf
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    ("job", "peer"),
+    [(job, peer) for job in JOBS if not job.modules for peer in job.peers[2:]],
+    ids=lambda value: value.name,
+)
+def test_each_fields_recipe_starts_where_lmmm_does_and_descends(job, peer, fashion):
+    problem, rows = job.problem(0, Plan(fashion=fashion)), torch.arange(16)
+    before, step = problem.loss(rows).item(), peer.start(problem, rate=peer.first_rate / 10)
+    assert problem.loss(rows).item() == pytest.approx(before, rel=0.01)
+    for progress in range(10):
+        step(rows, progress / 10)
+    assert problem.loss(rows) < before
 
 
 def test_the_softplus_peer_starts_where_the_others_do_and_descends(fashion):
@@ -226,6 +258,11 @@ def test_the_softplus_peer_starts_where_the_others_do_and_descends(fashion):
 def test_the_table_of_equal_epochs_has_a_figure_for_each_method(fashion):
     output = loop_costs.equal_epochs(Plan("smoke", fashion=fashion))
     assert len(re.findall(r"[\d.]+ in [\d.]+ s", output)) == 6 * 3
+
+
+def test_the_table_of_long_runs_has_an_accuracy_for_each_network_and_optimizer(fashion):
+    output = long_runs.norms_and_accuracy(Plan("smoke", fashion=fashion))
+    assert output.count("% |") == 2 * len(long_runs.OPTIMIZERS)
 
 
 def test_the_rate_warms_up_and_decays_to_zero():

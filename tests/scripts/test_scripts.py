@@ -72,6 +72,28 @@ def test_the_device_check_passes_on_the_cpu():
     assert output.count("holds") == len(check_device.CHECKS)
 
 
+@pytest.mark.slow
+def test_steps_are_timed_and_their_operations_counted():
+    flags = (
+        "--networks",
+        "mlp",
+        "--batches",
+        8,
+        "--steps",
+        1,
+        "--methods",
+        "passes",
+        "adamw",
+        "lmmm",
+    )
+    rows = [
+        line.split(" | ")
+        for line in run_script(ROOT / "scripts/time_steps.py", "cpu", *flags).splitlines()
+    ]
+    passes, adamw, ours = (int(row[4]) for row in rows if row[0] == "| mlp")
+    assert passes + 2 == adamw < ours
+
+
 def test_the_device_check_fails_a_device_that_trains_worse(monkeypatch):
     def problem(device):
         x = torch.zeros(1, requires_grad=True)
