@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -16,6 +17,11 @@ settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # Threads of several workers would fight for the cores.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """The garbage collector need not go through the large libraries again and again."""
+    gc.freeze()
 
 
 def pytest_collectstart():
