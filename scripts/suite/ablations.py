@@ -58,7 +58,6 @@ RULES = {
     "mask-cache": Rule({"cached_mask": math.inf}, {"nmf-indexed": 6, "autoencoder-gaps": 12}),
     "growing-radius": Rule({"growth": 0}, {"job-icnn": 800, "loop-relu+nonneg": 400}),
     "small-ridge": Rule({"full_ridge": 0.01}, {"job-icnn": 800, "loop-relu+nonneg": 400}),
-    "weighed-votes": Rule({"clear_ratio": 1e-9}, {"job-icnn": 800, "job-fine-tune": 50}),
     "used-rows": Rule({"counts_rows": False}, {"job-unit-embeddings": 250, "job-vocabulary": 400}),
     # A process cannot take this one back, so only `--without` can measure it.
     "freed-memory": Rule({"freed_bytes": 0}, {}),

@@ -31,7 +31,6 @@ class Constants:
     stretch_range: tuple[float, float] = 0.03, 1e4  # Of all those changes together.
     first_level: float = 0.01  # Where the warm-up starts. A trained model bears so much.
     warm_up_rate: float = 0.5  # The most that the level's logarithm rises in a step.
-    clear_ratio: float = 0.2  # A smaller gain ratio is mostly noise, and has less of a vote.
 
     # ---- Running means ----
     new_weight: float = 0.1  # Of the latest batch in the momentum and the factors, as in Adam.

@@ -76,7 +76,7 @@ class TrustRegion:
         log_stretch = _stretched(self.log_stretch, _ratio(mean_slope, mean_expected))
 
         # The warm-up goes on while most entries find that their last step was too short.
-        ballots = _ratio(slopes, self.expected).div_(CONSTANTS.clear_ratio).clamp_(-1, 1)
+        ballots = _ratio(slopes, self.expected).sign_()
         votes = self.votes.add(ballots.mul_(self.voice).sum(), alpha=CONSTANTS.warm_up_rate)
         region = replace(
             self,
