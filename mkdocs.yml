@@ -39,6 +39,7 @@ nav:
   - Start here: index.md
   - Train a constrained network:
       - training.md
+      - trainers.md
       - constraints.md
       - losses.md
       - shaped_networks.md
