@@ -54,7 +54,7 @@ def test_iterates_are_feasible_and_the_loss_never_rises(setup, seed, dtype, with
         ("auto", None, 20, "Direct"),
         ("auto", Box(-0.5, 0.5), 20, "Direct"),
         ("auto", Simplex(dim=-1), 4, "Direct"),
-        ("auto", L1Ball(3), 4, "DenseConjugateGradient"),
+        ("auto", L1Ball(3), 4, "Subspace"),
         ("cg", None, 4, "Subspace"),
         ("cg", Box(-0.5, 0.5), 4, "Subspace"),
         ("auto", L2Ball(1, dim=-1), 4, "Subspace"),

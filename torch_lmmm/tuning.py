@@ -22,7 +22,6 @@ class Tuning:
     # ---- The damping ----
     # The more a solve costs beside a trial, the more a rejection hurts, and the warier these are.
     gradient_damping: DampingRule = DampingRule(first=1.0, decrease=0.3, margin=1.5)
-    dense_cg_damping: DampingRule = DampingRule(first=0.1, decrease=0.3, margin=1.5)
     subspace_damping: DampingRule = DampingRule(first=0.01, decrease=0.6, margin=1.5)
     dense_damping: DampingRule = DampingRule(first=0.01, decrease=0.1, margin=1.1)
     # Under constraints, the damping that is needed varies more from step to step.
@@ -102,7 +101,6 @@ class Tuning:
     small_network: int = 1_500  # Up to so many parameters, an affordable exact step pays.
     affordable_flops: int = 2**32  # About 0.1 s on one core.
     slow_projection_flops: int = 2**34  # The same, if a projection is a quadratic program.
-    dense_cg_entries: int = 2**18  # Of J. Up to so many, forming it costs less than its products.
     product_overhead: float = 4e6  # Python's and autograd's, about 0.1 ms.
     flops_per_entry: int = 100  # Of J. Writing it and reading it are bound by memory.
     constrained_solves: int = 3  # Factorisations in a typical trial under constraints.
@@ -131,7 +129,6 @@ class Tuning:
     curvature_increase: float = 2.0  # The paper's α_in.
     curvature_decrease: float = 0.9  # The paper's β_in.
     cg_tolerance: float = 0.25  # Of Nash and Sofer's rule. Less solves more exactly.
-    dense_cg_tolerance: float = 0.03  # The same where products are cheap.
     gradient_tolerance: float = 0.3  # Of the first gradient mapping, in projected gradient.
     remainder_weight: int = 3  # Less solves more exactly where F can all but vanish.
     tol_share: float = 0.5  # Of `tol`, to which a solver need go. More risks a further step.

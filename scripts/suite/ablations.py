@@ -54,7 +54,6 @@ RULES = {
     "linear-steps": Rule({"linear_step": 0}, {"unmixing": None, "unmixing-simplex": None}),
     "mixed-sweeps": Rule({"splitting_depth": 1}, _INTERSECTIONS),
     "warm-sweeps": Rule({"warm_share": 0}, _INTERSECTIONS),
-    "dense-products": Rule({"dense_cg_entries": 0}, {"sensing": None}),
     "mask-cache": Rule({"cached_mask": math.inf}, {"nmf-indexed": 6, "autoencoder-gaps": 12}),
     "growing-radius": Rule({"growth": 0}, {"job-icnn": 800, "loop-relu+nonneg": 400}),
     "small-ridge": Rule({"full_ridge": 0.01}, {"job-icnn": 800, "loop-relu+nonneg": 400}),

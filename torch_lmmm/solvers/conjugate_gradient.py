@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..model import Curvature, Step
+from ..model import Step
 from ..tuning import TUNED
 from .base import Solver
 from .face import Face
@@ -79,7 +79,7 @@ class ConjugateGradient(Solver):
             if direction is not None:
                 search = torch.addcmul(search, direction, size, value=1 / last_size)
             direction = search
-            curvature, metric = self._curvature(direction), self.metric(direction)
+            curvature, metric = self.model.curvature(direction), self.metric(direction)
             terms = [size, curvature.value, direction.dot(metric)]
             if (
                 face.bounds is not None
@@ -114,7 +114,7 @@ class ConjugateGradient(Solver):
         """Go toward the projection of step + move, as far as it pays. True if it paid."""
         target = self.model.steps.project(progress.step + move)
         move = target - progress.step
-        curvature, metric = self._curvature(move), self.metric(move)
+        curvature, metric = self.model.curvature(move), self.metric(move)
         terms = [progress.gradient.dot(move), curvature.value.add(move.dot(metric), alpha=damping)]
         slope, bend = torch.stack(terms).tolist()
         progress.iterations += 1
@@ -129,9 +129,6 @@ class ConjugateGradient(Solver):
         progress.predicted_reduction -= length * (slope + 0.5 * length * bend)
         return True
 
-    def _curvature(self, u: Tensor) -> Curvature:
-        return self.model.curvature(u)
-
     @cached_property
     def _least(self) -> float:
         """The smallest square whose reciprocal is safe to multiply by."""
@@ -141,17 +138,3 @@ class ConjugateGradient(Solver):
 
 class ThoroughConjugateGradient(ConjugateGradient):
     ends_on_small_gradient = True
-
-
-class DenseConjugateGradient(ConjugateGradient):
-    """For a small problem, whose products cost far less with R of J = QR than through autograd."""
-
-    damping_rule, tolerance = TUNED.dense_cg_damping, TUNED.dense_cg_tolerance
-
-    def prepare(self) -> None:
-        matrix, _ = self.model.jacobian().triangular_factor()
-        self._matrix = matrix[matrix.any(1)].to(self.model.gradient)
-
-    def _curvature(self, u: Tensor) -> Curvature:
-        image = self._matrix @ u
-        return Curvature(image.dot(image), lambda: image @ self._matrix)

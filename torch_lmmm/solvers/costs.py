@@ -145,8 +145,3 @@ def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
         situation.wasted_products >= TUNED.wasted_steps * TUNED.few_parameters
         and model.has_unlike_scales
     )
-
-
-def is_tiny(model: QuadraticModel, situation: Situation) -> bool:
-    most_entries = situation.leeway * TUNED.dense_cg_entries
-    return model.size <= TUNED.few_parameters and model.rows * model.size <= most_entries

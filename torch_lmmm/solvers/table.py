@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from ..model import FeasibleSet, QuadraticModel, check_dense_size
 from . import projected_gradient as gradient
 from .base import History, Settings, Solver
-from .conjugate_gradient import ConjugateGradient, DenseConjugateGradient
-from .costs import Situation, cutting_pays, dense_pays, is_tiny, subspace_pays
+from .conjugate_gradient import ConjugateGradient
+from .costs import Situation, cutting_pays, dense_pays, subspace_pays
 from .custom import Custom
 from .direct import Direct
 from .reduced import Reduced
@@ -36,10 +36,6 @@ def _cg(model: QuadraticModel, settings: Settings, history: History) -> Solver:
     return (Subspace if model.layers else ConjugateGradient)(model, settings, history)
 
 
-def _has_only_faces(feasible: FeasibleSet) -> bool:
-    return feasible.has_faces and not feasible.is_linear
-
-
 # "auto" takes the first that handles the set and pays.
 SOLVERS = (
     SolverKind(
@@ -49,7 +45,6 @@ SOLVERS = (
     SolverKind("cg", _cg, lambda s: s.is_box, by_name=True),
     SolverKind("active-set", Direct, lambda s: s.is_linear, dense_pays, is_dense=True),
     SolverKind("cutting-planes", Direct, pays=cutting_pays, is_dense=True),
-    SolverKind("active-set", DenseConjugateGradient, _has_only_faces, is_tiny),
     SolverKind("projected-cg", _cg, pays=lambda m, _: m.set.has_faces or bool(m.layers)),
     SolverKind("apg", gradient.Accelerated, by_name=True),
     SolverKind("direct", Direct, lambda s: s.is_linear, is_dense=True),
