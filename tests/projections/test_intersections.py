@@ -122,14 +122,11 @@ def test_a_large_empty_intersection_needs_no_program(monkeypatch):
 
 
 @given(st.integers(0, 10**6))
-def test_nearly_dependent_equations_are_met_or_refused(seed):
+def test_nearly_dependent_equations_are_met(seed):
     torch.manual_seed(seed)
     rows = torch.linspace(0, 1, 30).double() ** torch.arange(14)[:, None]
     moments = rows @ (torch.rand(30).double() * (torch.rand(30) < 0.3))
-    try:
-        projection = Intersection(Polyhedron(rows, moments, moments), NonNegative())
-        found = projection(torch.randn(30).double())
-    except ValueError as error:
-        assert "dependent" in str(error) or "empty" in str(error)
-    else:
-        assert found.min() >= 0 and (rows @ found - moments).abs().max() < 1e-4
+    found = Intersection(Polyhedron(rows, moments, moments), NonNegative())(
+        torch.randn(30).double()
+    )
+    assert found.min() >= 0 and (rows @ found - moments).abs().max() < 1e-4
