@@ -107,7 +107,7 @@ def linearized(parameters, closure, **options):
     problem, stepper = optimizer._describe(closure), optimizer._stepper
     point = problem.feasible.project_start(problem.feasible.layout.read())
     problem.feasible.layout.write(point)
-    arguments = problem.feasible, stepper._router, point, None, False, Deadline()
+    arguments = problem.feasible, stepper._router, point, None, Deadline()
     with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         blocks = RowBlocks(problem.closures, *arguments)

@@ -32,7 +32,7 @@ class Trial:
     point: FeasiblePoint
     norm: float
     change: float
-    graphs: tuple[Graph, Graph] | None = None  # Its own and its origin's, if a step can use them.
+    graph: Graph | None = None  # If the next step can start from it, which saves a forward pass.
     residual: Tensor | None = None  # This rank's, if it was asked for.
 
 
@@ -50,14 +50,12 @@ class RowBlocks(Calls):
         router: Router,
         point: FeasiblePoint,
         start: Trial | None,
-        chained: bool,
         deadline: Deadline,
     ) -> None:
-        """`start` is a trial at `point`. `chained` says that the next step may start from one."""
+        """`start` is a trial at `point`."""
         super().__init__(closures, feasible, router, point)
-        self._chained = chained
         self.deadline = router.deadline = deadline
-        self._resumed = router.resume(*start.graphs) if start and start.graphs else None
+        self._resumed = start.graph if start else None
         self.is_resumed = self._resumed is not None
         self._anchor: Tensor | None = None
         self.graph: Graph | None = None
@@ -73,9 +71,7 @@ class RowBlocks(Calls):
         single, given, self._resumed = len(self._closures) == 1, self._resumed, None
         for index, closure in enumerate(self._closures):
             with self._naming(index):
-                graph = self._router.linearize(
-                    closure, self.feasible, self.point, given, single and self._chained
-                )
+                graph = self._router.linearize(closure, self.feasible, self.point, given)
             graph.trace.effects.redo()  # A checkpointed backward pass runs the forward again.
             size = graph.norm if single else precise_norm(graph.residual)
             self._record(closure, graph, size)
@@ -230,13 +226,12 @@ class RowBlocks(Calls):
             change, square = torch.stack([change, graph.residual.dot(graph.residual)]).tolist()
             change, graph.norm = change / unit**2, norm(graph.residual, square)
             is_pure = graph.trace.effects.is_empty and block.effects.is_empty
-            return Trial(point, graph.norm, change, (graph, origin) if is_pure else None, residual)
+            return Trial(point, graph.norm, change, graph if is_pure else None, residual)
 
     def _replay(
         self, block: Block, plain: bool = False
     ) -> contextlib.AbstractContextManager[Graph]:
         self.deadline.check()
-        plain = plain or (self.graph is not None and self.graph.can_move)
         return self._router.replay(block.closure, self._layout, block.effects, plain)
 
     @contextlib.contextmanager

@@ -29,30 +29,20 @@ class FirstOrderRouter(Router):
         return FirstOrderGraph(closure, layout, self.care, earlier)
 
     def linearize(
-        self,
-        closure: Closure,
-        feasible: FeasibleSet,
-        point: Tensor,
-        graph: Graph | None = None,
-        movable: bool = False,
+        self, closure: Closure, feasible: FeasibleSet, point: Tensor, graph: Graph | None = None
     ) -> Graph:
         first = FirstOrderGraph(closure, feasible.layout, self.care)
         try:
             if self.is_audited(first):
                 _ = first.loss_gradient
                 return first
-            return self._audit(first, closure, feasible, point, False)
+            return self._audit(first, closure, feasible, point)
         except BaseException:
             first.trace.effects.undo()
             raise
 
     def _audit(
-        self,
-        graph: AutogradGraph,
-        closure: Closure,
-        feasible: FeasibleSet,
-        point: Tensor,
-        movable: bool,
+        self, graph: AutogradGraph, closure: Closure, feasible: FeasibleSet, point: Tensor
     ) -> Graph:
         assert isinstance(graph, FirstOrderGraph)
         if not math.isfinite(graph.norm):
@@ -92,7 +82,7 @@ class FirstOrderBlocks(Calls):
         square, gradient = self.point.new_zeros(()), None
         for index, closure in enumerate(self._closures):
             with self._naming(index):
-                graph = self._router.linearize(closure, self.feasible, self.point, None, False)
+                graph = self._router.linearize(closure, self.feasible, self.point)
             assert isinstance(graph, FirstOrderGraph)
             graph.trace.effects.redo()  # A checkpointed backward pass runs the forward again.
             self._record(closure, graph)

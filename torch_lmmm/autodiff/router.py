@@ -20,7 +20,7 @@ from .residual import (
     is_out_of_memory,
     not_finite_error,
 )
-from .routes import AutogradGraph, FuncGraph, Graph, MovableGraph, RowsGraph
+from .routes import AutogradGraph, FuncGraph, Graph, RowsGraph
 from .rows import Survey
 from .side_effects import SideEffects
 from .tracer import LIBRARIES, Care, Refused
@@ -44,8 +44,6 @@ class Router:
         self._audited: set[int] = set()
         self._first_order: set[int] = set()
         self.surveys: dict[tuple[int, int], Survey] = {}  # By signature and number of rows.
-        self._last_was_small = False
-        self._can_move = True
 
     @property
     def route(self) -> str:
@@ -58,10 +56,10 @@ class Router:
         return before != self.care
 
     def evaluate(
-        self, closure: Closure, layout: Layout, movable: bool, earlier: SideEffects | None = None
+        self, closure: Closure, layout: Layout, earlier: SideEffects | None = None
     ) -> Graph:
         """Run a closure that has been linearized before, with no check."""
-        graph = self._try_func(closure, layout, movable, earlier) if self._use_func else None
+        graph = self._try_func(closure, layout, earlier) if self._use_func else None
         if graph is None:
             graph = self._plain(closure, layout, earlier)
             self._use_func = False  # Only now: an error that both routes raise is no refusal.
@@ -83,38 +81,25 @@ class Router:
     def is_audited(self, graph: Graph) -> bool:
         return graph.signature in self._audited
 
-    def resume(self, trial: Graph, origin: Graph) -> Graph | None:
-        """A graph for an accepted trial, which saves the next step its forward pass."""
-        if not (isinstance(origin, MovableGraph) and origin.can_move):
-            return trial
-        self._can_move = origin.follow(trial)
-        return origin if self._can_move else None
-
     def linearize(
-        self,
-        closure: Closure,
-        feasible: FeasibleSet,
-        point: Tensor,
-        graph: Graph | None,
-        movable: bool,
+        self, closure: Closure, feasible: FeasibleSet, point: Tensor, graph: Graph | None = None
     ) -> Graph:
         """Take a closure's gradient at `point`, which the parameters hold.
 
-        `graph` comes from `resume`. `movable` says that the next step may want to resume this one.
+        `graph` is that of an accepted trial at this point.
         """
         layout = feasible.layout
         if graph is None and self._audited:
-            graph = self.evaluate(closure, layout, movable)
+            graph = self.evaluate(closure, layout)
         if graph is None or not (isinstance(graph, AutogradGraph) or self.is_audited(graph)):
             if graph is not None:
                 graph.trace.effects.undo()
             graph = self._plain(closure, layout)
-        self._last_was_small = graph.is_small
         try:
             if not math.isfinite(graph.norm):
                 raise not_finite_error(graph.residual)
             if isinstance(graph, AutogradGraph) and not self.is_audited(graph):
-                return self._audit(graph, closure, feasible, point, movable)
+                return self._audit(graph, closure, feasible, point)
             _ = graph.gradient
             return graph
         except BaseException:
@@ -138,7 +123,7 @@ class Router:
             graph = (
                 self._plain(closure, layout, effects)
                 if plain
-                else self.evaluate(closure, layout, False, effects)
+                else self.evaluate(closure, layout, effects)
             )
             try:
                 yield graph
@@ -146,12 +131,7 @@ class Router:
                 graph.trace.effects.undo()
 
     def _audit(
-        self,
-        graph: AutogradGraph,
-        closure: Closure,
-        feasible: FeasibleSet,
-        point: Tensor,
-        movable: bool,
+        self, graph: AutogradGraph, closure: Closure, feasible: FeasibleSet, point: Tensor
     ) -> Graph:
         layout, effects = graph.layout, graph.trace.effects
         audit.check_unchanged(graph, point)
@@ -182,7 +162,7 @@ class Router:
             or self._first_order
         ):
             self._use_func = False
-        result = (self._twin(graph, closure, point, movable) if self._use_func else None) or graph
+        result = (self._twin(graph, closure, point) if self._use_func else None) or graph
         # A custom backward can look right at one point and be wrong at the next.
         if not is_custom:
             self._trust(result)
@@ -217,17 +197,15 @@ class Router:
         if before == self.care:
             raise audit.not_repeatable_error()
         try:
-            return self.linearize(closure, feasible, point, None, False)
+            return self.linearize(closure, feasible, point)
         except BaseException:
             self.care = before
             raise
 
-    def _twin(
-        self, graph: AutogradGraph, closure: Closure, point: Tensor, movable: bool
-    ) -> Graph | None:
+    def _twin(self, graph: AutogradGraph, closure: Closure, point: Tensor) -> Graph | None:
         """The same evaluation under `torch.func`, if that gives the same residual and products."""
         with (effects := graph.trace.effects).rewound():
-            twin = self._try_func(closure, graph.layout, movable, effects)
+            twin = self._try_func(closure, graph.layout, effects)
         with contextlib.suppress(RuntimeError, NotTwiceDifferentiable):
             if twin is not None and audit.agree(twin.residual, graph, point):
                 v, twin.trace.effects = noise(graph.residual, seed=2), effects
@@ -238,11 +216,10 @@ class Router:
         return None
 
     def _try_func(
-        self, closure: Closure, layout: Layout, movable: bool, earlier: SideEffects | None
+        self, closure: Closure, layout: Layout, earlier: SideEffects | None
     ) -> Graph | None:
-        movable = movable and self._can_move and self._last_was_small
         try:
-            return (MovableGraph if movable else FuncGraph)(closure, layout, self.care, earlier)
+            return FuncGraph(closure, layout, self.care, earlier)
         except Exception as error:
             if not _is_refusal(error):
                 raise

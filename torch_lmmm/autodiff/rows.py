@@ -12,7 +12,7 @@ from torch import Tensor
 from ..deadline import Deadline
 from ..numerics import noise, widest_dtype
 from .basis import Basis
-from .batching import BATCH_ENTRIES, batched, on_units, one_by_one
+from .batching import BATCH_ENTRIES, batched, on_units
 from .outer_products import OuterProducts
 from .residual import unless_unreadable
 from .routes import AutogradGraph, Graph, RowsGraph
@@ -22,7 +22,6 @@ from .uses import Edge, Uses, shape_of
 
 _PIECE_ENTRIES = 2**23  # Of a J that is not held whole: 64 MB in float64.
 _PROBES = 4  # They measure each column's size, in one reading of J.
-_TAPED_COLUMNS = 12  # So many replays of a tape cost less than one batched product.
 _NOISE_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
 _MAX_TRACED_PASSES = 32  # Each takes a dozen backward passes to trace, once.
 
@@ -70,11 +69,7 @@ def by_products(graph: Graph, basis: Basis, deadline: Deadline) -> Rows:
         return Rows(basis.reduce(graph.matrix.to(dtype)), slice(None), 0, rows)
     jvps = columns if columns <= rows else 0
     if jvps:
-        if graph.can_move and graph.layout.size == columns <= _TAPED_COLUMNS:
-            units = graph.gradient.new_ones(columns).diag()
-            matrix = one_by_one(graph.repeated_jvp, units, deadline).T
-        else:
-            matrix = _columns(graph, basis, range(columns), deadline)
+        matrix = _columns(graph, basis, range(columns), deadline)
         if rows > BATCH_ENTRIES**0.5 or not matrix.isnan().any():
             return Rows(matrix.to(dtype), slice(None), jvps, 0)
     # Also the way out where forward products meet 0·∞, which the backward ones mask.

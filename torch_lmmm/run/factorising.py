@@ -34,14 +34,8 @@ class FactorisingStepper(Stepper):
         super().__init__(options, ranks)
         self._first_order = FirstOrderRouter(self.warned)
 
-    def step(
-        self,
-        problem: Problem,
-        goal: Goal = ONE_STEP,
-        start: Trial | None = None,
-        chained: bool = False,
-    ) -> Report:
-        return self._factorise(problem, goal) or super().step(problem, goal, start, chained)
+    def step(self, problem: Problem, goal: Goal = ONE_STEP, start: Trial | None = None) -> Report:
+        return self._factorise(problem, goal) or super().step(problem, goal, start)
 
     def measure(self, problem: Problem, goal: Goal, start: Trial | None) -> Report:
         if not self._may_factorise(problem, goal):

@@ -82,7 +82,7 @@ class Minimization:
 
     def advance(self, problem: Problem) -> Report:
         start, self._start, self.problem = self._start, None, problem
-        self._latest = self.stepper.step(problem, self._goal, start, self.chained)
+        self._latest = self.stepper.step(problem, self._goal, start)
         self._start = self._latest.accepted if self.chained else None
         return self._latest
 

@@ -46,10 +46,7 @@ class Report:
 
 
 class Stepper:
-    """`start` is the trial that the last step accepted, if nothing can have changed since.
-
-    `chained` says that the next step may start so from this one.
-    """
+    """`start` is the trial that the last step accepted, if nothing can have changed since."""
 
     def __init__(self, options: Options, ranks: Ranks) -> None:
         self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
@@ -69,14 +66,8 @@ class Stepper:
         """A record that has to wait for the device can be left for later, as a function."""
         self._last_step = record
 
-    def step(
-        self,
-        problem: Problem,
-        goal: Goal = ONE_STEP,
-        start: Trial | None = None,
-        chained: bool = False,
-    ) -> Report:
-        report = self._search(problem, time.perf_counter(), False, goal, start, chained)
+    def step(self, problem: Problem, goal: Goal = ONE_STEP, start: Trial | None = None) -> Report:
+        report = self._search(problem, time.perf_counter(), False, goal, start)
         assert report
         return report
 
@@ -87,7 +78,6 @@ class Stepper:
         may_decline: bool,
         goal: Goal = ONE_STEP,
         start: Trial | None = None,
-        chained: bool = False,
     ) -> Report | None:
         """A step of the LM loop. It may decline, with None, when a run of minibatches begins."""
         refuse_weight_decay(problem)
@@ -130,7 +120,7 @@ class Stepper:
             self.memory, self.last_step = memory.after_lm(record, loss), record
             return Report(loss, stationarity, record, outcome.trial, outcome.reason, buffers)
 
-        return self._visit(problem, work, goal.deadline, start, chained)
+        return self._visit(problem, work, goal.deadline, start)
 
     def measure(self, problem: Problem, goal: Goal, start: Trial | None) -> Report:
         """The loss and the stationarity at the parameters, which are projected but take no step.
@@ -169,7 +159,6 @@ class Stepper:
         work: Callable[[Linearization], T],
         deadline: Deadline,
         start: Trial | None = None,
-        chained: bool = False,
     ) -> T:
         """Project the parameters, and work on the linearization there. An error undoes it all."""
         transaction = Transaction(problem, self.ranks, start.point if start else None)
@@ -177,9 +166,7 @@ class Stepper:
         def attempt(closures: Sequence[Closure]) -> T:
             point = start.point if start else transaction.project_start()
             pausing = transaction.pausing(deadline)
-            blocks = RowBlocks(
-                closures, problem.feasible, self._router, point, start, chained, pausing
-            )
+            blocks = RowBlocks(closures, problem.feasible, self._router, point, start, pausing)
             return work(_linearize(transaction.watching(blocks), self.ranks, problem.penalty))
 
         try:
@@ -187,7 +174,7 @@ class Stepper:
         except NotFinite:
             if not self._router.cut_singular_entries():
                 raise
-        return self._visit(problem, work, deadline, None, chained)
+        return self._visit(problem, work, deadline, None)
 
     def _iteration(self, linearization: Linearization, problem: Problem, goal: Goal) -> Iteration:
         memory = self._memory_for(problem, linearization.point)
