@@ -45,6 +45,12 @@ MOVED = {
 }
 
 
+def in_one_record(state_dict):
+    """An LM run's entries, side by side as formats 1 to 3 had them."""
+    state = state_dict["lmmm"]["state"]
+    return state | state["lm_state"]
+
+
 def assert_migrated_whole(old, new):
     from torch_lmmm.checkpoint import extracted  # The writer below also runs on older releases.
 
@@ -53,7 +59,7 @@ def assert_migrated_whole(old, new):
     ]
     assert new["lmmm"]["shapes"] == old["lmmm"]["shapes"]
     assert new["lmmm"]["options"].items() >= old["lmmm"]["options"].items()
-    state, memory = dict(old["lmmm"]["state"]), new["lmmm"]["state"]
+    state, memory = dict(old["lmmm"]["state"]), in_one_record(new)
     del state["new_batch"]  # No step reads the last one's.
     factors, rows = state.pop("factors"), state.pop("factor_rows")
     expected = factors and factors | {"rows": rows}

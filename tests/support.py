@@ -13,6 +13,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_lmmm import LMMM
 from torch_lmmm.autodiff.blocks import RowBlocks
+from torch_lmmm.autodiff.calls import Calls
 from torch_lmmm.deadline import Deadline
 from torch_lmmm.model.linearization import Linearization
 
@@ -107,12 +108,13 @@ def linearized(parameters, closure, **options):
     problem, stepper = optimizer._describe(closure), optimizer._stepper
     point = problem.feasible.project_start(problem.feasible.layout.read())
     problem.feasible.layout.write(point)
-    arguments = problem.feasible, stepper._router, point, None, Deadline()
+    calls = Calls(problem.closures, problem.feasible, stepper._router, point)
     with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
-        blocks = RowBlocks(problem.closures, *arguments)
+        blocks = RowBlocks(calls, stepper._surveys, None, Deadline())
         yield Linearization(blocks, stepper.ranks, problem.penalty)
-    blocks.undo()
+    for block in reversed(calls.blocks):
+        block.effects.undo()
 
 
 def products(result):

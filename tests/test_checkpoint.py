@@ -94,6 +94,10 @@ class Idle:
         return subproblem.point
 
 
+def with_scale(state, scale):
+    return state | {"lm_state": state["lm_state"] | {"scaling": {"scale": scale}}}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "message"),
@@ -104,9 +108,7 @@ class Idle:
         (lambda own: edited(own, format_version=99), "version 99"),
         (lambda own: edited(own, state={}), "damaged"),
         (
-            lambda own: edited(
-                own, state=own["lmmm"]["state"] | {"scaling": {"scale": torch.ones(2)}}
-            ),
+            lambda own: edited(own, state=with_scale(own["lmmm"]["state"], torch.ones(2))),
             "scale",
         ),
         (lambda own: own | {"param_groups": []}, "parameter groups"),

@@ -190,9 +190,9 @@ def test_sums_in_any_order_pass_the_audit_and_converge_at_a_good_fit(noise, call
 
 
 @pytest.mark.parametrize(("minibatches", "count"), [(None, 9), (True, 9), (False, 0)])
-def test_the_user_can_say_that_an_annealed_weight_is_no_new_batch(minibatches, count, new_batches):
+def test_a_named_solver_can_be_told_what_a_change_means(minibatches, count, new_batches):
     model, x, y = regression(3, 8, 1)
-    optimizer = LMMM(model.parameters(), minibatches=minibatches)
+    optimizer = LMMM(model.parameters(), solver="direct", minibatches=minibatches)
     for number in range(10):
         optimizer.step(lambda n=number: (model(x) - y, 0.5**n * model[0].weight))
     assert len(new_batches) == count

@@ -56,11 +56,11 @@ def test_a_scheduler_multiplies_the_decay_as_a_rate_that_is_set_by_hand_does():
     assert torch.equal(run(True), run(False))
 
 
-def test_steps_on_a_fixed_objective_ignore_the_rate():
+def test_steps_on_a_fixed_objective_ignore_the_rate_from_the_second_on():
     def run(is_scheduled):
         torch.manual_seed(0)
         model, x, y = regression(3, 6, 1)
-        optimizer = LMMM(model.parameters(), lr=0.5 if is_scheduled else 1)
+        optimizer = LMMM(model.parameters())
         scheduler = lr_scheduler.StepLR(optimizer, 1, 0.1 if is_scheduled else 1)
         for _ in range(5):
             optimizer.step(lambda: model(x) - y)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .legacy import memory_from_format_1, memory_from_format_2, memory_from_format_3
-from .method.memory import Memory, plain
 from .options import Options
+from .run.memory import Memory, plain
 
 KEY = "lmmm"
 FORMAT_VERSION = 4
@@ -108,8 +108,9 @@ def warn_of_lost_projections(state_dict: Mapping[str, Any], constrained: list[in
 def _check_vectors(memory: Memory, parameters: list[Tensor]) -> None:
     sizes = [p.numel() * (1 + p.is_complex()) for p in {id(p): p for p in parameters}.values()]
     size = sum(size for index, size in enumerate(sizes) if index in memory.trainable)
-    vectors = {"scale": memory.scaling.scale, "sizes": memory.scaling.sizes}
-    for name, vector in (vectors | {"previous step": memory.previous.move}).items():
+    state, last = memory.lm_state, memory.evidence
+    vectors = {"scale": state.scaling.scale, "sizes": state.scaling.sizes, "last point": last.end}
+    for name, vector in (vectors | {"previous step": state.previous.move}).items():
         if vector is not None and not (isinstance(vector, Tensor) and vector.shape == (size,)):
             raise ValueError(
                 f"The checkpoint's {name} does not have the {size} entries of the parameters. It "

@@ -5,7 +5,13 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
+from torch import Tensor
+
 from . import method, records
+from .method.state import State as LmState
+from .options import STOCHASTIC
+from .run.choice import LM
+from .run.memory import plain
 
 _RENAMED_IN_FORMAT_3 = {
     "blurred_steps": "steps_below_noise",
@@ -18,15 +24,25 @@ _RENAMED_IN_FORMAT_3 = {
 
 
 def memory_from_format_3(state: Mapping[str, Any]) -> dict[str, Any]:
-    """Its stochastic step averaged probes of J, which the present one has no use for.
+    """It held all kinds of step in one record, with the counts of a choice that is gone.
 
-    The run keeps its place in the decay, and warms up anew while it learns its metric.
+    Its stochastic step averaged probes of J, which the present one has no use for. Such a run keeps
+    its place in the decay, and warms up anew while it learns its metric.
     """
-    state = dict(state)
-    if averages := state.pop("averages", None):
-        state["stochastic"] = {"cohorts": [], "head_start": state["age"]}
-        state["unit"] = averages["unit"]
-    return state
+    averages = state.get("averages")
+    age = state["age"] if averages else 0
+    kind = STOCHASTIC if averages else LM if state["steps"] else None
+    evidence = {"kind": kind, "norm": state["norm"]}
+    names = () if averages else LmState.__dataclass_fields__.keys() & state.keys()
+    return {
+        "trainable": state["trainable"],
+        "steps": state["steps"],
+        "evidence": evidence | {"needs_look": kind == LM, "stochastic_steps": age},
+        "lm_state": plain(LmState(), Tensor.clone) | {name: state[name] for name in names},
+        "factorisation": state.get("factorisation"),
+        "stochastic_state": {"cohorts": [], "head_start": age},
+        "tested": {"unit": averages and averages["unit"]},
+    }
 
 
 def memory_from_format_2(state: Mapping[str, Any]) -> dict[str, Any]:

@@ -52,6 +52,18 @@ def sent(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device, non_blocking=device.type != "mps" and tensor.is_cpu)
 
 
+def converted(value: Any, like: Tensor) -> Any:
+    """A state whose tensors have another's dtype and device."""
+    if isinstance(value, Tensor):
+        return value.to(like.dtype).to(like.device)
+    if isinstance(value, list):
+        return [converted(entry, like) for entry in value]
+    if isinstance(value, dict):
+        return {key: converted(entry, like) for key, entry in value.items()}
+    is_record = hasattr(value, "__dataclass_fields__")
+    return type(value)(**converted(vars(value), like)) if is_record else value
+
+
 def decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) -> tuple[Tensor, ...]:
     """A decomposition from `torch.linalg`, made on the host if the device has no kernel for it."""
     if (batch := matrix.shape[:-2]).numel() > _MAX_MATRICES:

@@ -35,8 +35,9 @@ from .options import Options, explains_unknown_options
 from .projections.base import Projection
 from .records import Result, StepRecord
 from .run.agreement import Problem
-from .run.looping import LoopStepper
+from .run.gradients import GradientSteps
 from .run.minimization import Minimization
+from .run.stepper import Stepper
 from .run.variables import Run
 
 Closures = Closure | Sequence[Closure]
@@ -147,7 +148,8 @@ class LMMM(Optimizer):
             inner_tolerance=inner_tolerance,
         )
         # Wrappers such as Lightning's forward reads but not writes, so none of these is rebound.
-        self._stepper = LoopStepper(options, Ranks(process_group))
+        self._stepper = Stepper(options, Ranks(process_group))
+        self._from_gradients = GradientSteps(self._stepper)
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
         penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
@@ -269,19 +271,19 @@ class LMMM(Optimizer):
         if not self._runs and stepper.options.takes_gradients and stepper.ranks.count == 1:
             is_usual, output = closure is None, None
             if callable(closure):
-                is_usual, output = stepper.from_gradients.call_if_usual(
+                is_usual, output = self._from_gradients.call_if_usual(
                     closure, self._trainable, self.param_groups
                 )
             if is_usual:
-                stepper.from_gradients.step(self._trainable())
+                self._from_gradients.step(self._trainable())
                 return output
         problem = self._describe(closure)
         layout = problem.feasible.layout
         try:
-            advance = self._runs[-1].advance if self._runs else self._stepper.step_in_loop
+            advance = self._runs[-1].advance if self._runs else self._stepper.step
             report = advance(problem)
         except ClosureError:
-            stepper.from_gradients.forget_closures()
+            self._from_gradients.forget_closures()
             raise
         finally:
             torch.autograd.graph.increment_version(layout.parameters)
@@ -559,7 +561,8 @@ class LMMM(Optimizer):
         if "lmmm" in state:  # `load_state_dict` comes here too, without it.
             entry, solver, last_step, ranks = state.pop("lmmm")
             memory, options = checkpoint.read(entry, solver)
-            self._stepper, self._runs = LoopStepper(options, ranks or Ranks(None)), []
+            self._stepper, self._runs = Stepper(options, ranks or Ranks(None)), []
+            self._from_gradients = GradientSteps(self._stepper)
             self._stepper.memory, self._stepper.last_step = memory, last_step
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)  # torch adds it, and it means nothing here.

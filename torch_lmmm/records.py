@@ -27,8 +27,8 @@ class StepRecord:
         rejections: How many trials failed the acceptance test.
         inner_iterations: The solver's iterations. The dense solver counts its factorisations, and
             a factorisation step its accepted updates.
-        evaluations: How often the method evaluated the residual. Checks of a new closure are not
-            counted, here or in the next two.
+        evaluations: How often the method evaluated the residual. Checks of a new closure, and the
+            passes that choose the kind of step, are not counted, here or in the next two.
         jvps: How many products Ju it made.
         vjps: How many products Jᵀv it made.
         solver: What took the step: "stochastic", "factorisation", "direct", "cg", "active-set",
@@ -50,16 +50,29 @@ class StepRecord:
     loss: float
     accepted: bool
     stationarity: float
-    damping: float
-    rejections: int
-    inner_iterations: int
-    evaluations: int
-    jvps: int
-    vjps: int
-    solver: str
-    differentiation: str
-    seconds: float
-    message: str
+    damping: float = 0.0
+    rejections: int = 0
+    inner_iterations: int = 1
+    evaluations: int = 0
+    jvps: int = 0
+    vjps: int = 0
+    solver: str = ""
+    differentiation: str = "autograd"
+    seconds: float = 0.0
+    message: str = ""
+
+
+@dataclass
+class Counts:
+    """Passes over the whole residual that a step asked for. Audits are not among them."""
+
+    evaluations: int = 0
+    jvps: int = 0
+    vjps: int = 0
+
+
+def loss_of(norm: float) -> float:
+    return 0.5 * norm * norm
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,8 @@ class Tuning:
     exact_ulps: tuple[int, int] = 4, 100
     max_doublings: int = 40  # Of η, to meet the paper's inequality (67).
     shortest_probe_ulps: int = 1000  # A shorter gradient step would measure the projection's noise.
+    slight_change: float = 0.01  # Of the loss. An F that oscillates over the move changes more.
+    overstatement: int = 30  # Of the curvature. A robust loss's model has a few times too much.
     check_probes: int = 12  # Noise in the columns' norms would itself spoil the conditioning.
     check_iterations: int = 2000  # Beyond them, the run counts as stalled or is factorised.
     faint_direction: float = 0.01  # Of J's rounding. So weak a direction can still be real.
@@ -249,15 +251,18 @@ class Tuning:
     relax_batches_below: float = 0.15  # Where steps gain more, relaxed ones only generalise worse.
 
     # ---- Choosing the stochastic step ----
-    large_batch: int = 512  # In samples. From here, an LM step gains as much for its time.
-    ample_batch: int = 200  # From here it may do so at first.
-    many_rows: int = 64  # Without second derivatives, an LM step costs a backward pass for each.
-    # LM steps go on while each window of so many divides the loss so much.
-    progress_window: int = 50
-    window_fall: int = 2
-    switching_run: int = 2  # So many steps in a row must see new samples, or the same ones.
-
-    stochastic_trials: int = 6  # With a residual. Each is at most half as long as the last.
+    # Two sketches of a residual, of length 1, are of the same samples if they are so close.
+    same_samples: float = 0.75
+    carried_gain: float = 0.5  # The share of its gain that an LM trial must keep on new samples.
+    most_overfit: float = 0.5  # Of log ‖F‖. Without noise, a step can fit its own batch exactly.
+    trial_allowance: int = 50  # That step may cost as much as so many more than the steps so far.
+    # ---- The stochastic step's test, with a residual ----
+    stochastic_trials: int = 6  # Each is at most half as long as the last.
+    # What a step removes of its own batch's loss is mostly noise, which it adds to that of others.
+    # So steps slow down while they remove more than this share, times their decay.
+    own_share: float = 0.18
+    pace_change: float = 0.02  # The most that the logarithm of their pace moves in a step.
+    least_pace: float = 0.03
 
     # ---- The factorisation step ----
     least_product: int = 2**15  # Entries. A smaller product of two factors is bound by overhead.
@@ -275,8 +280,6 @@ class Tuning:
     gram_ridge: float = 1e-4  # Without it, a component that dies takes its partner to ∞.
     factor_admm_iterations: int = 4  # From the last multipliers, more gain nothing.
     faint_row: float = 1e-3  # Of a typical row's curvature term. Less is mostly rounding.
-    first_lm_try: int = 8  # LM's rate is measured after so many steps, and as they double.
-    lm_rate_rise: float = 1.5  # LM starts overdamped, so it goes on while its rate rises this fast.
 
     # ---- Batches of fits ----
     pool_bytes: int = 28 * 2**20  # Of J. With fewer, Python's overhead shows; with more, paging.

@@ -7,9 +7,17 @@ from support import dense_jacobian, flat, leaf, linearized
 from torch_lmmm import LMMM
 from zoo import MODELS
 
-# These need plain autograd, or their backward pass makes a sparse tensor.
+# These need plain autograd, whose backward pass may run the user's Python.
 NOT_TAPED = {
     "batch_norm",
+    "checkpointing",
+    "new_function",
+    "numpy_logging",
+    "old_function",
+    "owned_by_another_optimizer",
+    "pinn",
+    "pinn_by_torch_func",
+    "transformer",
 }
 # Older releases of torch cannot differentiate these twice, or not within torch.func.
 NEWER = {"cdist", "grid_sample", "sparse_matrix"} if torch.__version__ < "2.14" else set()
@@ -20,7 +28,7 @@ NEWER = {"cdist", "grid_sample", "sparse_matrix"} if torch.__version__ < "2.14" 
 def test_replayed_products_are_those_of_the_dense_jacobian(name):
     parameters, closure = MODELS[name]()
     with torch.random.fork_rng():
-        jacobian = dense_jacobian(closure, parameters)
+        jacobian = dense_jacobian(closure, [p for p in parameters if p.requires_grad])
     with linearized(parameters, closure) as at:
         for _ in range(3):
             u, v = torch.randn_like(at.gradient), torch.randn_like(at.graph.residual)

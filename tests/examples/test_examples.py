@@ -155,7 +155,7 @@ def test_the_readmes_command_ends_on_stochastic_steps_and_draws_digits(run, tmp_
     output = run("mnist_autoencoder", "--constraint", "nonneg", "--epochs", 20)
     saved = torch.load(tmp_path / "mnist_checkpoint.pt")
     assert (saved["settings"]["samples"], saved["steps"]) == (4000, 20 * 16)
-    assert saved["optimizer"]["lmmm"]["state"]["solver"] == "stochastic"
+    assert saved["optimizer"]["lmmm"]["state"]["evidence"]["kind"] == "stochastic"
     assert figure("held out", output) < 13_000  # The mean image gives 26,400.
     assert "blurred" not in output
 

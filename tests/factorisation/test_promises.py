@@ -4,7 +4,6 @@ import copy
 import functools
 import io
 import itertools
-import math
 import signal
 import types
 
@@ -15,7 +14,6 @@ import emulation
 from support import at_line, factors, flat, solvers_of
 from torch_lmmm import LMMM, L1Ball, NonNegative, Sphere, deadline, losses
 from torch_lmmm.method import factorisation
-from torch_lmmm.method.handover import Handover
 from torch_lmmm.tuning import TUNED
 
 OWN = "factorisation"
@@ -86,32 +84,6 @@ def test_lm_steps_take_over_for_the_last_digits_and_the_convergence_check(tol):
     assert solvers_of(result)[0] == OWN and (tol or solvers_of(result)[-1] == "cg")
 
 
-@pytest.mark.slow
-def test_lm_steps_are_tried_on_a_slow_problem_and_left_again_as_they_gain_less():
-    left, right, _ = factors(rank=10)
-    data = (torch.rand(200, 10) * torch.logspace(0, -4, 10) @ torch.rand(10, 170)).double()
-    optimizer = LMMM([left, right], projection=NonNegative())
-    kinds = solvers_of(optimizer.minimize(lambda: left @ right - data, max_steps=16))
-    assert kinds[:9] == [OWN] * 8 + ["cg"] and OWN in kinds[9:]
-
-
-@pytest.mark.parametrize(
-    ("lm_rates", "expected"),
-    [
-        ([1, 1, 1, 1], "ffffffffLLffffffffLfffff"),
-        ([1, 2, 4, 20, 30, 11, 9, 9], "ffffffffLLLLLLLffffffffL"),
-    ],
-)
-def test_the_kind_with_the_higher_rate_goes_on_and_lm_gets_time_to_warm_up(lm_rates, expected):
-    handover, rates, kinds = Handover(), iter(lm_rates), ""
-    for _ in expected:
-        kinds += "L" if handover.prefers_lm else "f"
-        after = handover.after_lm if handover.prefers_lm else handover.after_factorisation
-        loss = math.exp(-next(rates) if handover.prefers_lm else -10)
-        handover = after(types.SimpleNamespace(loss=loss, evaluations=1, jvps=0, vjps=0), 1)
-    assert kinds == expected
-
-
 def test_the_result_describes_the_returned_point_without_a_product(monkeypatch):
     parameters, optimizer, closure = problem(projection=None)
     monkeypatch.setattr(torch.func, "vjp", None)
@@ -134,7 +106,7 @@ def test_a_loop_gets_it_from_its_second_step_and_again_after_new_data():
     for shift in [0, 0, 0, 0.3, 0.3, 0.3, 0.3]:
         optimizer.step(lambda shift=shift: closure() - shift)
         kinds.append(optimizer.last_step.solver)
-    assert kinds[:4] == ["cg", OWN, OWN, "cg"] and OWN in kinds[4:]
+    assert kinds == ["stochastic", OWN, OWN, "stochastic", OWN, OWN, OWN]
 
 
 @pytest.mark.slow

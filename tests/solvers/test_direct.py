@@ -94,6 +94,7 @@ def test_fits_over_polytopes_close_the_duality_gap(size, solver, seed, projectio
         lowest = gradient.amin(dims).sum()
     else:
         lowest = -projection.radius * gradient.abs().amax(dims).sum()
+    solver = solver if isinstance(projection, Simplex) else "projected-cg"
     assert (result.status, result.history[0].solver) == ("converged", solver)
     assert (gradient * x).sum() - lowest <= 1e-6 * getattr(
         projection, "radius", 1

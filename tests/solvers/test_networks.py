@@ -53,7 +53,8 @@ def rising(samples=300):
 def test_a_monotone_network_stays_alive_from_a_start_on_its_bounds(samples):
     model, x, y = rising(samples)
     weights, biases = ([getattr(k, name) for k in model[::2]] for name in ("weight", "bias"))
-    optimizer = LMMM([{"params": weights, "projection": NonNegative()}, {"params": biases}])
+    groups = [{"params": weights, "projection": NonNegative()}, {"params": biases}]
+    optimizer = LMMM(groups, minibatches=False)
     for _ in range(80):
         before = optimizer.step(lambda: model(x) - y)
         assert optimizer.last_step.loss <= before + 1e-27
@@ -85,7 +86,7 @@ def test_interior_steps_end_exactly_on_the_active_set(projection):
     optimizer = LMMM([{"params": [weight], "projection": projection}, *fixed])
     result = optimizer.minimize(lambda: model(x) - y)
     assert result.success, result.message
-    assert "multipliers" in optimizer.state_dict()["lmmm"]["state"]["solver_memory"]
+    assert "multipliers" in optimizer.state_dict()["lmmm"]["state"]["lm_state"]["solver_memory"]
 
     jacobian = dense_jacobian(lambda: model(x), [weight])
     gradient = ((model(x) - y).detach().flatten() @ jacobian).view_as(weight)

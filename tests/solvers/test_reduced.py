@@ -192,7 +192,7 @@ def test_a_large_graph_is_gone_before_the_trials(narrow, monkeypatch):
         alive.append(sum(storage() is not None for storage in saved))
         return heat.residual()
 
-    optimizer = LMMM(heat.model.parameters())
+    optimizer = LMMM(heat.model.parameters(), minibatches=False)
     gc.disable()
     try:
         first = optimizer.step(residual)

@@ -41,9 +41,7 @@ def test_a_costly_factorisation_pays_where_the_preconditioner_is_blind(derivativ
             torch.autograd.grad(u.sum(), x, create_graph=True)[0][:, :1] if derivative else u
         ) - 1
 
-    optimizer = LMMM(model.parameters())
-    optimizer.step(closure)
-    assert optimizer.last_step.solver == solver
+    assert LMMM(model.parameters()).minimize(closure, max_steps=1).history[0].solver == solver
 
 
 def test_a_wide_plain_network_on_few_rows_iterates():
@@ -55,7 +53,7 @@ def test_a_wide_plain_network_on_few_rows_iterates():
 
 def test_a_short_batch_does_not_switch_the_solver():
     model, x, y = regression(2, 50, 50, 1, samples=1500)
-    optimizer = LMMM(model.parameters())
+    optimizer = LMMM(model.parameters(), minibatches=False)
     for rows in (1500, 20):
         optimizer.step(lambda rows=rows: model(x[:rows]) - y[:rows])
         assert optimizer.last_step.solver == "cg"

@@ -179,7 +179,9 @@ def test_loading_leaves_its_input_alone():
     before = copy.deepcopy(saved := optimizer.state_dict())
     optimizer.load_state_dict(saved)
     descend(model, optimizer, data[3:])
-    stacks = [d["lmmm"]["state"]["stochastic"]["cohorts"][0]["stacks"] for d in (saved, before)]
+    stacks = [
+        d["lmmm"]["state"]["stochastic_state"]["cohorts"][0]["stacks"] for d in (saved, before)
+    ]
     assert all(torch.equal(a["momentum"], b["momentum"]) for a, b in zip(*stacks, strict=True))
 
 

@@ -27,8 +27,8 @@ def test_every_closure_of_the_zoo_descends_and_every_parameter_that_matters_move
 
 
 def classifies(model, x, labels, call=None, steps=60, **options):
-    """The share of its first loss that an ordinary loop leaves, with the default solver."""
-    optimizer, call = LMMM(model.parameters(), **options), call or model
+    """The share of its first loss that an ordinary loop leaves."""
+    optimizer, call = LMMM(model.parameters(), solver="stochastic", **options), call or model
     first = F.cross_entropy(call(x), labels)
     for a, b in batches(x, labels, 64, steps):
         optimizer.step(lambda a=a, b=b: losses.cross_entropy(call(a), b))

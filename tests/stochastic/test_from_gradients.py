@@ -23,6 +23,7 @@ from sets import SETS
 from support import at_line, batches, descend, flat, regression, train
 from time_steps import NETWORKS, Operations
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative, Sphere
+from torch_lmmm.checkpoint import extracted
 
 
 def problem(projection=None, dtype=torch.float64, steps=100, **options):
@@ -34,7 +35,8 @@ def problem(projection=None, dtype=torch.float64, steps=100, **options):
 
 
 def everything(model, optimizer, but=()):
-    pairs = torch.utils._pytree.tree_flatten_with_path((model.state_dict(), optimizer.state_dict()))
+    states = model.state_dict(), extracted(optimizer.state_dict())
+    pairs = torch.utils._pytree.tree_flatten_with_path(states)
     kept = [leaf for path, leaf in pairs[0] if getattr(path[-1], "key", None) not in but]
     return [leaf.tolist() if isinstance(leaf, torch.Tensor) else leaf for leaf in kept]
 
@@ -174,7 +176,7 @@ def test_steps_that_cannot_apply_weight_decay_name_the_penalty():
     assert LMMM([{"params": [x], "weight_decay": 0.0}]).minimize(lambda: x - 2).success
     for call in LMMM.step, LMMM.minimize:
         with pytest.raises(ValueError, match="weight_decay=0.1 is for stochastic.*l2_penalty"):
-            call(LMMM([x], weight_decay=0.1), lambda: x - 3)
+            call(LMMM([x], weight_decay=0.1, minibatches=False), lambda: x - 3)
     assert x.tolist() == pytest.approx([2, 2])
 
 
@@ -297,7 +299,7 @@ def test_the_state_is_at_most_three_times_the_parameters_and_the_factors(project
     optimizer = LMMM(model.parameters(), projection=projection)
     descend(model, optimizer, [NETWORKS["mlp"].draw(8)], functional.cross_entropy)
     state = optimizer.state_dict()["lmmm"]["state"]
-    for stack in state["stochastic"]["cohorts"][0]["stacks"]:
+    for stack in state["stochastic_state"]["cohorts"][0]["stacks"]:
         del stack["metric"]
     size = sum(leaf.numel() for leaf in tree_leaves(state) if isinstance(leaf, torch.Tensor))
     assert size <= copies * len(flat(model.parameters())) + 100
@@ -359,7 +361,7 @@ def test_tensors_that_join_in_mid_run_warm_up_and_leave_the_others_state_alone(h
     before = model[0].weight.detach().clone()
     descend(model, optimizer, data[:1])
     assert 0 < (model[0].weight - before).norm() < 0.002 * before.norm()
-    cohorts = optimizer.state_dict()["lmmm"]["state"]["stochastic"]["cohorts"]
+    cohorts = optimizer.state_dict()["lmmm"]["state"]["stochastic_state"]["cohorts"]
     assert [cohort["age"] for cohort in cohorts] == [31, 1]
     descend(model, optimizer, data)
     assert error(model, data) < 0.05

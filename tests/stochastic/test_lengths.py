@@ -164,3 +164,17 @@ def test_a_gradient_that_is_not_the_derivative_gets_one_warning_with_the_other_w
 def test_steps_that_are_lost_for_other_reasons_get_none():
     messages, lost = warnings_of(lambda model, x: (model(x[:1]) - x[:1, :1]).abs())
     assert lost and not messages
+
+
+@pytest.mark.slow
+def test_with_a_residual_steps_slow_down_while_they_fit_their_batches_noise():
+    truth, table = nn.functional.normalize(torch.randn(300, 8)), nn.Embedding(2000, 16)
+    optimizer = LMMM(table.parameters(), projection=Sphere(dim=1))
+
+    def errors(i, j):
+        return (table(i) * table(j) - nn.functional.pad(truth[i] * truth[j], (0, 8))).sum(1)
+
+    for pairs in torch.randint(300, (300, 2, 256)):
+        noise = 0.1 * torch.randn(256)
+        optimizer.step(lambda pairs=pairs, noise=noise: errors(*pairs) - noise)
+    assert errors(*torch.randint(300, (2, 4000))).square().mean() < 0.4 * 0.1**2

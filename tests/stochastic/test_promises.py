@@ -107,7 +107,7 @@ def test_a_checkpoint_follows_the_parameters_to_another_dtype():
     wide.load_state_dict(model.state_dict())
     resumed.load_state_dict(optimizer.state_dict())
     assert all(record.accepted for record in train(wide, resumed, batches(x, y, 32, 3)))
-    assert resumed.state_dict()["lmmm"]["state"]["age"] == 13
+    assert resumed.state_dict()["lmmm"]["state"]["evidence"]["stochastic_steps"] == 13
 
 
 @pytest.mark.slow

@@ -105,7 +105,7 @@ def check_adjoint(graph: Graph, point: Tensor) -> None:
 def repeats(graph: Graph, again: Graph, point: Tensor) -> bool:
     if not agree(again.residual, graph, point):
         return False
-    if graph.trace.effects.draws.is_empty:
+    if graph.trace.effects.draws.is_empty or not graph.keeps_graph:
         return True
     # A checkpointed backward pass draws again, from the generator's state as it saw it.
     v = noise(graph.residual, seed=2)

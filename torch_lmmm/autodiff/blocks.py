@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -10,18 +10,19 @@ from torch import Tensor
 
 from ..deadline import Deadline
 from ..numerics import ScaledSum, norm, precise_norm
-from ..projections.feasible import FeasiblePoint, FeasibleSet
+from ..projections.feasible import FeasiblePoint
 from . import nodes
 from .basis import Basis
 from .calls import Block, Calls
 from .layers import LayerTable
-from .residual import Closure
-from .router import Router
+from .router import Route
 from .routes import AutogradGraph, Graph
 from .rows import GraphReader, Rows, Survey, by_products
 from .structure import Structure
 from .uses import Uses
 
+Surveys = dict[tuple[int, int], Survey]  # By a closure's signature and its number of rows.
+_MAX_SURVEYS = 64  # Each holds a few numbers per residual.
 _FEW_PRODUCTS = 32  # Up to so many, batched products cost less than reading the graph.
 
 
@@ -36,7 +37,7 @@ class Trial:
     residual: Tensor | None = None  # This rank's, if it was asked for.
 
 
-class RowBlocks(Calls):
+class RowBlocks:
     """The closures at the point that the parameters hold.
 
     A single closure's graph is kept. Several are run again for each product, so that only one graph
@@ -44,47 +45,37 @@ class RowBlocks(Calls):
     """
 
     def __init__(
-        self,
-        closures: Sequence[Closure],
-        feasible: FeasibleSet,
-        router: Router,
-        point: FeasiblePoint,
-        start: Trial | None,
-        deadline: Deadline,
+        self, calls: Calls, surveys: Surveys, start: Trial | None, deadline: Deadline
     ) -> None:
-        """`start` is a trial at `point`."""
-        super().__init__(closures, feasible, router, point)
-        self.deadline = router.deadline = deadline
+        """`start` is a trial at the calls' point. `surveys` last from step to step."""
+        self.calls, self._surveys, self._blocks = calls, surveys, calls.blocks
+        self.feasible, self._layout, self.point = calls.feasible, calls.feasible.layout, calls.point
+        self.deadline = calls.router.deadline = deadline
+        self.first_row = 0  # Among the rows of all ranks.
         self._resumed = start.graph if start else None
         self.is_resumed = self._resumed is not None
         self._anchor: Tensor | None = None
         self.graph: Graph | None = None
-        self.gradient = ScaledSum(point)
-        self.layers = LayerTable(feasible.layout)
-        self.eps = feasible.layout.eps
+        self.gradient = ScaledSum(self.point)
+        self.layers = LayerTable(self._layout)
         self.cuts = 0  # How many singular entries have lost their derivative.
         self.may_read_back = self.normalises = self.differentiates = False
-        self.varies = False  # Whether some row depends on a parameter.
 
     def evaluate(self) -> None:
         """Run each closure for the first time."""
-        single, given, self._resumed = len(self._closures) == 1, self._resumed, None
-        for index, closure in enumerate(self._closures):
-            with self._naming(index):
-                graph = self._router.linearize(closure, self.feasible, self.point, given)
-            graph.trace.effects.redo()  # A checkpointed backward pass runs the forward again.
-            size = graph.norm if single else precise_norm(graph.residual)
-            self._record(closure, graph, size)
+        single, given, self._resumed = len(self.calls.closures) == 1, self._resumed, None
+
+        def add(graph: Graph) -> None:
+            self._blocks[-1].norm = graph.norm if single else precise_norm(graph.residual)
             self.gradient.add(graph.gradient, graph.unit)
-            self.eps = max(self.eps, graph.trace.eps)
-            self.varies = self.varies or not graph.is_constant
             self.cuts += int(graph.trace.cuts)
             self.may_read_back |= graph.trace.effects.may_read_back
             self.normalises |= graph.trace.normalises
             self.differentiates |= graph.trace.differentiates
             self.layers.add(graph.trace.layers)
             self.graph = graph if single else None
-            del graph
+
+        self.calls.first(add, Route.PREFERRED, given)
 
     @property
     def norm(self) -> float:
@@ -115,7 +106,7 @@ class RowBlocks(Calls):
         """For each block: where its rows start, its residual, and its JB, in pieces if need be."""
         start = 0
         for block in self._blocks:
-            survey = self._router.surveys.get(block.key)
+            survey = self._surveys.get(block.key)
             is_worth_reading = min(block.rows, self._layout.size) > _FEW_PRODUCTS
             plain = is_worth_reading and not (survey and survey.samples_interact)
             with self._opened(block, plain) as graph:
@@ -130,7 +121,7 @@ class RowBlocks(Calls):
     def structures(self, verified: bool) -> Iterator[Structure]:
         """For each block that has rows. If `verified`, it is known whether its samples interact."""
         for block in (block for block in self._blocks if block.rows):
-            survey = self._router.surveys.get(block.key)
+            survey = self._surveys.get(block.key)
             if survey is None or (verified and not survey.is_verified):
                 with self._opened(block, plain=True) as graph:
                     assert isinstance(graph, AutogradGraph)
@@ -139,13 +130,15 @@ class RowBlocks(Calls):
                     else:
                         self._survey(block, graph)
                 del graph
-            yield self._router.surveys[block.key].known
+            yield self._surveys[block.key].known
 
     def _survey(self, block: Block, graph: AutogradGraph) -> tuple[Uses, Survey]:
         uses = Uses(graph.terms, self._layout.parameters)
-        survey = self._router.surveys.get(block.key)
+        survey = self._surveys.get(block.key)
         if survey is None or survey.shapes != uses.shapes:
-            survey = self._router.remember(block.key, Survey.of(graph, uses))
+            if len(self._surveys) >= _MAX_SURVEYS:
+                self._surveys.clear()
+            survey = self._surveys[block.key] = Survey.of(graph, uses)
         return uses, survey
 
     def _read(
@@ -194,8 +187,8 @@ class RowBlocks(Calls):
         norms = []
         with self._layout.holding(point, self.point):
             for block in self._blocks:
-                arguments = block.closure, self._layout, block.effects
-                with self._router.replay(*arguments, keep_buffers=True) as graph:
+                arguments = block.closure, self._layout, block.effects, Route.PREFERRED
+                with self.calls.router.replay(*arguments, keep_buffers=True) as graph:
                     norms.append(graph.norm)
         return math.hypot(*norms)
 
@@ -232,7 +225,8 @@ class RowBlocks(Calls):
         self, block: Block, plain: bool = False
     ) -> contextlib.AbstractContextManager[Graph]:
         self.deadline.check()
-        return self._router.replay(block.closure, self._layout, block.effects, plain)
+        route = Route.AUTOGRAD if plain else Route.PREFERRED
+        return self.calls.router.replay(block.closure, self._layout, block.effects, route)
 
     @contextlib.contextmanager
     def _opened(self, block: Block, plain: bool = False) -> Iterator[Graph]:

@@ -1,15 +1,21 @@
-"""The first call of each closure in a step, and the undoing of its side effects."""
+"""One rank's closures within a step: their first calls, their repeats, and their side effects."""
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from torch import Tensor
 
 from ..projections.feasible import FeasiblePoint, FeasibleSet
-from .residual import Closure
-from .router import Router
-from .routes import Graph
+from . import audit
+from .residual import Closure, NotTwiceDifferentiable, not_finite_error
+from .router import Route, Router
+from .routes import FirstOrderGraph, Graph
 from .side_effects import SideEffects, UndoLog
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -17,8 +23,8 @@ class Block:
     closure: Closure
     effects: SideEffects
     rows: int
-    norm: float
     signature: int
+    norm: float = math.nan
 
     @property
     def key(self) -> tuple[int, int]:
@@ -26,7 +32,10 @@ class Block:
 
 
 class Calls:
-    """One rank's closures, at the point that the parameters hold."""
+    """The parameters hold `point`. Each graph is gone before the next is made.
+
+    A repeat meets the random draw and the buffers that the first call met.
+    """
 
     def __init__(
         self,
@@ -35,46 +44,110 @@ class Calls:
         router: Router,
         point: FeasiblePoint,
     ) -> None:
-        self.feasible, self._layout, self.point = feasible, feasible.layout, point
-        self._closures, self._router = closures, router
-        self._blocks: list[Block] = []
-        self.first_row = 0  # Among the rows of all ranks.
+        self.closures, self.feasible, self.router, self.point = closures, feasible, router, point
+        self.blocks: list[Block] = []
+        self.varies = False  # Whether some row depends on a parameter.
+        self.eps = feasible.layout.eps  # Of the coarsest dtype that the residual passed through.
 
-    def _record(self, closure: Closure, graph: Graph, norm: float = math.nan) -> None:
-        effects, rows = graph.trace.effects, len(graph.residual)
-        self._blocks.append(Block(closure, effects, rows, norm, graph.signature))
+    def first(
+        self, read: Callable[[Any], T], route: Route, resumed: Graph | None = None
+    ) -> list[T]:
+        """Call each closure and take its gradient. A new kind of closure is audited."""
+
+        def call(closure: Closure) -> Graph:
+            graph = self.router.linearize(closure, self.feasible, self.point, route, resumed)
+            graph.trace.effects.redo()  # A checkpointed backward pass runs the forward again.
+            self.varies |= not graph.is_constant
+            return graph
+
+        return self._each(call, read)
+
+    def unaudited(self, read: Callable[[Any], T], route: Route = Route.FIRST_ORDER) -> list[T]:
+        """In place of `first`, for calls that will be undone."""
+        return self._each(lambda c: self.router.evaluate(c, self.feasible.layout, route), read)
+
+    def _each(self, call: Callable[[Closure], Graph], read: Callable[[Any], T]) -> list[T]:
+        results = []
+        for index, closure in enumerate(self.closures):
+            with self._naming(index):
+                graph = call(closure)
+            rows, self.eps = len(graph.residual), max(self.eps, graph.trace.eps)
+            self.blocks.append(Block(closure, graph.trace.effects, rows, graph.signature))
+            results.append(read(graph))
+            del graph
+        return results
+
+    def again(
+        self,
+        point: FeasiblePoint | None,
+        read: Callable[[Any], T],
+        route: Route = Route.FIRST_ORDER,
+    ) -> list[T]:
+        """Move to a point, if there is one, and repeat each call."""
+        results, layout = [], self.feasible.layout
+        if point is not None:
+            layout.write(point)
+        for index, block in enumerate(self.blocks):
+            replay = self.router.replay(block.closure, layout, block.effects, route)
+            with self._naming(index), replay as graph:
+                results.append(read(graph))
+            del graph
+        return results
+
+    def square_and_gradient(
+        self, point: FeasiblePoint | None = None, unit: float = 1.0, skipped: Sequence[int] = ()
+    ) -> tuple[Tensor, Tensor]:
+        """‖F / unit‖² and JᵀF: from the first calls, or at a point and without some parameters."""
+        square, gradients = self.point.new_zeros(()), list[Tensor]()
+
+        def add(graph: FirstOrderGraph) -> Tensor:
+            part = graph.gradient if point is None else graph.gradient_without(skipped)
+            gradients[:] = [gradients[0].add_(part) if gradients else part]
+            return graph.square(unit)
+
+        parts = self.first(add, Route.FIRST_ORDER) if point is None else self.again(point, add)
+        return sum(parts, square), gradients[0] if gradients else self.point * 0
+
+    def square(self, point: FeasiblePoint, unit: float) -> Tensor:
+        """‖F / unit‖² at a point."""
+        return sum(self.again(point, lambda graph: graph.square(unit)), point.new_zeros(()))
+
+    def norm(self) -> float:
+        """‖F‖ from another call. It raises if the residual is not finite."""
+
+        def checked(graph: Graph) -> float:
+            if not math.isfinite(graph.norm):
+                raise not_finite_error(graph.residual)
+            return graph.norm
+
+        return math.hypot(*self.again(None, checked))
+
+    def is_first_order(self) -> bool:
+        """Whether some closure's backward pass has no derivative of its own."""
+        try:
+            self.unaudited(lambda graph: audit.check_adjoint(graph, self.point), Route.AUTOGRAD)
+        except NotTwiceDifferentiable:
+            return True
+        return False
 
     @contextlib.contextmanager
     def _naming(self, index: int) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            if len(self._closures) > 1:
+            if len(self.closures) > 1:
                 error.add_note(f"This concerns the closure at index {index} of the list.")
             raise
 
     @property
     def rows(self) -> list[int]:
-        return [block.rows for block in self._blocks]
-
-    @contextlib.contextmanager
-    def rewound(self) -> Iterator[None]:
-        """Within this context, the buffers are as they were before the first calls."""
-        with contextlib.ExitStack() as stack:
-            for block in reversed(self._blocks):
-                stack.enter_context(block.effects.rewound())
-            yield
+        return [block.rows for block in self.blocks]
 
     @property
     def undo_log(self) -> UndoLog:
-        return UndoLog(*(block.effects for block in self._blocks))
-
-    def undo(self) -> None:
-        """Put buffers and random generators back as they were before the first calls."""
-        for block in reversed(self._blocks):
-            block.effects.undo()
+        return UndoLog(*(block.effects for block in self.blocks))
 
     def keep_effects(self) -> None:
         """Leave buffers as one call of each closure would, whatever backward passes reran."""
-        for block in self._blocks:
+        for block in self.blocks:
             block.effects.redo()

@@ -16,6 +16,7 @@ from ..projections.feasible import FeasibleSet
 from .calls import Calls
 from .layers import Form
 from .residual import DOMAIN_ERRORS
+from .router import Route
 from .routes import AutogradGraph
 
 _TOLERANCE = 1e-3  # Far above rounding, and far below what a nonlinearity between the two does.
@@ -107,33 +108,26 @@ def _agree(first: Tensor, second: Tensor) -> bool:
     return norm((first - second).flatten()) < _TOLERANCE * norm(first.flatten())
 
 
-class Prober(Calls):
-    """Its calls leave their side effects, for `undo` to remove."""
+def probes(calls: Calls) -> Tensor:
+    """Jᵀv for a noise vector v, and then the same for the first rows alone.
 
-    def probes(self) -> Tensor:
-        """Jᵀv for a noise vector v, and then the same for the first rows alone.
+    Later rows may hold a penalty on the factors, which is no function of their product. All is NaN
+    if a matrix multiplies data, as the other steps have better K-FAC factors for a layer.
+    """
+    total = calls.point.new_zeros(2, len(calls.point))
 
-        Later rows may hold a penalty on the factors, which is no function of their product. All is
-        NaN if a matrix multiplies data, as the other steps have better K-FAC factors for a layer.
-        """
-        total, row = self.point.new_zeros(2, len(self.point)), 0
-        care = replace(self._router.care, finds_layers=True)
-        for index, closure in enumerate(self._closures):
-            try:
-                with self._naming(index):
-                    graph = AutogradGraph(closure, self._layout, care)
-            except DOMAIN_ERRORS:  # The point may be none of the user's. LM meets any real fault.
-                return total.flatten().fill_(torch.nan)
-            self._record(closure, graph)
-            if any(
-                c.form is not Form.PROBED and not c.follows_parameters for c in graph.trace.layers
-            ):
-                return total.flatten().fill_(torch.nan)
-            v = noise(graph.residual, 0, row)
-            total[0] += graph.vjp(v)
-            if not row:
-                v[sorted(self._layout.sizes)[-2] :] = 0
-                total[1] += graph.vjp(v)
-            row += len(v)
-            del graph
-        return total.flatten()
+    def add(graph: AutogradGraph) -> None:
+        if any(c.form is not Form.PROBED and not c.follows_parameters for c in graph.trace.layers):
+            total.fill_(torch.nan)
+            return
+        v = noise(graph.residual, 0, row := sum(calls.rows[:-1]))
+        total[0] += graph.vjp(v)
+        if not row:
+            v[sorted(graph.layout.sizes)[-2] :] = 0
+            total[1] += graph.vjp(v)
+
+    try:
+        calls.unaudited(add, Route.AUTOGRAD)
+    except DOMAIN_ERRORS:  # The point may be none of the user's. LM meets any real fault.
+        total.fill_(torch.nan)
+    return total.flatten()

@@ -5,6 +5,7 @@ import math
 import traceback
 from collections.abc import Iterator
 from dataclasses import replace
+from enum import Enum, auto
 
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from ..deadline import Deadline
 from ..layout import Layout
 from ..numerics import noise
 from ..projections.feasible import FeasibleSet
+from ..settings import FOR_A_STEP, Together
 from . import audit
 from .residual import (
     Closure,
@@ -20,13 +22,17 @@ from .residual import (
     is_out_of_memory,
     not_finite_error,
 )
-from .routes import AutogradGraph, FuncGraph, Graph, RowsGraph
-from .rows import Survey
+from .routes import AutogradGraph, FirstOrderGraph, FuncGraph, Graph, RowsGraph
 from .side_effects import SideEffects
 from .tracer import LIBRARIES, Care, Refused
 
 _MAX_REMEMBERED = 1024
-_MAX_SURVEYS = 64  # Each holds a few numbers per residual.
+
+
+class Route(Enum):
+    PREFERRED = auto()  # `torch.func`, unless that has refused a closure.
+    AUTOGRAD = auto()  # It is the cheaper one, and its graph can be read.
+    FIRST_ORDER = auto()  # Autograd on torch's own kernels, for one backward pass.
 
 
 class Router:
@@ -39,72 +45,72 @@ class Router:
     def __init__(self, warned: set[str]) -> None:
         """`warned` holds the topics that the optimizer has warned of, which it does once."""
         self._warned = warned
-        self._use_func = True
+        self._use_func = self._may_fuse = True
+        self._has_audited_twice = False  # Whether some closure has passed with second derivatives.
         self.care, self.deadline = Care(), Deadline()
         self._audited: set[int] = set()
         self._first_order: set[int] = set()
-        self.surveys: dict[tuple[int, int], Survey] = {}  # By signature and number of rows.
 
     @property
     def route(self) -> str:
         return (FuncGraph if self._use_func else AutogradGraph).route
 
-    def cut_singular_entries(self) -> bool:
-        """False if that is done already."""
-        before, self.care = self.care, replace(self.care, cuts_singular_entries=True)
-        self._use_func = False
-        return before != self.care
+    def cuts_singular_entries(self, from_now_on: bool) -> bool:
+        """Whether it did so far."""
+        before, self.care = self.care, replace(self.care, cuts_singular_entries=from_now_on)
+        self._use_func &= not from_now_on
+        return before.cuts_singular_entries
 
     def evaluate(
-        self, closure: Closure, layout: Layout, earlier: SideEffects | None = None
+        self, closure: Closure, layout: Layout, route: Route, earlier: SideEffects | None = None
     ) -> Graph:
-        """Run a closure that has been linearized before, with no check."""
-        graph = self._try_func(closure, layout, earlier) if self._use_func else None
-        if graph is None:
-            graph = self._plain(closure, layout, earlier)
-            self._use_func = False  # Only now: an error that both routes raise is no refusal.
-        return graph
-
-    def _plain(
-        self, closure: Closure, layout: Layout, earlier: SideEffects | None = None
-    ) -> AutogradGraph:
+        """Run a closure with no check."""
+        if route is Route.FIRST_ORDER:
+            care = replace(self.care, is_first_order=self._may_fuse, finds_layers=False)
+            settings = Together() if self._may_fuse else FOR_A_STEP
+            return settings.run(lambda: FirstOrderGraph(closure, layout, care, earlier))
+        tries_func = self._use_func and route is Route.PREFERRED
+        if tries_func and (found := self._try_func(closure, layout, earlier)):
+            return found
         graph = AutogradGraph(closure, layout, self.care, earlier)
+        self._use_func &= not tries_func  # Only now: an error that both routes raise is no refusal.
         is_first_order = self._first_order and graph.signature in self._first_order
         return RowsGraph.of(graph, self.deadline) if is_first_order else graph
 
-    def remember(self, key: tuple[int, int], survey: Survey) -> Survey:
-        if len(self.surveys) >= _MAX_SURVEYS:
-            self.surveys.clear()
-        self.surveys[key] = survey
-        return survey
-
-    def is_audited(self, graph: Graph) -> bool:
-        return graph.signature in self._audited
-
     def linearize(
-        self, closure: Closure, feasible: FeasibleSet, point: Tensor, graph: Graph | None = None
+        self,
+        closure: Closure,
+        feasible: FeasibleSet,
+        point: Tensor,
+        route: Route,
+        graph: Graph | None = None,
     ) -> Graph:
         """Take a closure's gradient at `point`, which the parameters hold.
 
         `graph` is that of an accepted trial at this point.
         """
-        layout = feasible.layout
-        if graph is None and self._audited:
-            graph = self.evaluate(closure, layout)
-        if graph is None or not (isinstance(graph, AutogradGraph) or self.is_audited(graph)):
-            if graph is not None:
-                graph.trace.effects.undo()
-            graph = self._plain(closure, layout)
+        layout, is_first_order = feasible.layout, route is Route.FIRST_ORDER
+        if graph is None and (is_first_order or self._has_audited_twice):
+            graph = self.evaluate(closure, layout, route)
+        if isinstance(graph, FuncGraph) and graph.signature not in self._audited:
+            graph.trace.effects.undo()
+            graph = None
+        graph = graph or self.evaluate(closure, layout, Route.AUTOGRAD)
         try:
-            if not math.isfinite(graph.norm):
+            is_new = graph.signature not in self._audited
+            if (is_new or not is_first_order) and not math.isfinite(graph.norm):  # That waits.
                 raise not_finite_error(graph.residual)
-            if isinstance(graph, AutogradGraph) and not self.is_audited(graph):
-                return self._audit(graph, closure, feasible, point)
+            if is_new and isinstance(graph, AutogradGraph):
+                return self._audit(graph, closure, feasible, point, route)
             _ = graph.gradient
             return graph
-        except BaseException:
+        except BaseException as error:
             graph.trace.effects.undo()
-            raise
+            may_unfuse = is_first_order and self._may_fuse and graph.trace.differentiates
+            if not (may_unfuse and isinstance(error, NotTwiceDifferentiable)):
+                raise
+        self._may_fuse = False  # With the closure's own derivative, the gradient is a second one.
+        return self.linearize(closure, feasible, point, route)
 
     @contextlib.contextmanager
     def replay(
@@ -112,37 +118,33 @@ class Router:
         closure: Closure,
         layout: Layout,
         effects: SideEffects,
-        plain: bool = False,
+        route: Route,
         keep_buffers: bool = False,
     ) -> Iterator[Graph]:
-        """Run a closure again with the random draw and the buffers that `effects` recorded.
-
-        `plain` asks for autograd, which is the cheapest route and the one whose graph can be read.
-        """
+        """Run a closure again with the random draw and the buffers that `effects` recorded."""
         with contextlib.nullcontext() if effects.is_empty else effects.rewound(keep_buffers):
-            graph = (
-                self._plain(closure, layout, effects)
-                if plain
-                else self.evaluate(closure, layout, effects)
-            )
+            graph = self.evaluate(closure, layout, route, effects)
             try:
                 yield graph
             finally:
                 graph.trace.effects.undo()
 
     def _audit(
-        self, graph: AutogradGraph, closure: Closure, feasible: FeasibleSet, point: Tensor
+        self,
+        graph: AutogradGraph,
+        closure: Closure,
+        feasible: FeasibleSet,
+        point: Tensor,
+        route: Route,
     ) -> Graph:
         layout, effects = graph.layout, graph.trace.effects
         audit.check_unchanged(graph, point)
-        try:
-            audit.check_adjoint(graph, point)
-        except NotTwiceDifferentiable:
-            self._first_order.add(graph.signature)
-            graph = RowsGraph.of(graph, self.deadline)
-            audit.check_adjoint(graph, point)
-        graph.shrink()
-        with self.replay(closure, layout, effects, plain=True) as again:
+        if is_first_order := route is Route.FIRST_ORDER:
+            _, graph.residual = graph.gradient, graph.residual.clone()  # That frees the graph.
+        else:
+            graph = self._with_second_derivative(graph, point)
+        plain = route if is_first_order else Route.AUTOGRAD
+        with self.replay(closure, layout, effects, plain) as again:
             assert isinstance(again, AutogradGraph)
             is_custom, repeats = audit.check_graph(graph, again), audit.repeats(graph, again, point)
         results = again.trace.results
@@ -151,53 +153,52 @@ class Router:
         is_kept = any(result() is not None for result in results)
         if not repeats:
             effects.undo()
-            return self._with_generators_rewound(closure, feasible, point)
-        _ = graph.gradient
-        self._audit_uses(graph, closure, feasible, point)
-        if (
-            is_custom
-            or is_kept
-            or effects.changes_buffers
-            or graph.is_constant
-            or self._first_order
-        ):
-            self._use_func = False
-        result = (self._twin(graph, closure, point) if self._use_func else None) or graph
-        # A custom backward can look right at one point and be wrong at the next.
-        if not is_custom:
-            self._trust(result)
-        return result
-
-    def _audit_uses(
-        self, graph: AutogradGraph, closure: Closure, feasible: FeasibleSet, point: Tensor
-    ) -> None:
-        """Check how a closure, whose gradient has been taken, uses its tensors."""
-        layout, effects = graph.layout, graph.trace.effects
+            return self._with_generators_rewound(closure, feasible, point, route)
 
         def residual_at(other: Tensor) -> Tensor:
-            with layout.holding(other, point), self.replay(closure, layout, effects, True) as again:
-                return again.residual
+            with layout.holding(other, point), self.replay(closure, layout, effects, plain) as at:
+                return at.residual
 
+        _ = graph.gradient
         audit.warn_of_broadcast(graph)
         if "losses" not in self._warned and audit.warn_of_losses(graph):
             self._warned.add("losses")
         audit.warn_of_kernels(graph, feasible)
         audit.check_unused(graph, point, feasible, residual_at)
+        if is_first_order:
+            return self._trusted(graph)
+        is_refused = is_custom or is_kept or effects.changes_buffers or graph.is_constant
+        self._use_func &= not (is_refused or self._first_order)
+        result = (self._twin(graph, closure, point) if self._use_func else None) or graph
+        self._has_audited_twice |= not is_custom
+        # A custom backward can look right at one point and be wrong at the next.
+        return result if is_custom else self._trusted(result)
 
-    def _trust(self, graph: Graph) -> None:
+    def _with_second_derivative(self, graph: AutogradGraph, point: Tensor) -> AutogradGraph:
+        try:
+            audit.check_adjoint(graph, point)
+        except NotTwiceDifferentiable:
+            self._first_order.add(graph.signature)
+            graph = RowsGraph.of(graph, self.deadline)
+            audit.check_adjoint(graph, point)
+        graph.shrink()
+        return graph
+
+    def _trusted(self, graph: Graph) -> Graph:
         if len(self._audited) >= _MAX_REMEMBERED:
             self._audited.clear()
         self._audited.add(graph.signature)
+        return graph
 
     def _with_generators_rewound(
-        self, closure: Closure, feasible: FeasibleSet, point: Tensor
+        self, closure: Closure, feasible: FeasibleSet, point: Tensor, route: Route
     ) -> Graph:
         """The last resort for draws within TorchScript, a checkpoint or a thread of its own."""
         before, self.care = self.care, replace(self.care, rewinds_generators=True)
         if before == self.care:
             raise audit.not_repeatable_error()
         try:
-            return self.linearize(closure, feasible, point)
+            return self.linearize(closure, feasible, point, route)
         except BaseException:
             self.care = before
             raise

@@ -45,6 +45,7 @@ class Graph(ABC):
 
     route: str
     residual: Tensor
+    keeps_graph = True  # Otherwise it serves one backward pass.
     is_constant = False  # Whether the residual depends on no parameter.
 
     def __init__(
@@ -140,7 +141,8 @@ class Graph(ABC):
     def signature(self) -> int:
         """What tells one kind of closure from another."""
         trace, ids = self.trace, map(id, self.layout.parameters)
-        return hash((self.route, self.code, trace.effects.draws.is_empty, *ids, *trace.operations))
+        kind = self.route, self.keeps_graph, self.code, trace.effects.draws.is_empty
+        return hash((*kind, *ids, *trace.operations))
 
 
 class FuncGraph(Graph):
@@ -185,11 +187,10 @@ class AutogradGraph(Graph):
     """`torch.autograd.grad` on the parameters themselves. It leaves `.grad` alone."""
 
     route = "autograd"
-    keeps_graph = True
 
     def _evaluate(self, closure: Closure) -> None:
-        output = Tracer(self.trace, self.layout.parameters).run(closure)
-        self.terms = flat_terms(output, self.layout.device)
+        self.returned = Tracer(self.trace, self.layout.parameters).run(closure)
+        self.terms = flat_terms(self.returned, self.layout.device)
         self.output = self._join(self.terms)
         if self.keeps_graph:  # The output may be a parameter, or a buffer that calls overwrite.
             self.output = self.output.clone()
@@ -249,13 +250,18 @@ class FirstOrderGraph(AutogradGraph):
     keeps_graph = False
 
     @cached_property
-    def loss_gradient(self) -> Tensor:
-        """JᵀF."""
+    def gradient(self) -> Tensor:
+        """JᵀF, in no other unit."""
         return self.vjp(self.residual)
 
-    def loss_gradient_without(self, skipped: Sequence[int]) -> Tensor:
-        """JᵀF, with zeros for some parameters, whose part of the backward pass is saved."""
+    def gradient_without(self, skipped: Sequence[int]) -> Tensor:
+        """With zeros for some parameters, whose part of the backward pass is saved."""
         return self.layout.flatten(self._pull(self.residual, skipped=skipped))
+
+    def square(self, unit: float) -> Tensor:
+        """‖F / unit‖², without a wait."""
+        residual = self.residual if unit == 1 else self.residual / unit
+        return residual.dot(residual)
 
 
 class RowsGraph(AutogradGraph):

@@ -101,6 +101,10 @@ class SideEffects:
     def is_empty(self) -> bool:
         return not self._cells and self.draws.is_empty
 
+    @property
+    def draws_any(self) -> bool:
+        return not self.draws.is_empty or any(isinstance(key, Stream) for key in self._cells)
+
     def undo(self) -> None:
         self.draws.give_back()
         for cell in reversed(self._cells.values()):

@@ -1,4 +1,4 @@
-"""The one analysis of a closure's structure, from which the kind of step and the solver follow."""
+"""The one analysis of a closure's structure, from which the solver follows."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -23,7 +23,6 @@ class Structure(NamedTuple):
     is_network: float = False  # Whether some weight multiplies the result of another.
     has_untraced_uses: float = False  # Whether weights also multiply outside the calls of layers.
     differentiates: float = False
-    draws: float = False
 
     @staticmethod
     def of(graph: AutogradGraph, uses: Uses) -> "Structure":
@@ -32,8 +31,7 @@ class Structure(NamedTuple):
         is_deep = uses.is_network or trace.is_recurrent or any(call.hidden for call in calls)
         return Structure(
             rows=len(graph.residual),
-            # A large batch favours the LM step through its factors, which recurrent weights lack.
-            samples=0 if trace.is_recurrent else min((len(c.input) for c in calls), default=0),
+            samples=min((len(call.input) for call in calls), default=0),
             flops=uses.flops,
             block_rows=len(graph.residual),
             entries=trace.entries,
@@ -41,7 +39,6 @@ class Structure(NamedTuple):
             is_network=is_deep or _has_opaque_layers(graph),
             has_untraced_uses=uses.products > len(trace.layers),
             differentiates=trace.differentiates,
-            draws=not trace.effects.draws.is_empty,
         )
 
     @staticmethod

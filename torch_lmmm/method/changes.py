@@ -2,19 +2,21 @@
 
 from ..model.linearization import Linearization
 from ..tuning import TUNED
-from .memory import Memory
+from .state import State
 
 
-def has_changed(linearization: Linearization, memory: Memory) -> tuple[bool, float | None]:
+def has_changed(
+    linearization: Linearization, state: State, steps: int
+) -> tuple[bool, float | None]:
     """Whether F is another than the last step left, and the noise level of ‖F‖."""
-    norm_noise, norm = memory.norm_noise, linearization.norm
-    change = 0.0 if memory.norm is None else abs(norm - memory.norm)
+    norm_noise, norm = state.norm_noise, linearization.norm
+    change = 0.0 if state.norm is None else abs(norm - state.norm)
     if change <= max(TUNED.norm_ulps * linearization.layout.eps * norm, norm_noise or 0.0):
         return False, norm_noise
     if (
         norm_noise is None
         or change <= TUNED.doubtful_change * norm_noise
-        or memory.steps % TUNED.noise_period == 0
+        or steps % TUNED.noise_period == 0
     ):
         # At a good fit, F is far smaller than the terms whose rounding it holds.
         terms = linearization.noise_level.residual * linearization.unit / linearization.eps

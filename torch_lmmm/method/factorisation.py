@@ -4,6 +4,7 @@ A trial costs one evaluation and one gradient, and no product with J. While one 
 rows do not interact, so the change of the gradient tells each row's true curvature.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,16 +13,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..autodiff.first_order import FirstOrderBlocks
+from ..autodiff import products
+from ..autodiff.calls import Calls
 from ..autodiff.products import Part
 from ..autodiff.ranks import Ranks
 from ..autodiff.residual import DOMAIN_ERRORS
 from ..deadline import Deadline, OutOfTime
 from ..layout import Layout
-from ..model.dense import Counts
 from ..model.factor import FactorModel, PlainStep, RowSet, gram_matrix
 from ..numerics import keep_freed_memory, norm, typical
-from ..projections.feasible import FeasiblePoint, finite_or
+from ..options import FACTORISATION
+from ..projections.feasible import FeasiblePoint, FeasibleSet, finite_or
+from ..records import Counts, StepRecord
 from ..tuning import TUNED
 
 
@@ -73,6 +76,30 @@ class Factorisation:
         )
 
 
+def may_be_product(feasible: FeasibleSet) -> bool:
+    """By shapes. On a small product overhead rules, and LM has less if the sets are only bounds."""
+    if feasible.layout.size <= TUNED.few_parameters or not (pairs := products.candidates(feasible)):
+        return False
+    tensors = feasible.layout.parameters
+    entries = math.prod(tensors[f.index].shape[f.rank_dim == 0] for f in pairs[0])
+    return not feasible.is_box or entries >= TUNED.least_product
+
+
+def recognise(calls: Calls, ranks: Ranks) -> Factorisation | None:
+    """The first state, if the residual is a function of a product. It moves the parameters."""
+    feasible, layout = calls.feasible, calls.feasible.layout
+    pairs = products.candidates(feasible)
+    moved = feasible.retract(products.off_zero(layout, calls.point, pairs[0]))
+    point, _ = finite_or(moved, calls.point)
+    feasible.forget_nan()
+    layout.write(point)
+    probes = ranks.sum(lambda: products.probes(calls), 2 * layout.size, layout.dtype).view(2, -1)
+    for probe, pair in itertools.product(probes, pairs):
+        if parts := products.parts_of(layout, point, probe, pair):
+            return Factorisation.first(layout, parts, point, probes[0])
+    return None
+
+
 class _Evaluation(NamedTuple):
     point: FeasiblePoint
     loss: float
@@ -85,20 +112,20 @@ class FactorisationStep:
 
     def __init__(
         self,
-        blocks: FirstOrderBlocks,
+        calls: Calls,
         ranks: Ranks,
         penalty: Tensor | None,
         deadline: Deadline,
         state: Factorisation,
     ) -> None:
-        self.blocks, self._ranks, self._penalty, self._deadline = blocks, ranks, penalty, deadline
-        self._feasible, self._layout = blocks.feasible, blocks.feasible.layout
+        self.calls, self._ranks, self._penalty, self._deadline = calls, ranks, penalty, deadline
+        self._feasible, self._layout = calls.feasible, calls.feasible.layout
         self.state, self.counts, self.updates, self.rejections = state, Counts(), 0, 0
         self._sets = {part: RowSet.of(self._feasible, part) for part in state.parts.values()}
         self._exact: set[Part] = set()
         self._is_first_step = not state.multipliers
         self._here = self._evaluate(None, Deadline())
-        self.first_loss, self.stationarity = self.loss, self._stationarity()
+        self.first_norm, self.stationarity = math.sqrt(2 * self.loss), self._stationarity()
         self._feasible.forget_nan()
 
     @property
@@ -108,6 +135,18 @@ class FactorisationStep:
     @property
     def _noise(self) -> float:
         return 2 * TUNED.norm_ulps * self._layout.eps * self.loss
+
+    def is_usual(self, tol: float | None) -> bool:
+        """Whether the start is outside `tol`, and its loss neither overflows nor underflows."""
+        limits = torch.finfo(self._layout.dtype)
+        is_in_range = limits.tiny / limits.eps**2 < self.loss < math.inf
+        return is_in_range and (tol or 0) < self.stationarity < math.inf
+
+    def record(self) -> StepRecord:
+        record = StepRecord(self.loss, True, self.stationarity, **vars(self.counts))
+        return replace(
+            record, rejections=self.rejections, inner_iterations=self.updates, solver=FACTORISATION
+        )
 
     def run(self) -> None:
         keep_freed_memory()
@@ -244,15 +283,13 @@ class FactorisationStep:
         forgiven: tuple[type[Exception], ...] = (),
     ) -> _Evaluation:
         """None stands for the closures' first call, at the start."""
-        blocks, layout, skipped = self.blocks, self._layout, lacking.members if lacking else []
-        at = blocks.point if point is None else point
+        layout, skipped = self._layout, lacking.members if lacking else []
+        at = self.calls.point if point is None else point
 
         def own() -> Tensor:
             deadline.check()
             try:
-                square, gradient = (
-                    blocks.evaluate(1) if point is None else blocks.move_to(at, skipped)
-                )
+                square, gradient = self.calls.square_and_gradient(point, skipped=skipped)
             except forgiven:
                 return at.new_full((layout.size + 1,), math.nan)
             return torch.cat([gradient, square.view(1).to(gradient)])

@@ -10,6 +10,7 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from ..model.quadratic import Step
 from ..projections.feasible import finite_or
+from ..records import StepRecord, loss_of
 from ..solvers.base import Solver
 from ..tuning import TUNED
 from .below_noise import BelowNoise, StallCounter
@@ -38,6 +39,20 @@ class Outcome:
     def failed(self, why: str) -> "Outcome":
         self.message = f"No step was accepted: {why}."
         return self
+
+    def record(self, at: Linearization, stationarity: float, solver: str, route: str) -> StepRecord:
+        return StepRecord(
+            loss=loss_of((self.trial or at).norm),
+            accepted=self.trial is not None,
+            stationarity=stationarity,
+            damping=self.damping,
+            rejections=self.rejections,
+            inner_iterations=self.inner_iterations,
+            **vars(at.counts),
+            solver=solver,
+            differentiation=route,
+            message=self.message,
+        )
 
 
 class _Stall(Exception):

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 from ..tuning import TUNED
-from .memory import Memory
+from .state import State
 
 
 def at_rates(linearization: Linearization, trial: Trial, rates: Sequence[float]) -> Trial | None:
     """The accepted step times each tensor's rate, or less of that if it would raise the loss."""
-    if all(rate == 1 for rate in rates):
+    if not rates:
         return trial
     start = linearization.point
     move = (trial.point - start) * linearization.layout.filled(rates)
@@ -27,14 +27,14 @@ def at_rates(linearization: Linearization, trial: Trial, rates: Sequence[float])
     return None
 
 
-def carry_damping(linearization: Linearization, memory: Memory) -> tuple[float | None, float]:
+def carry_damping(linearization: Linearization, state: State) -> tuple[float | None, float]:
     """The damping factor for another batch, and the new least damping."""
-    factor, least, previous = memory.damping_factor, memory.least_damping, memory.previous
+    factor, least, previous = state.damping_factor, state.least_damping, state.previous
     if previous.move is None or not factor:
         return factor, least
     norm, loss = linearization.norm, linearization.loss
     # After a short or easy batch, M = λ/‖F‖ is huge for no fault of the model. So λ carries over.
-    last_start = (memory.norm or 0.0) / math.sqrt(
+    last_start = (state.norm or 0.0) / math.sqrt(
         max(1 - previous.relative_reduction, linearization.eps)
     )
     if last_start < norm:

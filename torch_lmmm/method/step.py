@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 from ..deadline import Deadline
 from ..model.linearization import Linearization
 from ..model.quadratic import QuadraticModel
-from ..options import STOCHASTIC, Options
+from ..options import Options
 from ..solvers.base import History, PreviousStep, Settings
 from ..solvers.costs import Situation
 from ..solvers.table import PAPER_SOLVERS, SOLVERS, SolverKind, choose_solver
 from ..tuning import TUNED
-from . import choice, minibatches
+from . import minibatches
 from .below_noise import BelowNoise, StallCounter
 from .changes import has_changed
 from .convergence import Check, check_convergence
 from .damping import Damping, PaperDamping
 from .loop import Outcome, Search
-from .memory import Memory
 from .scaling import Scaling, evened, is_uniform_on_sets, rescale
+from .state import State
 from .stopping import stationarity
 
 
@@ -33,7 +33,7 @@ class Goal:
 
 
 class Iteration:
-    """The method at one point. It changes neither the parameters nor the memory that it gets.
+    """The method at one point. It changes neither the parameters nor the state that it gets.
 
     Three facts choose its rules: whether it is the published method, whether it sees a minibatch,
     and whether it has been restarted after a stall.
@@ -43,140 +43,136 @@ class Iteration:
         self,
         linearization: Linearization,
         options: Options,
-        memory: Memory,
+        state: State,
+        steps: int,
         goal: Goal,
-        rates: Sequence[float],
+        rates: Sequence[float] = (),
+        is_fixed: bool | None = None,
     ) -> None:
-        self._linearization, self._options, self._goal = linearization, options, goal
-        is_changed, norm_noise = has_changed(linearization, memory)
-        memory = replace(memory.after_change() if is_changed else memory, norm_noise=norm_noise)
-        self._kind = self._choose_solver(memory)
-        # New collocation points or weights are no noisy sample, so dense steps need not hold back.
-        is_new = is_changed and not (linearization.differentiates and self._kind.is_dense)
-        is_new = is_new if options.minibatches is None else options.minibatches
-        self._is_minibatch = is_new and not options.published
-        self._rates = rates if self._is_minibatch else ()
-        memory = self._count_batch(memory)
-        has_slowed = choice.has_slowed(memory, linearization.layout.size)
-        self.may_turn_stochastic = has_slowed or choice.has_become_minibatches(memory, options)
-        if self._kind.name != memory.solver:
+        """`steps` counts those of all kinds. Unless told `is_fixed`, it goes by the loss."""
+        self._linearization, self._options = linearization, options
+        self._steps, self._goal = steps, goal
+        is_changed, norm_noise = has_changed(linearization, state, steps)
+        state = replace(state.after_change() if is_changed else state, norm_noise=norm_noise)
+        self._kind, self.has_new_objective = self._choose_solver(state), is_changed
+        may_be_new = is_new = bool(options.minibatches)
+        if is_fixed is not None:  # Then the next batch will judge a full step.
+            may_be_new = not is_fixed
+        elif options.minibatches is None and not options.published:
+            may_be_new = is_changed or (state.norm is None and not goal.checks_convergence)
+            # New collocation points are no noisy sample, so dense steps need not hold back.
+            is_new = is_changed and not (linearization.differentiates and self._kind.is_dense)
+        self._is_minibatch = is_new
+        self._rates = rates if may_be_new and any(rate != 1 for rate in rates) else ()
+        if self._kind.name != state.solver:
             # In a subspace M falls slowly, so a new guess would cost some twenty steps.
-            factor = memory.damping_factor if self._kind.is_reduced else None
-            memory = replace(memory.fresh(self._kind.name), damping_factor=factor)
+            factor = state.damping_factor if self._kind.is_reduced else None
+            state = replace(state.fresh(self._kind.name), damping_factor=factor)
         elif self._is_minibatch:
-            factor, least = minibatches.carry_damping(linearization, memory)
-            memory = replace(memory, damping_factor=factor, least_damping=least)
-        self._memory = memory
+            factor, least = minibatches.carry_damping(linearization, state)
+            state = replace(state, damping_factor=factor, least_damping=least)
+        self._state = state
 
     def measure(self) -> float:
         """The stationarity, at less cost than `run` has for it."""
-        if self._memory.curvature is None or self._kind.is_dense:
+        if self._state.curvature is None or self._kind.is_dense:
             # Written out, slow rows are projected onto from the point's own face.
             by_rows = self._kind.is_dense and self._linearization.feasible.has_slow_rows
             model = QuadraticModel(self._linearization, None, by_rows)
             return self._stationarity(model, model.gradient_curvature())
-        model, memory = self._scaled(self._memory)
-        return self._stationarity(model, memory.curvature)
+        model, state = self._scaled(self._state)
+        return self._stationarity(model, state.curvature)
 
-    def run(self) -> tuple[float, Outcome | None, Memory]:
-        """The stationarity; the outcome, unless `tol` is met already; and the new memory."""
+    def run(self) -> tuple[float, Outcome | None, State]:
+        """The stationarity; the outcome, unless `tol` is met already; and the new state."""
         linearization, tol = self._linearization, self._goal.tol
-        model, memory = self._scaled(self._memory)
+        model, state = self._scaled(self._state)
         is_euclidean = is_uniform_on_sets(model.steps.scale, linearization)
-        slope = self._stationarity(model, memory.curvature) if is_euclidean else self.measure()
+        slope = self._stationarity(model, state.curvature) if is_euclidean else self.measure()
         if tol is not None and slope <= tol:
-            return slope, None, memory
-        outcome, memory = self._search(model, memory)
+            return slope, None, state
+        outcome, state = self._search(model, state)
         # One batch that is already fitted is no reason to drop what the others have taught.
-        if not outcome.trial and (self._goal.checks_convergence or not self._is_minibatch):
+        is_held_back = self._is_minibatch or self._rates
+        if not outcome.trial and (self._goal.checks_convergence or not is_held_back):
             check = check_convergence(
                 linearization, self._kind.is_exact, self._goal.checks_convergence
             )
             outcome.reason = check.reason
             if (check.reason or tol is not None) and not self._options.published:
-                outcome, memory = self._restart(outcome, check, memory)
+                outcome, state = self._restart(outcome, check, state)
         if outcome.trial and not self._kind.is_dense:
-            memory = self._count_products(memory, outcome)
+            state = self._count_products(state, outcome)
         norm = (outcome.trial or linearization).norm
-        memory = replace(memory, steps=memory.steps + 1, age=memory.age + 1, norm=norm)
-        return slope, outcome, replace(memory, rows=linearization.rows)
+        return slope, outcome, replace(state, age=state.age + 1, norm=norm)
 
     @property
     def is_dense(self) -> bool:
         return self._kind.is_dense
 
-    def _count_batch(self, memory: Memory) -> Memory:
-        # The count starts anew after stochastic steps, so that new batches lead back to them.
-        if memory.solver in (None, STOCHASTIC) or self._goal.checks_convergence:
-            return replace(memory, changes=0)
-        memory, norm = memory.after_batch(self._is_minibatch), self._linearization.norm
-        if memory.changes > 0:
-            return choice.with_loss(memory, norm * norm / self._linearization.rows)
-        return memory
-
-    def _choose_solver(self, memory: Memory) -> SolverKind:
+    def _choose_solver(self, state: State) -> SolverKind:
         kinds = PAPER_SOLVERS if self._options.published else SOLVERS
         name, model = self._options.solver_name, QuadraticModel(self._linearization, None)
         situation = Situation(
-            wasted_products=memory.wasted_products,
-            inexact_products=memory.inexact_products,
-            has_given_up=memory.has_given_up,
-            has_outgrown_subspace=memory.has_outgrown_subspace,
+            wasted_products=state.wasted_products,
+            inexact_products=state.inexact_products,
+            has_given_up=state.has_given_up,
+            has_outgrown_subspace=state.has_outgrown_subspace,
         )
-        return choose_solver(kinds, name, model, memory.solver, situation)
+        return choose_solver(kinds, name, model, state.solver, situation)
 
     def _stationarity(self, model: QuadraticModel, curvature: float | None) -> float:
         return stationarity(self._linearization, model, curvature or 1.0, self._goal.tol)
 
-    def _scaled(self, memory: Memory) -> tuple[QuadraticModel, Memory]:
+    def _scaled(self, state: State) -> tuple[QuadraticModel, State]:
         linearization, kind = self._linearization, self._kind
         scaling, is_new = Scaling(), False
         if kind.takes_scale:
-            is_first = memory.curvature is None
+            is_first = state.curvature is None
             scaling, is_new = rescale(
-                linearization, kind, memory.scaling, is_first, by_columns=memory.restarted
+                linearization, kind, state.scaling, is_first, by_columns=state.restarted
             )
         scale = evened(scaling.scale, linearization) if kind.is_exact else scaling.scale
         model = QuadraticModel(linearization, scale, kind.is_dense)
-        factor = None if is_new and not kind.is_reduced else memory.damping_factor
-        curvature = None if is_new else memory.curvature
+        factor = None if is_new and not kind.is_reduced else state.damping_factor
+        curvature = None if is_new else state.curvature
         curvature = curvature or kind.first_curvature or model.gradient_curvature()
-        return model, replace(memory, scaling=scaling, damping_factor=factor, curvature=curvature)
+        return model, replace(state, scaling=scaling, damping_factor=factor, curvature=curvature)
 
-    def _search(self, model: QuadraticModel, memory: Memory) -> tuple[Outcome, Memory]:
+    def _search(self, model: QuadraticModel, state: State) -> tuple[Outcome, State]:
         linearization, options, tol = self._linearization, self._options, self._goal.tol
         if not (linearization.norm and linearization.gradient_norm):
-            return Outcome().failed("the gradient is zero"), memory
+            return Outcome().failed("the gradient is zero"), state
         history = History(
-            memory.curvature or 1.0, memory.previous, memory.steps, memory.age, memory.solver_memory
+            state.curvature or 1.0, state.previous, self._steps, state.age, state.solver_memory
         )
-        solver = self._kind.build(model, self._settings(model, memory), history)
-        least = memory.least_damping if self._is_minibatch else 0.0
+        solver = self._kind.build(model, self._settings(model, state), history)
+        least = state.least_damping if self._is_minibatch else 0.0
         rule = (PaperDamping if options.published else Damping)(
             options, solver, linearization.norm, least
         )
         # Only an exact step shows how far the solution is. A `tol` may need every digit.
         negligible = TUNED.negligible_change if self._kind.is_exact and tol is None else 0.0
-        noise = BelowNoise(linearization, solver, memory.stall_counter, negligible)
+        noise = BelowNoise(linearization, solver, state.stall_counter, negligible)
         search = Search(linearization, solver, rule, noise, options.published)
-        outcome = search.run(memory.damping_factor)
-        memory = replace(memory, curvature=solver.curvature, solver_memory=solver.memory)
+        outcome = search.run(state.damping_factor)
+        state = replace(state, curvature=solver.curvature, solver_memory=solver.memory)
         if solver.is_outgrown:
-            memory = replace(memory, has_outgrown_subspace=True)
+            state = replace(state, has_outgrown_subspace=True)
         if not (outcome.trial and (attempt := outcome.attempt)):
-            return outcome, memory
+            return outcome, state
         outcome.trial = trial = minibatches.at_rates(linearization, outcome.trial, self._rates)
         if not trial:
-            return outcome.failed("at the groups' lr, it raises the loss"), memory
+            return outcome.failed("at the groups' lr, it raises the loss"), state
         move, relative_reduction = trial.point - model.point, -trial.change / model.loss
         return outcome, replace(
-            memory,
+            state,
             damping_factor=rule.factor_after_success(attempt),
             previous=PreviousStep(move, attempt.damping_share, relative_reduction),
             stall_counter=outcome.stall_counter,
         )
 
-    def _settings(self, model: QuadraticModel, memory: Memory) -> Settings:
+    def _settings(self, model: QuadraticModel, state: State) -> Settings:
         tol = (self._goal.tol or 0.0) if model.steps.scale is None else 0.0
         return Settings(
             self._options.max_inner_iterations,
@@ -184,48 +180,48 @@ class Iteration:
             self._options.solver,
             enough=TUNED.tol_share * tol / self._linearization.unit,
             is_minibatch=self._is_minibatch,
-            is_careful=memory.restarted,
+            is_careful=state.restarted,
         )
 
-    def _restart(self, stall: Outcome, check: Check, memory: Memory) -> tuple[Outcome, Memory]:
+    def _restart(self, stall: Outcome, check: Check, state: State) -> tuple[Outcome, State]:
         """The recovery from a stall: forget everything, and go on with more care.
 
         From here on, J is factorised if it fits, and the variables are scaled by its columns. The
         first step goes to the lower point that the check has found, if there is one.
         """
-        norm, stuck = self._linearization.norm, replace(memory, wasted_products=math.inf)
+        norm, stuck = self._linearization.norm, replace(state, wasted_products=math.inf)
         kind = self._choose_solver(stuck)
-        is_fresh = not memory.age and kind is self._kind
-        if norm < (1 - TUNED.visible_progress) * memory.restart_norm and not is_fresh:
+        is_fresh = not state.age and kind is self._kind
+        if norm < (1 - TUNED.visible_progress) * state.restart_norm and not is_fresh:
             self._kind = kind
-            memory = replace(stuck.fresh(kind.name), restarted=True, restart_norm=norm)
+            state = replace(stuck.fresh(kind.name), restarted=True, restart_norm=norm)
         elif check.lower is None:
-            return stall, memory
+            return stall, state
         if check.lower:
             previous = PreviousStep(relative_reduction=0.0)
-            memory = replace(memory, stall_counter=StallCounter(), previous=previous)
-            return replace(stall, trial=check.lower, message="", reason=None), memory
-        outcome, memory = self._search(*self._scaled(memory))
+            state = replace(state, stall_counter=StallCounter(), previous=previous)
+            return replace(stall, trial=check.lower, message="", reason=None), state
+        outcome, state = self._search(*self._scaled(state))
         outcome.rejections += stall.rejections
         outcome.inner_iterations += stall.inner_iterations
         outcome.reason = None if outcome.trial else stall.reason
-        return outcome, memory
+        return outcome, state
 
-    def _count_products(self, memory: Memory, outcome: Outcome) -> Memory:
+    def _count_products(self, state: State, outcome: Outcome) -> State:
         """Add an iterative step's products to those that a dense step might have saved."""
-        counts, last = self._linearization.counts, memory.previous
+        counts, last = self._linearization.counts, state.previous
         share, has_given_up = (
             last.relative_reduction,
             outcome.inner_iterations >= TUNED.max_inner_iterations,
         )
-        is_slow = share > TUNED.converging_share * abs(self._memory.previous.relative_reduction)
+        is_slow = share > TUNED.converging_share * abs(self._state.previous.relative_reduction)
         spent = (counts.jvps + counts.vjps) * (is_slow or has_given_up)
         is_wasted = share < TUNED.slow_reduction or has_given_up
         is_short = self._linearization.eps < share < TUNED.short_reduction
         is_inexact = is_short and last.damping_share < TUNED.undamped_share
         return replace(
-            memory,
-            wasted_products=memory.wasted_products + spent if is_wasted else 0.0,
-            inexact_products=memory.inexact_products + spent if is_inexact else 0.0,
+            state,
+            wasted_products=state.wasted_products + spent if is_wasted else 0.0,
+            inexact_products=state.inexact_products + spent if is_inexact else 0.0,
             has_given_up=has_given_up,
         )

@@ -15,6 +15,7 @@ from ..autodiff.residual import nan_product_error
 from ..autodiff.routes import Graph
 from ..autodiff.rows import Rows
 from ..numerics import decomposed, gram, norms, widest_dtype
+from ..records import Counts
 from .penalty import Penalty
 
 MAX_DENSE_PARAMETERS = 200_000  # Beyond it, the cap on entries leaves too few rows to matter.
@@ -40,15 +41,6 @@ def check_dense_size(user: str, parameters: int, rows: int = 0, block_rows: int 
             f"parameters, and {MAX_DENSE_ENTRIES:,} entries in a row block. Use solver='auto' to "
             "fit it, freeze parameters, or pass a list of closures."
         )
-
-
-@dataclass
-class Counts:
-    """Passes over the whole residual that the method asked for. Audits are not among them."""
-
-    evaluations: int = 0
-    jvps: int = 0
-    vjps: int = 0
 
 
 @dataclass(frozen=True)
@@ -89,7 +81,7 @@ class DenseJacobian:
             for block in self._kept:
                 result = update(result, block)
             return result
-        fits = sum(self._blocks.rows) * self._size <= MAX_DENSE_ENTRIES
+        fits = sum(self._blocks.calls.rows) * self._size <= MAX_DENSE_ENTRIES
         kept, jvps, vjps = [], 0, 0
         for start, residual, rows in self._blocks.jacobians(self._basis, MAX_DENSE_ENTRIES):
             block = _Block(rows, residual[rows.order].to(self._dtype) / self._unit, start)
@@ -224,7 +216,7 @@ class DenseJacobian:
 
     def _trial_rows(self, trial: Trial, start: int, count: int) -> Tensor:
         """NaN if the trial has other rows, so that nothing comes of it on any rank."""
-        if trial.residual is None or len(trial.residual) != sum(self._blocks.rows):
+        if trial.residual is None or len(trial.residual) != sum(self._blocks.calls.rows):
             return self._blocks.point.new_full((count,), math.nan)
         return trial.residual[start : start + count]
 

@@ -18,8 +18,9 @@ from ..autodiff.routes import LARGE_ENTRIES, Graph
 from ..autodiff.structure import Structure
 from ..numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from ..projections.feasible import FeasiblePoint
+from ..records import Counts
 from ..tuning import TUNED
-from .dense import Counts, DenseJacobian, fits_dense
+from .dense import DenseJacobian, fits_dense
 from .noise_level import NoiseLevel, explained_loss, loss_variance
 from .penalty import Penalty
 
@@ -63,15 +64,15 @@ class Linearization:
 
         def summary() -> list[float]:
             blocks.evaluate()
-            sizes = [blocks.norm, sum(blocks.rows), max(blocks.rows, default=0)]
+            sizes = [blocks.norm, sum(blocks.calls.rows), max(blocks.calls.rows, default=0)]
             flags = [
-                blocks.varies,
+                blocks.calls.varies,
                 blocks.graph is not None,
                 blocks.may_read_back,
                 blocks.normalises,
                 blocks.differentiates,
             ]
-            return [*sizes, blocks.eps, blocks.cuts, *flags, *blocks.layers]
+            return [*sizes, blocks.calls.eps, blocks.cuts, *flags, *blocks.layers]
 
         summaries = ranks.gather(summary, 10 + len(blocks.layers))
         columns = zip(*(row[:10] for row in summaries), strict=True)

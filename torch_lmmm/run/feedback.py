@@ -7,6 +7,19 @@ from ..autodiff.blocks import Trial
 from ..model.linearization import Linearization
 
 _NOTABLE_RISE = 1.01  # Of the loss.
+_NOISES = 100  # Sums in another order can differ by so many noise levels.
+
+
+def after_lm_step(warned: set[str], at: Linearization, trial: Trial | None, is_slow: bool) -> None:
+    """`warned` holds the topics that have had their one warning."""
+    if trial and "buffers" not in warned and _warn_of_feedback(at, trial):
+        warned.add("buffers")
+    if trial and is_slow and "slow" not in warned and _warn_of_slow_path(at):
+        warned.add("slow")
+    if not trial and "state" not in warned and at.counts.evaluations > 1:
+        tolerance = math.sqrt(at.eps) * at.norm + _NOISES * at.noise_level.residual * at.unit
+        if warn_of_state(at.norm, at.try_point(at.point).norm, tolerance):
+            warned.add("state")
 
 
 def warn_of_state(first_norm: float, later_norm: float, tolerance: float) -> bool:
@@ -36,7 +49,7 @@ def warn_of_false_gradient() -> None:
     )
 
 
-def warn_of_slow_path(linearization: Linearization) -> bool:
+def _warn_of_slow_path(linearization: Linearization) -> bool:
     """For an iterative step: warn, and say so, if it is a PINN's."""
     if not (linearization.differentiates and linearization.is_network):
         return False
@@ -59,12 +72,12 @@ def warn_of_slow_path(linearization: Linearization) -> bool:
     return True
 
 
-def warn_of_feedback(linearization: Linearization, trial: Trial) -> bool:
+def _warn_of_feedback(linearization: Linearization, trial: Trial) -> bool:
     """Warn, and say so, if the loss at an accepted point rises once the buffers have advanced."""
     if not linearization.may_read_back:
         return False
     blocks = linearization.blocks
-    blocks.keep_effects()
+    blocks.calls.keep_effects()
     parts = linearization.ranks.gather(lambda: [blocks.next_norm(trial.point)], 1)
     if linearization.penalty:
         parts.append(linearization.penalty.compare(trial.point, linearization.unit))

@@ -14,11 +14,12 @@ from torch import Tensor
 from ..autodiff.closure_kinds import code_of, looks_like_a_residual, watch
 from ..autodiff.residual import ClosureError
 from ..deadline import Deadline
+from ..method import state as lm
 from ..options import STOCHASTIC
 from ..records import StepRecord
 from ..settings import for_exact_products
-from ..stochastic.state import State
 from ..stochastic.step import take_step
+from .choice import Evidence
 from .environment import isolated
 from .signals import Signals
 from .stepper import Stepper
@@ -122,7 +123,7 @@ class GradientSteps:
         """The values. Those that are new to their sets are projected."""
         memory = self._stepper.memory
         values = [slot.read(memory.masters) for slot in slots]
-        held = memory.stochastic.held() if memory.stochastic else set()
+        held = memory.stochastic_state.held()
         for slot, value in zip(slots, values, strict=True):
             if slot.place not in held:
                 slot.project_start(value)
@@ -131,13 +132,12 @@ class GradientSteps:
     def _step(self, runs: Sequence[Run], slots: list[Slot]) -> list[float]:
         """The norms of the gradients that the host has now seen for the first time."""
         started, memory = time.perf_counter(), self._stepper.memory
-        memory = memory if memory.solver == STOCHASTIC else memory.fresh(STOCHASTIC)
         values = self._begin(slots)
         variables = [
             slot.variable(run, value, [member.parameter.grad for member in run.members])
             for slot, run, value in zip(slots, runs, values, strict=True)
         ]
-        move = take_step(memory.stochastic or State(), variables)
+        move = take_step(memory.stochastic_state, variables)
         if not move.has_waited or math.isfinite(move.gradient_norm):
             for slot, value in zip(slots, values, strict=True):
                 slot.write(value)
@@ -145,8 +145,9 @@ class GradientSteps:
             self._stepper.memory = replace(
                 memory,
                 steps=memory.steps + 1,
-                norm=None,
-                stochastic=move.state,
+                evidence=Evidence(STOCHASTIC, stochastic_steps=memory.evidence.stochastic_steps),
+                lm_state=lm.State(),
+                stochastic_state=move.state,
                 masters=memory.masters | masters,
             )
         self._stepper.last_step = partial(
@@ -166,18 +167,5 @@ def _record(gradient_norm: Tensor, seconds: float) -> StepRecord:
     """Reading the norm waits for the device, so this is put off until somebody asks."""
     norm = float(gradient_norm)
     message = _NO_GRADIENT if norm == 0 else "" if math.isfinite(norm) else _NOT_FINITE
-    return StepRecord(
-        loss=math.nan,
-        accepted=not message,
-        stationarity=norm,
-        damping=0.0,
-        rejections=0,
-        inner_iterations=1,
-        evaluations=0,
-        jvps=0,
-        vjps=0,
-        solver=STOCHASTIC,
-        differentiation="grad",
-        seconds=seconds,
-        message=message,
-    )
+    record = StepRecord(math.nan, not message, norm, seconds=seconds, message=message)
+    return replace(record, solver=STOCHASTIC, differentiation="grad")

@@ -1,48 +1,59 @@
-"""Takes steps as all or nothing: parameters, buffers and memory change together, or not at all."""
+"""Chooses a kind of step, takes it, and commits it: parameters, buffers and memory together."""
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
 
-from torch import Tensor
-
-from ..autodiff.blocks import RowBlocks, Trial
+from ..autodiff.blocks import RowBlocks, Surveys, Trial
 from ..autodiff.ranks import Ranks
-from ..autodiff.residual import Closure, NotFinite
+from ..autodiff.residual import NotFinite
 from ..autodiff.router import Router
 from ..autodiff.side_effects import UndoLog
 from ..deadline import GRACE_SECONDS, Deadline, OutOfTime
-from ..method.memory import Memory
+from ..method import state as lm
+from ..method.factorisation import Factorisation, FactorisationStep
 from ..method.step import Goal, Iteration
 from ..model.linearization import Linearization
-from ..options import Options
-from ..records import StepRecord
+from ..options import FACTORISATION, STOCHASTIC, Options
+from ..records import StepRecord, loss_of
+from ..settings import FOR_A_STEP
 from ..solvers.table import check_size
+from . import feedback
 from .agreement import Agreement, Problem
-from .feedback import warn_of_feedback, warn_of_slow_path, warn_of_state
+from .choice import LM, Choice, after_step, choose, with_trial
+from .memory import Memory
+from .tested import TestedStep
 from .transaction import Transaction, check_finite
+from .variables import Slots
 
 T = TypeVar("T")
 ONE_STEP = Goal()
-_NOISES = 100  # Sums in another order can differ by so many noise levels.
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     """What came of a request for a step. There is no record if the point was good enough."""
 
-    loss_before: float
+    norm_before: float  # ‖F‖, with the penalty.
     stationarity: float
     record: StepRecord | None = None
+    norm_after: float | None = None  # If another batch could hardly have the same.
     accepted: Trial | None = None
     reason: str | None = None  # If no step was accepted: why the point is no solution.
     buffers: UndoLog | None = None
 
     @property
+    def loss_before(self) -> float:
+        return loss_of(self.norm_before)
+
+    @property
     def has_moved(self) -> bool:
         return self.record is not None and self.record.accepted
+
+
+Taken = tuple[Report, Choice, Memory]
 
 
 class Stepper:
@@ -50,10 +61,10 @@ class Stepper:
 
     def __init__(self, options: Options, ranks: Ranks) -> None:
         self.options, self.ranks, self.agreement = options, ranks, Agreement(ranks)
-        self.memory = Memory(trainable=[], steps=0)
+        self.memory = Memory()
         self._last_step: StepRecord | Callable[[], StepRecord] | None = None
         self.warned: set[str] = set()  # Topics, each of which gets one warning.
-        self._router = Router(self.warned)
+        self._router, self._surveys, self._slots = Router(self.warned), Surveys(), Slots()
 
     @property
     def last_step(self) -> StepRecord | None:
@@ -67,60 +78,25 @@ class Stepper:
         self._last_step = record
 
     def step(self, problem: Problem, goal: Goal = ONE_STEP, start: Trial | None = None) -> Report:
-        report = self._search(problem, time.perf_counter(), False, goal, start)
-        assert report
-        return report
+        started = time.perf_counter()
 
-    def _search(
-        self,
-        problem: Problem,
-        started: float,
-        may_decline: bool,
-        goal: Goal = ONE_STEP,
-        start: Trial | None = None,
-    ) -> Report | None:
-        """A step of the LM loop. It may decline, with None, when a run of minibatches begins."""
-        refuse_weight_decay(problem)
-        check_size(self.options.solver_name, problem.feasible.layout.size)
+        def work(transaction: Transaction, memory: Memory) -> Report:
+            choice = self._choose(transaction, memory, goal)
+            if choice.tries_lm:
+                choice, memory = self._try_lm(transaction, choice, memory)
+            take = {LM: self._lm, FACTORISATION: self._factorise, STOCHASTIC: self._stochastic}
+            taken = partial(take[choice.kind], transaction, choice, memory, goal)
+            report, choice, memory = taken() if choice.kind == STOCHASTIC else FOR_A_STEP.run(taken)
+            if report.record is None:
+                return report
+            norms = report.norm_before, report.norm_after, memory.lm_state.norm_noise or 0.0
+            evidence = after_step(transaction, choice, *norms)
+            record = replace(report.record, seconds=time.perf_counter() - started)
+            self.memory = replace(memory, steps=memory.steps + 1, evidence=evidence)
+            self.last_step = record
+            return report._replace(record=record)
 
-        def work(linearization: Linearization) -> Report | None:
-            iteration = self._iteration(linearization, problem, goal)
-            if may_decline and iteration.may_turn_stochastic:
-                self._leave(linearization)
-                return None
-            stationarity, outcome, memory = iteration.run()
-            if outcome is None:
-                self._leave(linearization)
-                return Report(loss_of(linearization.norm), stationarity)
-            record = StepRecord(
-                loss=loss_of((outcome.trial or linearization).norm),
-                accepted=outcome.trial is not None,
-                stationarity=stationarity,
-                damping=outcome.damping,
-                rejections=outcome.rejections,
-                inner_iterations=outcome.inner_iterations,
-                **vars(linearization.counts),
-                solver=memory.solver or "",
-                differentiation=self._router.route,
-                seconds=time.perf_counter() - started,
-                message=outcome.message,
-            )
-            if outcome.trial:
-                if "buffers" not in self.warned and warn_of_feedback(linearization, outcome.trial):
-                    self.warned.add("buffers")
-                may_be_slow = self.options.solver == "auto" and not iteration.is_dense
-                if may_be_slow and "slow" not in self.warned and warn_of_slow_path(linearization):
-                    self.warned.add("slow")
-                linearization.layout.write(outcome.trial.point)
-            else:
-                self._check_repeats(linearization)
-                self.ranks.confirm()  # An accepted trial is itself the last exchange.
-            linearization.blocks.keep_effects()
-            loss, buffers = loss_of(linearization.norm), linearization.blocks.undo_log
-            self.memory, self.last_step = memory.after_lm(record, loss), record
-            return Report(loss, stationarity, record, outcome.trial, outcome.reason, buffers)
-
-        return self._visit(problem, work, goal.deadline, start)
+        return self._transact(problem, work, start)
 
     def measure(self, problem: Problem, goal: Goal, start: Trial | None) -> Report:
         """The loss and the stationarity at the parameters, which are projected but take no step.
@@ -128,91 +104,156 @@ class Stepper:
         The stationarity is NaN if its projections take long, and the goal's time is up.
         """
 
-        def work(linearization: Linearization) -> Report:
+        def look(at: Linearization, memory: Memory) -> Report:
             if self.ranks.count == 1:  # One rank alone must not leave an exchange out.
                 end = max(goal.deadline.end, Deadline.after(GRACE_SECONDS).end)
-                linearization.feasible.obey(replace(linearization.blocks.deadline, end=end))
+                at.feasible.obey(replace(at.blocks.deadline, end=end))
             try:
-                stationarity = self._iteration(linearization, problem, goal).measure()
+                iteration = Iteration(at, self.options, memory.lm_state, memory.steps, goal)
+                return Report(at.norm, iteration.measure())
             except OutOfTime:
-                stationarity = math.nan
-            self._leave(linearization)
-            return Report(loss_of(linearization.norm), stationarity)
+                return Report(at.norm, math.nan)
 
-        return self._visit(problem, work, Deadline(), start)
+        def work(transaction: Transaction, memory: Memory) -> Report:
+            if state := self._choose(transaction, memory, goal).factorisation:
+                step = transaction.aside(lambda: self._factors(transaction, state, ONE_STEP))
+                if step.is_usual(goal.tol):
+                    return Report(step.first_norm, step.stationarity)
+            return transaction.aside(lambda: look(self._linearize(transaction), memory))
+
+        return self._transact(problem, work, start)
 
     def inspect(self, problem: Problem, look: Callable[[Linearization], T]) -> T:
         """Look at the linearization at the projected parameters, and put everything back."""
-        original = problem.feasible.layout.read()
 
-        def work(linearization: Linearization) -> T:
-            result = look(linearization)
-            self._leave(linearization)
-            linearization.layout.write(original)
-            return result
+        def work(transaction: Transaction, _: Memory) -> T:
+            original = transaction.original
+            return transaction.aside(lambda: look(self._linearize(transaction)), back_to=original)
 
-        return self._visit(problem, work, Deadline())
+        return self._transact(problem, work)
 
-    def _visit(
-        self,
-        problem: Problem,
-        work: Callable[[Linearization], T],
-        deadline: Deadline,
-        start: Trial | None = None,
+    def _transact(
+        self, problem: Problem, work: Callable[[Transaction, Memory], T], start: Trial | None = None
     ) -> T:
-        """Project the parameters, and work on the linearization there. An error undoes it all."""
-        transaction = Transaction(problem, self.ranks, start.point if start else None)
-
-        def attempt(closures: Sequence[Closure]) -> T:
-            point = start.point if start else transaction.project_start()
-            pausing = transaction.pausing(deadline)
-            blocks = RowBlocks(closures, problem.feasible, self._router, point, start, pausing)
-            return work(_linearize(transaction.watching(blocks), self.ranks, problem.penalty))
-
+        """An error undoes the work. After a NaN, it starts anew with singular entries cut."""
+        transaction = Transaction(problem, self.ranks, self._router, start)
+        memory = self.memory.over(problem.trainable, transaction.original)
         try:
-            return transaction.run(attempt)
+            return transaction.run(lambda: work(transaction, memory))
         except NotFinite:
-            if not self._router.cut_singular_entries():
+            if self._router.cuts_singular_entries(True):
                 raise
-        return self._visit(problem, work, deadline, None)
+        try:
+            return self._transact(problem, work)
+        except NotFinite:  # The batch was at fault, and cutting would slow all later ones.
+            self._router.cuts_singular_entries(False)
+            raise
 
-    def _iteration(self, linearization: Linearization, problem: Problem, goal: Goal) -> Iteration:
-        memory = self._memory_for(problem, linearization.point)
-        return Iteration(linearization, self.options, memory, goal, problem.rates)
+    def _choose(self, transaction: Transaction, memory: Memory, goal: Goal) -> Choice:
+        is_loop = not goal.checks_convergence
+        return choose(transaction, self.options, memory.evidence, memory.factorisation, is_loop)
 
-    def _memory_of(self, problem: Problem) -> Memory:
-        is_current = self.memory.trainable == problem.trainable
-        return self.memory if is_current else Memory(problem.trainable, self.memory.steps)
-
-    def _memory_for(self, problem: Problem, like: Tensor) -> Memory:
-        return self._memory_of(problem).to(like)
-
-    def _check_repeats(self, linearization: Linearization) -> None:
-        if "state" not in self.warned and linearization.counts.evaluations > 1:
-            norm, noise = linearization.norm, linearization.noise_level.residual
-            tolerance = math.sqrt(linearization.eps) * norm + _NOISES * noise * linearization.unit
-            if warn_of_state(norm, linearization.try_point(linearization.point).norm, tolerance):
-                self.warned.add("state")
-
-    def _leave(self, linearization: Linearization) -> None:
-        """End a visit to a point from which no step is tried."""
+    def _stochastic(
+        self, transaction: Transaction, choice: Choice, memory: Memory, _: Goal
+    ) -> Taken:
+        step = TestedStep(transaction, memory.tested, choice.evidence.stochastic_steps)
+        record = step.run(memory.stochastic_state, self._slots, self.warned)
         self.ranks.confirm()
-        linearization.blocks.undo()
+        # LM steps may be back at once, and then need what they have learned.
+        keeps_lm = choice.tries_lm or choice.evidence.kind == LM
+        lm_state = memory.lm_state if keeps_lm else lm.State()
+        report = Report(step.norm_before, record.stationarity, record, step.norm_after)
+        memory = replace(memory, stochastic_state=step.state, tested=step.tested, lm_state=lm_state)
+        return report, choice, memory
+
+    def _factorise(
+        self, transaction: Transaction, choice: Choice, memory: Memory, goal: Goal
+    ) -> Taken:
+        """LM steps take over once this one finds nothing to do, or anything unusual."""
+        _refuse_weight_decay(transaction.problem)
+        assert choice.factorisation
+        step = self._factors(transaction, choice.factorisation, goal)
+        if step.is_usual(goal.tol):
+            step.run()
+        self.ranks.confirm()
+        if not step.updates:
+            transaction.rewind()
+            evidence = replace(choice.evidence, factorisation_is_over=True)
+            memory = replace(memory, factorisation=replace(step.state, age=0))
+            return self._lm(transaction, choice._replace(kind=LM, evidence=evidence), memory, goal)
+        found = step.first_norm, step.stationarity, step.record(), math.sqrt(2 * step.loss)
+        report = Report(*found, buffers=step.calls.undo_log)
+        return report, choice, replace(memory, factorisation=step.state, lm_state=lm.State())
+
+    def _lm(self, transaction: Transaction, choice: Choice, memory: Memory, goal: Goal) -> Taken:
+        _refuse_weight_decay(problem := transaction.problem)
+        check_size(self.options.solver_name, problem.feasible.layout.size)
+        at = self._linearize(transaction, goal)
+        facts = memory.steps, goal, problem.rates, choice.is_fixed
+        iteration = Iteration(at, self.options, memory.lm_state, *facts)
+        stationarity, outcome, state = iteration.run()
+        if outcome is None:
+            self.ranks.confirm()
+            transaction.rewind()
+            return Report(at.norm, stationarity), choice, memory
+        record = outcome.record(at, stationarity, state.solver or "", self._router.route)
+        may_be_slow = self.options.solver == "auto" and not iteration.is_dense
+        feedback.after_lm_step(self.warned, at, outcome.trial, may_be_slow)
+        if outcome.trial:
+            at.layout.write(outcome.trial.point)
+        else:
+            self.ranks.confirm()  # An accepted trial is itself the last exchange.
+        at.blocks.calls.keep_effects()
+        if iteration.has_new_objective and memory.factorisation:
+            choice = choice._replace(evidence=replace(choice.evidence, factorisation_is_over=False))
+        found = state.norm, outcome.trial, outcome.reason, at.blocks.calls.undo_log
+        return (
+            Report(at.norm, stationarity, record, *found),
+            choice,
+            replace(memory, lm_state=state),
+        )
+
+    def _try_lm(
+        self, transaction: Transaction, choice: Choice, memory: Memory
+    ) -> tuple[Choice, Memory]:
+        """An LM step that is taken back, for the next batch to judge."""
+
+        def work() -> tuple[Choice, Memory]:
+            at = self._linearize(transaction)
+            _, outcome, state = Iteration(
+                at, self.options, lm.State(), memory.steps, ONE_STEP
+            ).run()
+            end = (outcome and outcome.trial) or at
+            return with_trial(choice, end.point, at.norm, end.norm), replace(memory, lm_state=state)
+
+        if not transaction.aside(lambda: self.ranks.any(transaction.calls().is_first_order)):
+            try:
+                return transaction.aside(work)
+            except NotFinite:  # Perhaps only a product that the stochastic step does not need.
+                transaction.rewind()
+        return choice._replace(tries_lm=False), memory
+
+    def _factors(
+        self, transaction: Transaction, state: Factorisation, goal: Goal
+    ) -> FactorisationStep:
+        calls, deadline = transaction.calls(), transaction.pausing(goal.deadline)
+        return FactorisationStep(calls, self.ranks, transaction.problem.penalty, deadline, state)
+
+    def _linearize(self, transaction: Transaction, goal: Goal = ONE_STEP) -> Linearization:
+        """Parameters that are not finite show here anyway, so looking first would waste a wait."""
+        calls, deadline = transaction.calls(), transaction.pausing(goal.deadline)
+        blocks = RowBlocks(calls, self._surveys, transaction.start, deadline)
+        try:
+            linearization = Linearization(blocks, self.ranks, transaction.problem.penalty)
+        except Exception:
+            check_finite(calls.feasible.layout, calls.point)
+            raise
+        if not math.isfinite(linearization.point_norm):
+            check_finite(linearization.layout, calls.point)
+        return linearization
 
 
-def _linearize(blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None) -> Linearization:
-    """Parameters that are not finite show here anyway, so looking first would waste a wait."""
-    try:
-        linearization = Linearization(blocks, ranks, penalty)
-    except Exception:
-        check_finite(blocks.feasible.layout, blocks.point)
-        raise
-    if not math.isfinite(linearization.point_norm):
-        check_finite(linearization.layout, blocks.point)
-    return linearization
-
-
-def refuse_weight_decay(problem: Problem) -> None:
+def _refuse_weight_decay(problem: Problem) -> None:
     if decay := problem.weight_decay:
         raise ValueError(
             f"weight_decay={decay:g} is for stochastic steps, and this problem gets steps that "
@@ -220,7 +261,3 @@ def refuse_weight_decay(problem: Problem) -> None:
             "½‖F‖², or an L2Ball. If your loss was the mean of n squares, c is weight_decay * n "
             "/ 2; if their sum, weight_decay / 2. For minibatches, pass solver='stochastic'."
         )
-
-
-def loss_of(norm: float) -> float:
-    return 0.5 * norm * norm

@@ -6,42 +6,44 @@ for the device.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..autodiff.first_order import FirstOrderBlocks
-from ..autodiff.ranks import Ranks
 from ..autodiff.residual import NotFinite, check_trainable
 from ..deadline import Deadline
-from ..method.memory import Memory
-from ..model.dense import Counts
 from ..numerics import power_of_two
+from ..options import STOCHASTIC
 from ..projections.feasible import FeasiblePoint
+from ..records import Counts, StepRecord, loss_of
 from ..settings import for_exact_products
+from ..stochastic.metric import decomposes_at
 from ..stochastic.state import State
-from ..stochastic.step import Move, take_step
+from ..stochastic.step import decay, take_step
 from ..tuning import TUNED
-from .agreement import Problem
+from .feedback import warn_of_false_gradient, warn_of_state
+from .transaction import Transaction, check_finite
 from .variables import Slots
 
+_RAISES_THE_LOSS = "No step was accepted: each trial raised the loss of this batch."
 _TELLING_ROUNDINGS = 8  # A step that changes less leaves no loss by which to know its batch again.
 _PROBE_LENGTHS = 1 / 2, 1 / 4, 1 / 8  # Of a lost step, at which the loss's own slope is measured.
 _PROBE_ULPS = 1000  # Of the loss. A smaller change may be rounding.
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """The parameters hold its result. Norms include the penalty."""
+class Tested:
+    """What the test keeps from step to step."""
 
-    memory: Memory
-    norm_before: float
-    norm_after: float
-    gradient_norm: float
-    is_accepted: bool
-    rejections: int
-    counts: Counts
+    unit: float | None = None  # Of the residual.
+    pace: float = 1.0  # It multiplies the steps' length.
+
+    def after(self, unit: float, removed: float, age: int) -> "Tested":
+        """`removed` is the share of its batch's loss that a step has removed."""
+        slack = max(-1.0, 1 - removed / (TUNED.own_share * decay(age)))
+        pace = self.pace * math.exp(TUNED.pace_change * slack)
+        return Tested(unit, min(max(pace, TUNED.least_pace), 1.0))
 
 
 @dataclass(frozen=True)
@@ -63,63 +65,60 @@ class _Trial:
 
 
 class TestedStep:
-    """It changes the parameters, but not the memory that it gets."""
+    """It changes the parameters. Norms include the penalty."""
 
-    def __init__(
-        self, blocks: FirstOrderBlocks, ranks: Ranks, problem: Problem, deadline: Deadline
-    ) -> None:
-        self._blocks, self._ranks, self._problem, self._deadline = blocks, ranks, problem, deadline
-        self._feasible, self._layout = blocks.feasible, blocks.feasible.layout
-        self._counts = Counts(evaluations=1, vjps=1)
+    def __init__(self, transaction: Transaction, last: Tested, age: int) -> None:
+        """`age` counts the earlier stochastic steps."""
+        transaction.point(is_checked=decomposes_at(age))
+        self._calls, self._deadline = transaction.calls(), transaction.pausing(Deadline())
+        self._ranks, self._problem = transaction.ranks, transaction.problem
+        self._feasible, self._layout = self._calls.feasible, self._calls.feasible.layout
+        self._original, self._counts = transaction.original, Counts(evaluations=1, vjps=1)
+        self._last, self._age, self._unit = last, age, last.unit or 1.0
 
-    def run(self, memory: Memory, slots: Slots, may_decline: bool) -> Outcome | None:
-        """None if it declines, as the closure takes derivatives of its own."""
-        self._unit = memory.unit or 1.0
-        self._square, self._gradient, differentiates = self._evaluate()
-        if differentiates and may_decline:
-            return None
-        if memory.unit is None:
-            self._choose_unit()
-        if self._problem.penalty is not None:
-            self._gradient.addcmul_(self._problem.penalty, self._blocks.point)
-        if self._unit != 1:
-            self._gradient.div_(self._unit**2)
-
-        move = self._propose(memory.stochastic or State(), slots)
-        self._gradient_norm = move.gradient_norm
-        self._proposal = FeasiblePoint(self._layout.read())  # The step ends with a projection.
-        trials = self._search()
-        trial, rejections = trials[-1], len(trials) - trials[-1].passes
-
-        kept = trial.after if trial.passes else trial.before
-        before, after = (self._unit * math.sqrt(square) for square in (trial.before, kept))
-        # Many batches can have no loss at all, as under a hinge or a mask.
-        change = math.inf if memory.norm is None or not trial.data else abs(before - memory.norm)
-        rounding = TUNED.same_ulps * self._layout.eps * before
-        memory = memory.after_batch(is_new=change > rounding)
-        # Behind a head that starts at 0, all batches have one loss until the warm-up has moved it.
-        is_telling = (
-            not abs(self._unit * math.sqrt(trials[0].after) - before)
-            <= _TELLING_ROUNDINGS * rounding
+    def run(self, state: State, slots: Slots, warned: set[str]) -> StepRecord:
+        try:
+            self._evaluate()
+            self.state = self._propose(state, slots)
+            trials = self._search()
+        except Exception:  # These causes were not looked for, as that would wait.
+            check_finite(self._layout, self._original)
+            self._feasible.check_finite()
+            raise
+        last, is_accepted = trials[-1], trials[-1].passes
+        squares = last.before, last.after if is_accepted else last.before, trials[0].after
+        self.norm_before, after, furthest = (self._unit * math.sqrt(s) for s in squares)
+        # Many batches have one loss under a hinge or a mask, or behind a head that starts at 0.
+        least = _TELLING_ROUNDINGS * TUNED.same_ulps * self._layout.eps * self.norm_before
+        is_telling = last.data and not abs(furthest - self.norm_before) <= least
+        self.norm_after = after if is_telling else None
+        removed = 1 - last.after / last.before if is_accepted and last.before else 0.0
+        self.tested = self._last.after(self._unit, removed, self._age)
+        record = StepRecord(
+            loss=loss_of(after),
+            accepted=is_accepted,
+            stationarity=self._unit**2 * last.gradient_norm,
+            rejections=len(trials) - is_accepted,
+            **vars(self._counts),
+            solver=STOCHASTIC,
+            message="" if is_accepted else _RAISES_THE_LOSS,
         )
-        memory = replace(
-            memory,
-            steps=memory.steps + 1,
-            age=memory.age + 1,
-            norm=after if is_telling else None,
-            stochastic=move.state,
-            unit=self._unit,
-        )
-        gradient_norm = self._unit**2 * trial.gradient_norm
-        return Outcome(memory, before, after, gradient_norm, trial.passes, rejections, self._counts)
+        if not is_accepted and warned.isdisjoint({"state", "gradient"}):
+            self._blame_closure(warned)
+        return record
 
-    def norm_again(self) -> float:
-        """‖F‖ at the start, with the penalty, from another call. The parameters go back there."""
-        return self._unit * math.sqrt(self._try(self._blocks.point).after)
+    def _blame_closure(self, warned: set[str]) -> None:
+        """Warn, once, if it has lost the step. The parameters stay at the start."""
+        again = self._unit * math.sqrt(self._try(self._calls.point).after)
+        if warn_of_state(self.norm_before, again, self._layout.eps ** (1 / 3) * self.norm_before):
+            warned.add("state")
+        elif self._has_false_gradient():
+            warned.add("gradient")
+            warn_of_false_gradient()
 
-    def has_false_gradient(self) -> bool:
-        """After a lost step: whether the loss rises at first order where its gradient falls."""
-        start = self._blocks.point
+    def _has_false_gradient(self) -> bool:
+        """Whether the loss rises at first order where its gradient falls."""
+        start = self._calls.point
         if not float(self._gradient.dot(self._proposal - start)) < 0:
             return False
         trials = [self._try(self._shortened(self._proposal, t)) for t in _PROBE_LENGTHS]
@@ -127,10 +126,10 @@ class TestedStep:
         long, middle, short = (e.change / t for e, t in zip(trials, _PROBE_LENGTHS, strict=True))
         # Each pair of lengths gives the slope at the start, if the loss is a parabola so far.
         rough, fine = 2 * middle - long, 2 * short - middle
-        is_resolved = trials[-1].change > _PROBE_ULPS * self._blocks.eps * trials[-1].before
+        is_resolved = trials[-1].change > _PROBE_ULPS * self._calls.eps * trials[-1].before
         return is_resolved and abs(rough - fine) < 0.25 * fine and fine > 0.5 * short
 
-    def _propose(self, state: State, slots: Slots) -> Move:
+    def _propose(self, state: State, slots: Slots) -> State:
         """The parameters move to the step's end."""
         runs, gradients = self._problem.runs, iter(self._layout.unflatten(self._gradient))
         pairs = []
@@ -138,17 +137,19 @@ class TestedStep:
             parts = [next(gradients) for _ in run.members]
             pairs.append((slot, slot.variable(run, slot.read({}), parts, is_penalised=True)))
         move = for_exact_products().run(
-            lambda: take_step(state, [variable for _, variable in pairs])
+            lambda: take_step(state, [variable for _, variable in pairs], self._last.pace)
         )
         for slot, variable in pairs:
             slot.write(variable.value)
             if slot.constraint and move.has_waited:
                 slot.constraint.check_finite()
-        return move
+        self._gradient_norm = move.gradient_norm
+        self._proposal = FeasiblePoint(self._layout.read())  # The step ends with a projection.
+        return move.state
 
     def _search(self) -> list[_Trial]:
         """Shorten the step until the loss does not rise."""
-        start, point, trials = self._blocks.point, self._proposal, []
+        start, point, trials = self._calls.point, self._proposal, []
         for _ in range(TUNED.stochastic_trials):
             trials.append(trial := self._try(point))
             if not math.isfinite(trial.before + trial.gradient_norm):
@@ -163,37 +164,43 @@ class TestedStep:
         return trials
 
     def _shortened(self, point: FeasiblePoint, share: float) -> FeasiblePoint:
-        return self._feasible.retract(self._blocks.point.lerp(point, share))
+        return self._feasible.retract(self._calls.point.lerp(point, share))
 
-    def _evaluate(self) -> tuple[Tensor, Tensor, bool]:
-        """This rank's ‖F / unit‖², all ranks' JᵀF, and whether a closure differentiates."""
-        blocks, own = self._blocks, list[Tensor]()
+    def _evaluate(self) -> None:
+        """This rank's ‖F / unit‖², and all ranks' gradient."""
+        calls, own = self._calls, list[Tensor]()
 
         def summary() -> list[float]:
-            own.extend(blocks.evaluate(self._unit))
-            return [sum(blocks.rows), blocks.varies, blocks.differentiates]
+            own.extend(calls.square_and_gradient(unit=self._unit))
+            return [sum(calls.rows), calls.varies]
 
-        rows, varies, differentiates = zip(*self._ranks.gather(summary, 3), strict=True)
+        rows, varies = zip(*self._ranks.gather(summary, 2), strict=True)
         check_trainable(sum(rows), any(varies))
-        gradient = self._ranks.sum(lambda: own[1], self._layout.size, self._layout.dtype)
-        return own[0], gradient, any(differentiates)
+        self._square = own[0]
+        self._gradient = self._ranks.sum(lambda: own[1], self._layout.size, self._layout.dtype)
+        if self._last.unit is None:
+            self._choose_unit()
+        if self._problem.penalty is not None:
+            self._gradient.addcmul_(self._problem.penalty, calls.point)
+        if self._unit != 1:
+            self._gradient.div_(self._unit**2)
 
     def _choose_unit(self) -> None:
         """It keeps the squares of gradients in range, even if this batch is unlike later ones."""
         layout = self._layout
         unit = min(max(power_of_two(self._norm(), layout.dtype), layout.eps), 1 / layout.eps)
         if not 1e-3 < unit < 1e3:  # Otherwise each step is spared two divisions.
-            self._unit, self._square = unit, self._measure(self._blocks.point, unit)
+            self._unit, self._square = unit, self._measure(self._calls.point, unit)
 
     def _norm(self) -> float:
         """‖F‖ from another call, at any scale. It raises if the residual is not finite."""
         self._counts.evaluations += 1
-        rows: Sequence[Sequence[float]] = self._ranks.gather(lambda: [self._blocks.norm()], 1)
+        rows: Sequence[Sequence[float]] = self._ranks.gather(lambda: [self._calls.norm()], 1)
         return math.hypot(*(row[0] for row in rows))
 
     def _measure(self, point: FeasiblePoint, unit: float) -> Tensor:
         self._counts.evaluations += 1
-        return self._blocks.measure(point, unit)
+        return self._calls.square(point, unit)
 
     def _try(self, point: FeasiblePoint) -> _Trial:
         self._deadline.check()
@@ -201,13 +208,13 @@ class TestedStep:
         data, after = self._ranks.sum(lambda: torch.stack(squares), 2, point.dtype, point)
         before, after = data, after + 0 * point.sum()  # An unused entry must be finite too.
         if penalty is not None:
-            old, new = self._blocks.point / self._unit, point / self._unit
+            old, new = self._calls.point / self._unit, point / self._unit
             before, after = before + old.dot(penalty * old), after + new.dot(penalty * new)
         return _Trial(*torch.stack([data, before, after, self._gradient_norm]).tolist())
 
     def _refuse(self) -> None:
         """Raise, and say whether the residual or its derivative is not finite."""
-        self._layout.write(self._blocks.point)
+        self._layout.write(self._calls.point)
         self._norm()
         raise NotFinite(
             "The gradient on this batch is NaN or overflows, although the residual is finite. "

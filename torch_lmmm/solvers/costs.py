@@ -2,19 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
-from ..model import MAX_DENSE_SIDE, FeasibleSet, QuadraticModel, Structure
+from ..model import MAX_DENSE_SIDE, QuadraticModel, Structure
 from ..tuning import TUNED
-
-
-class Sizes(Protocol):
-    """What the dense solver's cost depends on, beside the structure. A model has it all."""
-
-    set: FeasibleSet
-    size: int
-    rows: int
-    fits_dense: bool
 
 
 @dataclass(frozen=True)
@@ -48,8 +38,7 @@ def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
     # Only forming J shows that samples do not interact, so first see if it would pay at best.
     structures = map(model.structure, (False, True))
     return all(
-        dense_pays_at(model, s, situation, bool(model.layers)) or _is_overdue(model, s, situation)
-        for s in structures
+        _pays_at(model, s, situation) or _is_overdue(model, s, situation) for s in structures
     )
 
 
@@ -68,9 +57,7 @@ def _is_overdue(model: QuadraticModel, structure: Structure, situation: Situatio
     return situation.has_given_up or model.column_spread > TUNED.unlike_columns
 
 
-def dense_pays_at(
-    model: Sizes, structure: Structure, situation: Situation, has_layers: bool
-) -> bool:
+def _pays_at(model: QuadraticModel, structure: Structure, situation: Situation) -> bool:
     columns = _costly_columns(model, structure)
     if structure.is_network and columns > max(TUNED.few_columns, model.size // 4):
         return False
@@ -85,32 +72,32 @@ def dense_pays_at(
         least = TUNED.affordable_flops * (model.size <= TUNED.small_network)
         budget = max(least, TUNED.preconditioned_products * product)
     else:
-        is_small = model.size <= TUNED.few_parameters or (has_layers and has_few_columns)
+        is_small = model.size <= TUNED.few_parameters or (bool(model.layers) and has_few_columns)
         budget = TUNED.affordable_flops * (is_small or situation.is_previous)
     if model.set.has_slow_rows:
         budget = max(budget, TUNED.slow_projection_flops)
     return flops <= situation.leeway * budget
 
 
-def _costly_columns(model: Sizes, structure: Structure) -> float:
+def _costly_columns(model: QuadraticModel, structure: Structure) -> float:
     return min(structure.costly_columns, model.size, model.rows)
 
 
-def _dense_flops(model: Sizes, structure: Structure) -> float:
+def _dense_flops(model: QuadraticModel, structure: Structure) -> float:
     products = _costly_columns(model, structure) + structure.passes
     return _factor_flops(model) + products * structure.flops
 
 
-def _factor_flops(model: Sizes) -> float:
+def _factor_flops(model: QuadraticModel) -> float:
     side, solves = min(model.rows, model.size), 1 if model.set.is_free else TUNED.constrained_solves
     factorisation = side**3 / 3 + model.set.rows**2 * model.size
     return model.rows * model.size * (side + TUNED.flops_per_entry) + solves * factorisation
 
 
-def most_columns(sizes: Sizes, structure: Structure) -> int:
+def most_columns(model: QuadraticModel, structure: Structure) -> int:
     """Of a subspace. With more, JᵀJ would dwarf the rest of a step."""
     flops = max(TUNED.widest_flops, TUNED.widest_products * structure.flops)
-    return min(max(int((flops / sizes.rows) ** 0.5), TUNED.least_columns), MAX_DENSE_SIDE)
+    return min(max(int((flops / model.rows) ** 0.5), TUNED.least_columns), MAX_DENSE_SIDE)
 
 
 def subspace_pays(model: QuadraticModel, situation: Situation) -> bool:

@@ -5,12 +5,13 @@ device and in the same dtype, are a `Cohort`, and share a warm-up and an age.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..numerics import converted
 from .constants import CONSTANTS
 from .metric import BlockDiagonal, Diagonal, Kronecker, Shape, Side, norms
 from .stack import Stack
@@ -72,7 +73,7 @@ def assign(state: State, variables: Sequence[Variable]) -> list[tuple[Cohort, Me
             pairs.append((cohort, None))
             continue
         if _home(cohort.region.radius) != (home := _home(first.value)):
-            cohort = _converted(cohort, first.value)
+            cohort = converted(cohort, first.value)
         members = [
             [waiting.pop(v.place) if v and _home(v.value) == home else None for v in row]
             for row in found
@@ -115,14 +116,6 @@ def _first_cohort(rows: list[list[Variable]], head_start: int) -> Cohort:
         else:
             sizes.append((CONSTANTS.large_vector * rms[-1]).clamp(min=CONSTANTS.vector_size))
     return Cohort(stacks, TrustRegion.first(*map(torch.cat, (rms, sizes, entries))), 0, head_start)
-
-
-def _converted(value: Any, like: Tensor) -> Any:
-    if is_dataclass(value) and not isinstance(value, type):
-        return type(value)(*(_converted(entry, like) for entry in vars(value).values()))
-    if isinstance(value, list):
-        return [_converted(entry, like) for entry in value]
-    return value.to(like.dtype).to(like.device) if isinstance(value, Tensor) else value
 
 
 _BY_FIELDS = {

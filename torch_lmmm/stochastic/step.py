@@ -27,7 +27,12 @@ class Move(NamedTuple):
     has_waited: bool
 
 
-def take_step(state: State, variables: Sequence[Variable]) -> Move:
+def decay(age: int) -> float:
+    return 1 / math.sqrt(1 + age / CONSTANTS.decay_steps)
+
+
+def take_step(state: State, variables: Sequence[Variable], pace: float = 1.0) -> Move:
+    """`pace` multiplies all rates."""
     pairs = assign(state, variables)
     batches = [_Batch(cohort, members) for cohort, members in pairs if members]
     device = variables[0].value.device
@@ -37,7 +42,7 @@ def take_step(state: State, variables: Sequence[Variable]) -> Move:
     if waits and not math.isfinite(norm):
         return Move(state, norm, True)
     writes = _Writes([], [], [], [])
-    moved = (batch.advance(None if waits else norm.isfinite(), writes) for batch in batches)
+    moved = (batch.advance(None if waits else norm.isfinite(), pace, writes) for batch in batches)
     cohorts = [next(moved) if members else cohort for cohort, members in pairs]
     if writes.free:
         torch._foreach_sub_(writes.free, writes.steps)
@@ -70,7 +75,7 @@ class _Batch:
         self.norms = torch.cat([norms(gradient) for gradient in self._gradients])
         self.decomposes = any(self._has_gradient) and decomposes_at(cohort.age)
 
-    def advance(self, is_finite: Tensor | None, writes: _Writes) -> Cohort:
+    def advance(self, is_finite: Tensor | None, pace: float, writes: _Writes) -> Cohort:
         """`is_finite` is None if the host knows that it is true."""
         cohort, like, age = self._cohort, self.norms, self._cohort.age
         if is_finite is None:
@@ -84,9 +89,7 @@ class _Batch:
         offsets = torch.cat([s.decay_slope for s in cohort.stacks]) if any(self._decays) else None
         region, factors = cohort.region.steer(like, slopes, offsets, age, is_live)
         rates = _each([v.rate if v else 0.0 for row in self._members for v in row], like)
-        lengths = region.lengths(
-            rates / math.sqrt(1 + (age + cohort.head_start) / CONSTANTS.decay_steps)
-        )
+        lengths = region.lengths(rates * (pace * decay(age + cohort.head_start)))
         decays = lengths * _each(self._decays, like) if any(self._decays) else None
         if decays is not None and is_finite is not None:
             decays = decays * is_finite
@@ -96,8 +99,8 @@ class _Batch:
             [None] * len(counts) if array is None else array.split_with_sizes(counts)
             for array in (factors, lengths, decays, is_live)
         ]
-        for index, (factor, length, decay, live) in enumerate(zip(*columns, strict=True)):
-            controls = Controls(age, length, decay, live)
+        for index, (factor, length, shrinkage, live) in enumerate(zip(*columns, strict=True)):
+            controls = Controls(age, length, shrinkage, live)
             stacks.append(self._move(index, factor, controls, is_finite, writes))
 
         expected = torch.cat([stack.slopes(stack.momentum) for stack in stacks])
