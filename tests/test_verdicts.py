@@ -6,11 +6,12 @@ import pytest
 import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import verdicts
 from suite.poor_starts import PLATEAUS, Y
 from support import leaf, linearized
-from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall
+from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall, least_squares, losses
 from torch_lmmm.method import convergence
 
 
@@ -119,3 +120,34 @@ def test_parameters_do_not_fly_off_along_a_plateau(name, solver):
     p = leaf(1, 1, 1)
     LMMM([p], solver=solver).minimize(lambda: PLATEAUS[name](p) - Y, max_steps=100)
     assert p.abs().max() < 1e6
+
+
+def absolute_errors(w, x, y):
+    return losses.from_loss((x @ w - y).abs())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_batched", [False, True])
+def test_absolute_errors_that_stop_on_the_wrong_kinks_have_not_converged(is_batched, dtype):
+    x = torch.randn(3, 60, 10, dtype=dtype)
+    y, start = x.sum(2) + torch.randn(3, 60, dtype=dtype), x.new_zeros(10)
+    if is_batched:
+        fit = least_squares(absolute_errors, start, (x, y), in_dims=(None, 0, 0))
+        found = list(zip(fit.success, fit.loss, strict=True))
+    else:
+        fits = [least_squares(absolute_errors, start, pair) for pair in zip(x, y, strict=True)]
+        found = [(fit.success, fit.loss) for fit in fits]
+    for (success, loss), a, b in zip(found, x.numpy(), y.numpy(), strict=True):
+        least = -linprog(-b, A_eq=a.T, b_eq=[0] * 10, bounds=(-1, 1)).fun
+        assert loss < least * (1 + (torch.finfo(dtype).eps ** 0.5 if success else 0.01))
+
+
+@pytest.mark.parametrize("in_dims", [None, (None, 0)])
+def test_a_narrow_peak_far_from_the_origin_is_no_kink(in_dims):
+    t = 1e9 + torch.linspace(-30, 30, 2000, dtype=torch.float64)
+    y = 0.2 * (-((t - 1e9) ** 2)).exp() + 0.1 * torch.randn(1, 2000, dtype=torch.float64)
+    start = t.new_tensor([0.3, 1e9 + 0.2])
+    fit = least_squares(
+        lambda p, y: p[0] * (-((t - p[1]) ** 2)).exp() - y, start, (y,), in_dims=in_dims
+    )
+    assert fit.success.all() and (fit.x[..., 1] - 1e9).abs().max() < 0.3

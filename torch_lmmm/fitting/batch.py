@@ -198,6 +198,8 @@ class Batch:
             status[places] = torch.where(is_stuck, STALLED, CONVERGED)
         if self._tol is not None:  # Then nothing but meeting it counts.
             status.masked_fill_(status == CONVERGED, STALLED)
+        if len(places := which(status == CONVERGED)):
+            status[places[convergence.lies_on_kink(family, models[places], eps)]] = STALLED
         status.masked_fill_(is_done, CONVERGED)
         if len(places := which((status == CONVERGED) & (models.columns == 0).any(0))):
             falls = convergence.falls_without_slope(family, models[places], eps)

@@ -49,6 +49,21 @@ def slopes_down(family: Family, models: Models, eps: float) -> Tensor:
     return ~((problem.predicted_reduction(u) <= allowed) | is_minimum)
 
 
+def lies_on_kink(family: Family, models: Models, eps: float) -> Tensor:
+    is_free = (models.lower < models.x) & (models.x < models.upper) & (models.x != 0)
+    move = models.retracted(models.x + nudges(models.x, eps**0.5) * is_free) - models.x
+    rise = 0.5 * times(models.triangle, move * models.columns / models.norm).square().sum(0)
+    result = rise > TUNED.overstatement * _allowance(models, eps)
+    if len(suspects := which(result)):
+        at, residuals = models[suspects], family.residuals(models.fits[suspects])
+
+        def change_at(share: float) -> Tensor:
+            return at.compare(residuals, at.retracted(at.x + share * move[:, suspects]))[0]
+
+        result[suspects] = criteria.lies_on_kink(change_at, rise[suspects], at.noise, 0.5)
+    return result
+
+
 def falls_without_slope(family: Family, models: Models, eps: float) -> Tensor:
     residuals, allowed = (
         family.residuals(models.fits),

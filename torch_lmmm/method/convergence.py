@@ -1,5 +1,6 @@
 """The convergence check: whether a point at which no step is accepted is a solution."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -29,7 +30,10 @@ def check_convergence(linearization: Linearization, is_dense: bool, is_thorough:
         return Check(reason)
     if is_thorough and (name := linearization.feasible.left_behind(linearization.point)):
         return Check(f"the set of {name} has moved. It must not depend on trained parameters")
-    return _undamped_check(linearization, is_dense) if is_thorough and not is_exact else Check()
+    if is_exact or not is_thorough:
+        return Check()
+    check = _undamped_check(linearization, is_dense)
+    return check if check.reason else Check(_kink_check(linearization))
 
 
 def _gradient_check(linearization: Linearization, is_dense: bool) -> str | None:
@@ -86,6 +90,24 @@ def _undamped_check(linearization: Linearization, is_dense: bool) -> Check:
     return Check(
         "the problem is too ill-conditioned to rule out a lower loss close by. Use float64, give "
         "the entries of each set like units, or pass a tol"
+    )
+
+
+def _kink_check(at: Linearization) -> str | None:
+    lower, upper = at.feasible.bounds or (-math.inf, math.inf)
+    is_free = (lower < at.point) & (at.point < upper) & (at.point != 0)
+    move = at.feasible.retract(at.point + nudges(at.point, at.eps**0.5) * is_free) - at.point
+    rise = 0.5 * float(at.curvature(move / at.unit, Need.NO).value)
+
+    def change_at(share: float) -> float:
+        return at.try_point(at.feasible.retract(at.point + share * move), is_probe=True).change
+
+    is_visible = rise > TUNED.overstatement * _allowance(at, TUNED.proven_noises)
+    if not (is_visible and criteria.lies_on_kink(change_at, rise, at.noise_level.loss, at.loss)):
+        return None
+    return (
+        "the point lies on a kink of the loss, where a lower loss close by cannot be ruled out. "
+        "For absolute errors, use losses.quantile or losses.huber"
     )
 
 

@@ -28,6 +28,18 @@ def is_minimum_by_curvature(change_at: Callable[[Real], Real], slope: Real, allo
     return (0.5 * allowed <= near) & (3 * near <= far) & (far < math.inf)
 
 
+def lies_on_kink(change_at: Callable[[float], Real], rise: Real, noise: Real, loss: float) -> Any:
+    """Whether the loss grows with a slight move, but far less than the model's `rise`.
+
+    The root of an absolute error near 0 has so steep a row that the model holds it fixed. The model
+    then predicts no reduction, whether or not there is one. A smooth F that levels off over the
+    move does not grow with it.
+    """
+    near, far = (0.5 * (change_at(share) + change_at(-share)) for share in (0.5, 1.0))
+    is_slight = (TUNED.overstatement * far < rise) & (far < TUNED.slight_change * loss)
+    return is_slight & (far > 1.5 * near + noise)
+
+
 def falls_without_slope(change_at: Callable[[float], Real], allowed: Real, eps: float) -> Any:
     """Whether the loss falls along entries whose columns of J are zero, as it does at a saddle.
 
