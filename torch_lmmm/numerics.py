@@ -76,6 +76,18 @@ def decomposed(function: Callable[..., Any], matrix: Tensor, **options: Any) -> 
         return tuple(part.to(matrix.device) for part in function(matrix.cpu(), **options))
 
 
+def psd_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a positive semidefinite matrix. Dead units give exact zeros, on which LAPACK can fail."""
+    matrix = matrix.nan_to_num(0, 0, 0)
+    limits = torch.finfo(matrix.dtype)
+    size = matrix.diagonal().max().clamp(min=limits.tiny)
+    matrix = matrix / size
+    matrix = matrix * (matrix.abs() > limits.eps**2)
+    matrix.diagonal().add_(limits.eps)
+    values, vectors = decomposed(torch.linalg.eigh, matrix)
+    return (values - limits.eps).clamp(min=0) * size, vectors
+
+
 def precise_norm(vector: Tensor) -> float:
     """The norm with digits to spare, so that the difference of two such norms means something."""
     return norm(vector.to(widest_dtype(vector.device)))

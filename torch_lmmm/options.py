@@ -9,7 +9,6 @@ from difflib import get_close_matches
 from typing import Any, ParamSpec, TypeVar
 
 from .arguments import number
-from .solvers.table import PAPER_SOLVERS, SOLVERS
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -61,8 +60,9 @@ class Options:
             raise ValueError(f"minibatches must be {allowed}, got {self.minibatches!r}.")
         if self.minibatches is not None:
             object.__setattr__(self, "minibatches", bool(self.minibatches))
-        names, table = ([], PAPER_SOLVERS) if self.published else (["auto", STOCHASTIC], SOLVERS)
-        names += [kind.name for kind in table if kind.by_name]
+        names = (
+            ["apg", "pg"] if self.published else ["auto", STOCHASTIC, "direct", "cg", "apg", "pg"]
+        )
         is_custom = callable(getattr(self.solver, "solve", None))
         if isinstance(self.solver, type) or not (is_custom or self.solver in names):
             raise ValueError(

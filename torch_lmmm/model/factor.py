@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 
 from ..autodiff.products import Part
-from ..numerics import typical
+from ..numerics import psd_eigh, typical
 from ..projections.feasible import FeasibleSet
 from ..tuning import TUNED
 from . import admm
-from .kronecker import psd_eigh
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.layers import Form, Layer
-from ..numerics import decomposed, noise
+from ..numerics import decomposed, noise, psd_eigh
 from ..tuning import TUNED
 from .linearization import Linearization
 from .moments import Moments, Request, take_moments
@@ -87,21 +87,16 @@ def _request(layer: Layer, factors: dict[str, Tensor], age: int, like: Tensor) -
     sketch = None
     if due and layer.columns > TUNED.sketch_from:
         # Sketching with the last eigenvectors makes each refresh a step of subspace iteration.
-        sketch = (
-            factors[f"{layer.weight}.input_vectors"]
-            if has_factors
-            else first_sketch(like, layer.columns, TUNED.input_rank)
-        )
+        sketch = factors.get(f"{layer.weight}.input_vectors") if has_factors else None
+        if sketch is None:
+            draw = noise(like.new_empty(layer.columns, TUNED.input_rank), seed=6)
+            sketch = decomposed(torch.linalg.qr, draw)[0]
     return Request(
         layer,
         due,
         sketch,
         layer.rows > TUNED.full_outputs or is_probed or layer.form is Form.GROUPED,
     )
-
-
-def first_sketch(like: Tensor, size: int, rank: int) -> Tensor:
-    return decomposed(torch.linalg.qr, noise(like.new_empty(size, rank), seed=6))[0]
 
 
 def decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -118,15 +113,3 @@ def decompose_inputs(moments: Moments, sketch: Tensor | None) -> tuple[Tensor, T
     rest = (moments.input_trace - values.sum()).nan_to_num(0, 0, 0).clamp(min=0)
     tail = rest / (len(image) - len(values))
     return torch.cat([values.clamp(min=tail), tail.view(1)]), basis @ rotation
-
-
-def psd_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Of a positive semidefinite matrix. Dead units give exact zeros, on which LAPACK can fail."""
-    matrix = matrix.nan_to_num(0, 0, 0)
-    limits = torch.finfo(matrix.dtype)
-    size = matrix.diagonal().max().clamp(min=limits.tiny)
-    matrix = matrix / size
-    matrix = matrix * (matrix.abs() > limits.eps**2)
-    matrix.diagonal().add_(limits.eps)
-    values, vectors = decomposed(torch.linalg.eigh, matrix)
-    return (values - limits.eps).clamp(min=0) * size, vectors

@@ -66,11 +66,11 @@ def take_moments(
     for index, request in enumerate(requests):
         if request.layer.form is Form.PROBED:
             entries = joined[linearization.layout.spans[request.layer.weight]]
-            moments[index] = of_probe(entries.view(request.layer.rows, -1), request.sketch, True)
+            moments[index] = _of_probe(entries.view(request.layer.rows, -1), request.sketch)
     return joined[: linearization.layout.size], moments
 
 
-def of_probe(matrix: Tensor, sketch: Tensor | None, diagonal: bool) -> Moments:
+def _of_probe(matrix: Tensor, sketch: Tensor | None) -> Moments:
     """A weight's stretch of Jᵀv has the covariance G ⊗ A, so its rows are samples of A.
 
     A's mean eigenvalue is 1.
@@ -78,7 +78,6 @@ def of_probe(matrix: Tensor, sketch: Tensor | None, diagonal: bool) -> Moments:
     outputs = matrix.square().mean(1)
     rows = matrix / outputs.sum().sqrt().clamp(min=torch.finfo(matrix.dtype).tiny)
     inputs = rows.T @ (rows if sketch is None else rows @ sketch)
-    outputs = outputs if diagonal else matrix @ matrix.T / matrix.shape[1]
     return Moments(inputs, rows.square().sum(), outputs)
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..model import MAX_DENSE_SIDE, QuadraticModel, Structure
+from ..model import QuadraticModel, Structure
 from ..tuning import TUNED
 
 
@@ -92,12 +92,6 @@ def _factor_flops(model: QuadraticModel) -> float:
     side, solves = min(model.rows, model.size), 1 if model.set.is_free else TUNED.constrained_solves
     factorisation = side**3 / 3 + model.set.rows**2 * model.size
     return model.rows * model.size * (side + TUNED.flops_per_entry) + solves * factorisation
-
-
-def most_columns(model: QuadraticModel, structure: Structure) -> int:
-    """Of a subspace. With more, JᵀJ would dwarf the rest of a step."""
-    flops = max(TUNED.widest_flops, TUNED.widest_products * structure.flops)
-    return min(max(int((flops / model.rows) ** 0.5), TUNED.least_columns), MAX_DENSE_SIDE)
 
 
 def subspace_pays(model: QuadraticModel, situation: Situation) -> bool:

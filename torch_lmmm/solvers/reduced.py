@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
-from ..model import Basis, QuadraticModel, Step, Trial
+from ..model import MAX_DENSE_SIDE, Basis, QuadraticModel, Step, Trial
 from ..tuning import TUNED
-from .costs import most_columns
 from .direct import Direct
 from .systems import Barrier, NormalEquations, System
 
@@ -15,7 +14,10 @@ class Reduced(Direct):
     _system: "_InSubspace"
 
     def prepare(self) -> None:
-        self._most = most_columns(self.model, self.model.structure(False))
+        # With more columns, JᵀJ would dwarf the rest of a step.
+        flops = max(TUNED.widest_flops, TUNED.widest_products * self.model.structure(False).flops)
+        most = max(int((flops / self.model.rows) ** 0.5), TUNED.least_columns)
+        self._most = min(most, MAX_DENSE_SIDE)
         super().prepare()
         self.model.release_large_graph()
 

@@ -20,7 +20,6 @@ class SolverKind:
     build: Callable[[QuadraticModel, Settings, History], Solver]
     handles: Callable[[FeasibleSet], bool] = lambda _: True
     pays: Callable[[QuadraticModel, Situation], bool] = lambda *_: True
-    by_name: bool = False  # Whether users can ask for it.
     is_dense: bool = False  # Whether it factorises J, and so gives each entry a scale of its own.
     is_reduced: bool = False  # Whether it does so only in a subspace, which "auto" alone picks.
     takes_scale: bool = True
@@ -41,14 +40,14 @@ SOLVERS = (
     SolverKind(
         "direct", Reduced, lambda s: s.is_box, subspace_pays, is_dense=True, is_reduced=True
     ),
-    SolverKind("direct", Direct, lambda s: s.is_box, dense_pays, by_name=True, is_dense=True),
-    SolverKind("cg", _cg, lambda s: s.is_box, by_name=True),
+    SolverKind("direct", Direct, lambda s: s.is_box, dense_pays, is_dense=True),
+    SolverKind("cg", _cg, lambda s: s.is_box),
     SolverKind("active-set", Direct, lambda s: s.is_linear, dense_pays, is_dense=True),
     SolverKind("cutting-planes", Direct, pays=cutting_pays, is_dense=True),
     SolverKind("projected-cg", _cg, pays=lambda m, _: m.set.has_faces or bool(m.layers)),
-    SolverKind("apg", gradient.Accelerated, by_name=True),
+    SolverKind("apg", gradient.Accelerated),
     SolverKind("direct", Direct, lambda s: s.is_linear, is_dense=True),
-    SolverKind("pg", gradient.Plain, by_name=True),
+    SolverKind("pg", gradient.Plain),
     SolverKind("custom", Custom, takes_scale=False),
 )
 _PUBLISHED = {"apg": gradient.Algorithm3, "pg": gradient.Algorithm1, "custom": Custom}
