@@ -54,10 +54,10 @@ def test_iterates_are_feasible_and_the_loss_never_rises(setup, seed, dtype, with
         ("auto", None, 20, "Direct"),
         ("auto", Box(-0.5, 0.5), 20, "Direct"),
         ("auto", Simplex(dim=-1), 4, "Direct"),
-        ("auto", L1Ball(3), 4, "Subspace"),
-        ("cg", None, 4, "Subspace"),
-        ("cg", Box(-0.5, 0.5), 4, "Subspace"),
-        ("auto", L2Ball(1, dim=-1), 4, "Subspace"),
+        ("auto", L1Ball(3), 4, "KfacCG"),
+        ("cg", None, 4, "KfacCG"),
+        ("cg", Box(-0.5, 0.5), 4, "KfacCG"),
+        ("auto", L2Ball(1, dim=-1), 4, "KfacCG"),
         ("cg", None, 0, "ConjugateGradient"),
         ("cg", Box(-0.5, 0.5), 0, "ConjugateGradient"),
         ("apg", None, 4, "Accelerated"),
@@ -103,7 +103,7 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
         damping_term = outcome.damping * u.dot(used.metric(u)) * used.model.steps.unit**2
         bound = 0.5 * ((value + jacobian @ move).square().sum() + damping_term)
         assert type(used).__name__ == kind
-        share = 0.25 if kind == "Subspace" and not projection else 1
+        share = 0.25 if kind == "KfacCG" and not projection else 1
         limit = torch.lerp(0.5 * value.square().sum(), bound, share)
         assert 0.5 * closure().square().sum() <= limit * (1 + 1e-12)
         assert bound < 0.5 * value.square().sum()

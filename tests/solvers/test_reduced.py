@@ -18,7 +18,7 @@ from torch_lmmm.autodiff.basis import Basis
 from torch_lmmm.model import QuadraticModel, linearization, quadratic
 from torch_lmmm.model.sketch import draw_basis
 from torch_lmmm.solvers.base import History, PreviousStep, Settings
-from torch_lmmm.solvers.reduced import Reduced
+from torch_lmmm.solvers.reduced import DirectInSubspace
 from torch_lmmm.tuning import TUNED
 
 
@@ -97,7 +97,7 @@ def test_a_step_is_the_damped_least_squares_solution_in_its_subspace(narrow, bas
     residual, point = torch.cat(heat.residual()).detach(), flat(parameters)
     with linearized(parameters, heat.residual, l2_penalty=0.2) as found:
         history = History(1.0, PreviousStep(), 0, 0, {})
-        step = Reduced(QuadraticModel(found, None, True), Settings(), history).solve(0.3)
+        step = DirectInSubspace(QuadraticModel(found, None, True), Settings(), history).solve(0.3)
     columns, identity = columns_of(*bases), torch.eye(len(point)).double()
     matrix = torch.cat([jacobian, 0.2**0.5 * identity, 0.3**0.5 * identity]) @ columns
     target = -torch.cat([residual, 0.2**0.5 * point, 0 * point]) / found.unit

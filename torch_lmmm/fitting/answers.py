@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..statuses import Status
 from .models import Models
-from .stacks import Stack, which
+from .stacks import PerFit, which
 
 CONVERGED, STALLED, MAX_STEPS, NOT_FINITE, GOING = range(5)
 STATUSES: tuple[Status, ...] = "converged", "stalled", "max_steps", "not_finite"
 
 
 @dataclass(frozen=True)
-class Answers(Stack):
+class Answers(PerFit):
     x: Tensor
     norm: Tensor
     status: Tensor

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..tuning import TUNED
 from .stacks import (
-    Stack,
+    PerFit,
     back_substituted,
     factorise,
     new_matrix,
@@ -27,7 +27,7 @@ def pressing(gradient: Tensor, u: Tensor, lower: Tensor, upper: Tensor) -> Tenso
 
 
 @dataclass(frozen=True)
-class Boxed(Stack):
+class Boxed(PerFit):
     """Minimise ½‖Ru + c‖² + ½λ‖u‖² over lower ≤ u ≤ upper, a box that holds 0, with sums·u = 0."""
 
     triangle: Tensor

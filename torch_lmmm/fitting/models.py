@@ -11,11 +11,11 @@ from ..tuning import TUNED
 from . import sums
 from .boxed import Boxed, pressing
 from .family import Family, Residuals, differentiated
-from .stacks import Stack, column_lengths, factorise, reciprocals, transposed_times, which
+from .stacks import PerFit, column_lengths, factorise, reciprocals, transposed_times, which
 
 
 @dataclass(frozen=True)
-class Points(Stack):
+class Points(PerFit):
     fits: Tensor  # Their numbers in the family.
     x: Tensor
     lower: Tensor

@@ -19,7 +19,7 @@ _MANY_FITS = 1000  # From here on, a loop over rows costs a CPU less than one la
 
 
 @dataclass(frozen=True)
-class Stack:
+class PerFit:
     """Tensors that have an entry for each fit."""
 
     def _tensors(self) -> dict[str, Tensor]:

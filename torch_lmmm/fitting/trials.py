@@ -8,11 +8,11 @@ from torch import Tensor
 from ..tuning import TUNED
 from .family import Family
 from .models import Models
-from .stacks import Stack, coordinates, picked, times, which
+from .stacks import PerFit, coordinates, picked, times, which
 
 
 @dataclass(frozen=True)
-class Steps(Stack):
+class Steps(PerFit):
     """The exact minimisers of the damped models, which therefore meet Condition 1."""
 
     scale: Tensor

@@ -66,7 +66,7 @@ class Iteration:
         self._rates = rates if may_be_new and any(rate != 1 for rate in rates) else ()
         if self._kind.name != state.solver:
             # In a subspace M falls slowly, so a new guess would cost some twenty steps.
-            factor = state.damping_factor if self._kind.is_reduced else None
+            factor = state.damping_factor if self._kind.in_subspace else None
             state = replace(state.fresh(self._kind.name), damping_factor=factor)
         elif self._is_minibatch:
             factor, least = minibatches.carry_damping(linearization, state)
@@ -134,7 +134,7 @@ class Iteration:
             )
         scale = evened(scaling.scale, linearization) if kind.is_exact else scaling.scale
         model = QuadraticModel(linearization, scale, kind.is_dense)
-        factor = None if is_new and not kind.is_reduced else state.damping_factor
+        factor = None if is_new and not kind.in_subspace else state.damping_factor
         curvature = None if is_new else state.curvature
         curvature = curvature or kind.first_curvature or model.gradient_curvature()
         return model, replace(state, scaling=scaling, damping_factor=factor, curvature=curvature)

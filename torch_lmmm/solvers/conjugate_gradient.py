@@ -11,7 +11,7 @@ from torch import Tensor
 from ..model import Step
 from ..tuning import TUNED
 from .base import Solver
-from .face import Face
+from .face import WorkingSet
 
 Precondition = Callable[[Tensor], Tensor]
 
@@ -43,7 +43,7 @@ class ConjugateGradient(Solver):
         done, may_be_inside = False, self.model.set.is_box
         while not done and progress.iterations < self.max_iterations:
             start, before = progress.step, progress.predicted_reduction
-            face = Face(self.model, start, progress.gradient)
+            face = WorkingSet(self.model, start, progress.gradient)
             step, reduction, done = self._run_on(face, progress, damping, precondition)
             # Looking saves a product but costs a synchronisation, so it is tried only once.
             if done and may_be_inside and (may_be_inside := torch.equal(face.clamp(step), step)):
@@ -66,7 +66,11 @@ class ConjugateGradient(Solver):
         )
 
     def _run_on(
-        self, face: Face, progress: Progress, damping: float, precondition: Precondition | None
+        self,
+        face: WorkingSet,
+        progress: Progress,
+        damping: float,
+        precondition: Precondition | None,
     ) -> tuple[Tensor, float, bool]:
         """The step and reduction that conjugate gradients reach, and whether they levelled off."""
         start, reduction, first = progress.step, progress.predicted_reduction, progress.iterations

@@ -18,7 +18,7 @@ class _Sums(NamedTuple):
     weights: Tensor  # The signs over their count.
 
 
-class Face:
+class WorkingSet:
     """The face that holds a step, widened by the entries that the gradient pulls off it."""
 
     def __init__(self, model: QuadraticModel, step: Tensor, gradient: Tensor) -> None:

@@ -8,7 +8,7 @@ from .direct import Direct
 from .systems import Barrier, NormalEquations, System
 
 
-class Reduced(Direct):
+class DirectInSubspace(Direct):
     """Each step draws another subspace, which widens as the damping frees more directions."""
 
     _system: "_InSubspace"

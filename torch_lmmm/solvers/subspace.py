@@ -20,7 +20,7 @@ from .hull import best_weights
 from .preconditioner import Preconditioner
 
 
-class Subspace(ConjugateGradient):
+class KfacCG(ConjugateGradient):
     damping_rule = TUNED.subspace_damping
 
     def prepare(self) -> None:

@@ -10,8 +10,8 @@ from .conjugate_gradient import ConjugateGradient
 from .costs import Situation, cutting_pays, dense_pays, subspace_pays
 from .custom import Custom
 from .direct import Direct
-from .reduced import Reduced
-from .subspace import Subspace
+from .reduced import DirectInSubspace
+from .subspace import KfacCG
 
 
 @dataclass(frozen=True)
@@ -21,24 +21,29 @@ class SolverKind:
     handles: Callable[[FeasibleSet], bool] = lambda _: True
     pays: Callable[[QuadraticModel, Situation], bool] = lambda *_: True
     is_dense: bool = False  # Whether it factorises J, and so gives each entry a scale of its own.
-    is_reduced: bool = False  # Whether it does so only in a subspace, which "auto" alone picks.
+    in_subspace: bool = False  # Whether it does so only in a subspace, which "auto" alone picks.
     takes_scale: bool = True
     first_curvature: float | None = None  # η₀, if it is not to be measured.
 
     @property
     def is_exact(self) -> bool:
         """Whether it factorises all of J."""
-        return self.is_dense and not self.is_reduced
+        return self.is_dense and not self.in_subspace
 
 
 def _cg(model: QuadraticModel, settings: Settings, history: History) -> Solver:
-    return (Subspace if model.layers else ConjugateGradient)(model, settings, history)
+    return (KfacCG if model.layers else ConjugateGradient)(model, settings, history)
 
 
 # "auto" takes the first that handles the set and pays.
 SOLVERS = (
     SolverKind(
-        "direct", Reduced, lambda s: s.is_box, subspace_pays, is_dense=True, is_reduced=True
+        "direct",
+        DirectInSubspace,
+        lambda s: s.is_box,
+        subspace_pays,
+        is_dense=True,
+        in_subspace=True,
     ),
     SolverKind("direct", Direct, lambda s: s.is_box, dense_pays, is_dense=True),
     SolverKind("cg", _cg, lambda s: s.is_box),
@@ -76,7 +81,7 @@ def choose_solver(
     if name == "auto":
         now = replace(situation, has_previous=any(kind.name == previous for kind in able))
         return next(k for k in able if k.pays(model, replace(now, is_previous=k.name == previous)))
-    kind = next((kind for kind in able if kind.name == name and not kind.is_reduced), None)
+    kind = next((kind for kind in able if kind.name == name and not kind.in_subspace), None)
     if kind is None:
         constraint = max(model.set.constraints, key=lambda entry: entry.rows is None)
         raise ValueError(
