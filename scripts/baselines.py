@@ -12,11 +12,11 @@ from torch import Tensor
 
 from problems import Instance
 from torch_lmmm import LMMM
-from torch_lmmm.autodiff.basis import Basis
-from torch_lmmm.autodiff.routes import FuncGraph
-from torch_lmmm.autodiff.rows import by_products
-from torch_lmmm.autodiff.tracer import Care
-from torch_lmmm.deadline import Deadline
+from torch_lmmm.closure.routes import FuncGraph
+from torch_lmmm.closure.tracer import Care
+from torch_lmmm.core.deadline import Deadline
+from torch_lmmm.jacobian.basis import Basis
+from torch_lmmm.jacobian.rows import by_products
 
 _SHORTEST = 1e-30  # A line search gives up below this length.
 

@@ -93,7 +93,10 @@ def _caller() -> str:
 
 @contextlib.contextmanager
 def mps() -> Iterator[None]:
-    with mock.patch.object(torch_lmmm.numerics, "_WITHOUT_FLOAT64", {"cpu"}), Accelerator(True):
+    with (
+        mock.patch.object(torch_lmmm.core.numerics, "_WITHOUT_FLOAT64", {"cpu"}),
+        Accelerator(True),
+    ):
         yield
 
 

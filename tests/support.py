@@ -12,10 +12,10 @@ from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_lmmm import LMMM
-from torch_lmmm.autodiff.blocks import RowBlocks
-from torch_lmmm.autodiff.calls import Calls
-from torch_lmmm.deadline import Deadline
-from torch_lmmm.model.linearization import Linearization
+from torch_lmmm.closure.calls import Calls
+from torch_lmmm.core.deadline import Deadline
+from torch_lmmm.lm.model.blocks import RowBlocks
+from torch_lmmm.lm.model.linearization import Linearization
 
 ROOT = Path(__file__).parent.parent
 SOLVERS = ["auto", "direct", "cg", "apg", "pg"]

@@ -8,10 +8,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_lmmm.method.damping import Damping
-from torch_lmmm.method.damping_formulas import Attempt
+from torch_lmmm.core.tuning import DampingRule
+from torch_lmmm.lm.damping import Attempt, Damping
 from torch_lmmm.options import Options
-from torch_lmmm.tuning import DampingRule
 
 SOLVER = SimpleNamespace(
     model=SimpleNamespace(gradient=torch.zeros(1, dtype=torch.float64)),

@@ -22,8 +22,8 @@ from torch_lmmm import (
     SpectralBall,
     least_squares,
 )
-from torch_lmmm.method import step
-from torch_lmmm.numerics import REPEATABLE
+from torch_lmmm.core.numerics import REPEATABLE
+from torch_lmmm.lm import step
 
 SETUPS = [
     ("direct", Box(-0.5, 0.5)),
@@ -154,8 +154,8 @@ def test_tf32_leaves_iterates_feasible(tensor_cores):
 
 @pytest.fixture
 def new_batches(monkeypatch):
-    seen, carry = [], step.minibatches.carry_damping
-    monkeypatch.setattr(step.minibatches, "carry_damping", lambda *a: seen.append(1) or carry(*a))
+    seen, carry = [], step.carry_damping
+    monkeypatch.setattr(step, "carry_damping", lambda *a: seen.append(1) or carry(*a))
     return seen
 
 

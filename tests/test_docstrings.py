@@ -9,7 +9,8 @@ import pytest
 import torch
 
 import torch_lmmm
-from torch_lmmm import LMMM, Fit, losses, options, statuses
+from torch_lmmm import LMMM, Fit, losses, options
+from torch_lmmm.core import statuses
 
 EXPORTS = {name: getattr(torch_lmmm, name) for name in torch_lmmm.__all__}
 PUBLIC = {name: value for name, value in EXPORTS.items() if name not in ("losses", "Status")}

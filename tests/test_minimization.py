@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from support import flat, leaf, regression, rosenbrock
-from torch_lmmm import LMMM, NonNegative, deadline
+from torch_lmmm import LMMM, NonNegative
+from torch_lmmm.core import deadline
 from torch_lmmm.run import minimization
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support import SOLVERS, dense_jacobian, double, flat, leaf, regression
 from torch_lmmm import LMMM, Box, L1Ball, L2Ball, Monotone, NonNegative, Simplex
-from torch_lmmm.method import loop
+from torch_lmmm.lm import loop
 
 BOXES = [None, NonNegative(), Box(-0.2, 0.3)]
 OTHER_SETS = [L1Ball(1), L2Ball(0.7, dim=-1), Simplex(), Monotone(), lambda x: x.clamp(max=0.1)]

@@ -7,13 +7,13 @@ import pytest
 
 import torch_lmmm
 from support import ROOT
-from torch_lmmm.stochastic.constants import CONSTANTS
-from torch_lmmm.tuning import TUNED
+from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.stochastic.tuning import CONSTANTS
 
 PACKAGE = ROOT / "torch_lmmm"
-ORDER = """__init__ fits optimizer groups patterns checkpoint legacy fitting run method options
-solvers model stochastic autodiff projections losses information records statuses layout numerics
-deadline settings arguments tuning""".split()  # noqa: SIM905
+ORDER = """__init__ fits optimizer groups checkpoint fitting run lm factorisation stochastic options
+jacobian closure projections losses records core""".split()  # noqa: SIM905
+KINDS = {"lm", "factorisation", "stochastic"}
 
 
 def imports(path):
@@ -26,18 +26,30 @@ def imports(path):
 
 @pytest.mark.parametrize("part", ORDER)
 def test_a_part_imports_only_from_those_below_it(part):
-    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
     used = {name[0] for path in paths for name in imports(path)}
     assert paths
     assert used <= set(ORDER[ORDER.index(part) :])
 
 
+def test_that_order_names_every_part():
+    assert {path.stem for path in PACKAGE.glob("*.py")} <= set(ORDER)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= set(ORDER)
+
+
+@pytest.mark.parametrize("kind", sorted(KINDS))
+def test_a_kind_of_step_imports_no_other_kind(kind):
+    assert {
+        name[0] for path in PACKAGE.glob(f"{kind}/**/*.py") for name in imports(path)
+    } & KINDS == {kind}
+
+
 def test_solvers_see_only_the_face_of_the_model():
-    used = {name for path in PACKAGE.glob("solvers/*.py") for name in imports(path)}
-    assert {name for name in used if name[0] != "solvers"} == {
-        ("model",),
-        ("numerics",),
-        ("tuning",),
+    used = {name for path in PACKAGE.glob("lm/solvers/*.py") for name in imports(path)}
+    assert {name for name in used if name[:2] != ("lm", "solvers")} == {
+        ("lm", "model"),
+        ("core", "numerics"),
+        ("core", "tuning"),
     }
 
 
@@ -49,7 +61,7 @@ def test_each_tuned_constant_is_used():
 
 def test_the_stochastic_step_knows_nothing_of_closures_or_of_other_steps():
     used = {name[0] for path in PACKAGE.glob("stochastic/*.py") for name in imports(path)}
-    assert used == {"stochastic", "numerics"}
+    assert used == {"stochastic", "core"}
 
 
 def test_the_version_is_stated_once():

@@ -12,7 +12,7 @@ import verdicts
 from suite.poor_starts import PLATEAUS, Y
 from support import leaf, linearized
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, SpectralBall, least_squares, losses
-from torch_lmmm.method import convergence
+from torch_lmmm.lm import convergence
 
 
 @pytest.mark.slow

@@ -1,8 +1,9 @@
 """Least-squares training under hard constraints, by a Levenberg–Marquardt method."""
 
 from . import losses
+from .core.statuses import Status
 from .fits import least_squares
-from .model.subproblem import Subproblem
+from .lm.model.quadratic import Subproblem
 from .optimizer import LMMM
 from .projections.affine import Affine, Halfspace, Polyhedron
 from .projections.balls import L1Ball, L2Ball, Simplex
@@ -13,7 +14,6 @@ from .projections.manifolds import Orthogonal, Sphere
 from .projections.matrices import PSD, NuclearBall, SpectralBall
 from .projections.monotone import Monotone
 from .records import Fit, Result, StepRecord
-from .statuses import Status
 
 __version__ = "0.1.0"
 __all__ = [

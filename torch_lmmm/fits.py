@@ -8,21 +8,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .arguments import flag
-from .fitting.answers import STATUSES
-from .fitting.batch import Batch
+from .core.arguments import flag
+from .core.statuses import Status
+from .fitting.batch.models import STATUSES, starting_points
+from .fitting.batch.rounds import Batch
 from .fitting.covariance import check_unchanged, covariance, covariances
 from .fitting.family import Family
 from .fitting.implicit import Solutions, connected
-from .fitting.starts import starting_points
 from .groups import warn_of_untrained
 from .optimizer import LMMM
 from .projections.base import BoundsOf, ConvexSet, Projection, as_set, is_projection
 from .projections.box import Box
 from .records import Fit
-from .run.environment import isolated
 from .run.minimization import checked_limits
-from .statuses import Status
+from .run.transaction import isolated
 
 
 class _Found(NamedTuple):

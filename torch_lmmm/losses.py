@@ -18,8 +18,8 @@ from torch import Tensor
 from torch._C._functorch import get_unwrapped, is_batchedtensor
 from torch.nn.functional import softplus
 
-from . import information
-from .arguments import number
+from .core import information
+from .core.arguments import number
 
 __all__ = [
     "binary_cross_entropy",

@@ -17,10 +17,10 @@ from torch.optim.optimizer import (
 )
 from torch.utils.hooks import RemovableHandle
 
-from . import checkpoint, legacy
-from .arguments import flag
-from .autodiff.ranks import Ranks
-from .autodiff.residual import Closure, ClosureError, as_closures
+from . import checkpoint
+from .closure.residual import Closure, ClosureError, as_closures
+from .core.arguments import flag
+from .core.ranks import Ranks
 from .fitting.covariance import covariance
 from .groups import (
     carry_over,
@@ -34,9 +34,9 @@ from .groups import (
 from .options import Options, explains_unknown_options
 from .projections.base import Projection
 from .records import Result, StepRecord
-from .run.agreement import Problem
 from .run.gradients import GradientSteps
 from .run.minimization import Minimization
+from .run.problem import Problem
 from .run.stepper import Stepper
 from .run.variables import Run
 
@@ -557,7 +557,7 @@ class LMMM(Optimizer):
         return super().__getstate__() | {"lmmm": own, "_projection_hooks": self._projection_hooks}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = legacy.pickle_from_format_1(state) if "_method" in state else dict(state)
+        state = checkpoint.pickle_from_format_1(state) if "_method" in state else dict(state)
         if "lmmm" in state:  # `load_state_dict` comes here too, without it.
             entry, solver, last_step, ranks = state.pop("lmmm")
             memory, options = checkpoint.read(entry, solver)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any, ParamSpec, TypeVar
 
-from .arguments import number
+from .core.arguments import number
 
 P = ParamSpec("P")
 T = TypeVar("T")

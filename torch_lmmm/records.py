@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from . import statuses
-from .arguments import flag
+from .core import statuses
+from .core.arguments import flag
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from suite.loops import Loop
 from suite.outcome import number
 from suite.plan import FIRST_SEED, Plan
 from suite.workloads import WORKLOADS
-from torch_lmmm.stochastic.constants import CONSTANTS
-from torch_lmmm.tuning import TUNED
+from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.stochastic.tuning import CONSTANTS
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ import dictionary
 import mnist_autoencoder
 import mnist_data
 from support import ROOT, run_script, solvers_of
-from torch_lmmm import LMMM, deadline
+from torch_lmmm import LMMM
+from torch_lmmm.core import deadline
 from torch_lmmm.run import minimization
 
 pytestmark = pytest.mark.slow

@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from support import factors, regression, solvers_of
 from torch_lmmm import LMMM, Joint, L2Ball, NonNegative, Orthogonal, Simplex, Sphere, losses
-from torch_lmmm.autodiff.products import Part
+from torch_lmmm.factorisation.products import Part
 
 OWN = "factorisation"
 PRODUCTS = {

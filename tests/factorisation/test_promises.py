@@ -12,9 +12,11 @@ import torch
 
 import emulation
 from support import at_line, factors, flat, solvers_of
-from torch_lmmm import LMMM, L1Ball, NonNegative, Sphere, deadline, losses
-from torch_lmmm.method import factorisation
-from torch_lmmm.tuning import TUNED
+from torch_lmmm import LMMM, L1Ball, NonNegative, Sphere, losses
+from torch_lmmm.core import deadline
+from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.factorisation.model import FactorModel
+from torch_lmmm.factorisation.step import FactorisationStep
 
 OWN = "factorisation"
 
@@ -51,7 +53,7 @@ def test_records_are_true_and_the_loss_falls_at_each_step(wrap, dtype):
 def test_each_update_gains_its_share_of_the_plain_steps_promise(monkeypatch):
     monkeypatch.setitem(vars(TUNED), "factor_gain_ratio", 0.4)
     promises, shares = [], []
-    step, update = factorisation.FactorModel.step, factorisation.FactorisationStep._update
+    step, update = FactorModel.step, FactorisationStep._update
 
     def watched_step(*arguments):
         promises.append((found := step(*arguments)).predicted_reduction)
@@ -63,8 +65,8 @@ def test_each_update_gains_its_share_of_the_plain_steps_promise(monkeypatch):
             shares.append((before - self.loss) / promises[-1])
         return moved
 
-    monkeypatch.setattr(factorisation.FactorModel, "step", watched_step)
-    monkeypatch.setattr(factorisation.FactorisationStep, "_update", watched_update)
+    monkeypatch.setattr(FactorModel, "step", watched_step)
+    monkeypatch.setattr(FactorisationStep, "_update", watched_update)
     _, optimizer, closure = problem()
     result = optimizer.minimize(closure, max_steps=4)
     assert len(shares) > 40 and min(shares) >= 0.4

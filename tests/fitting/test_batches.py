@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 from support import double, rosenbrock
 from torch_lmmm import Box, NonNegative, least_squares, losses
-from torch_lmmm.fitting import batch
-from torch_lmmm.fitting.boxed import Boxed
-from torch_lmmm.tuning import TUNED
+from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.fitting.batch import rounds
+from torch_lmmm.fitting.batch.boxed import Boxed
 
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
 START = double(1, 1, 0.5)
@@ -134,11 +134,11 @@ def test_gaps_are_masked_with_where():
 
 @pytest.mark.slow
 def test_a_large_batch_goes_through_a_small_pool_that_finished_fits_leave(monkeypatch):
-    data, sizes, run_round = decays(1200), [], batch.Batch._round
+    data, sizes, run_round = decays(1200), [], rounds.Batch._round
     whole = fit(data)
     monkeypatch.setitem(vars(TUNED), "pool_bytes", 160 * 4 * T.nbytes)
     monkeypatch.setattr(
-        batch.Batch,
+        rounds.Batch,
         "_round",
         lambda self, pool: sizes.append(len(pool.fits)) or run_round(self, pool),
     )

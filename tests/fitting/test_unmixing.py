@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_lmmm import NonNegative, Simplex, least_squares
-from torch_lmmm.fitting.boxed import Boxed
+from torch_lmmm.fitting.batch.boxed import Boxed
 
 
 def spectra(materials, bands=60, width=1.5):

@@ -7,7 +7,8 @@ import types
 import pytest
 import torch
 
-from torch_lmmm import LMMM, PSD, Box, Intersection, Polyhedron, deadline
+from torch_lmmm import LMMM, PSD, Box, Intersection, Polyhedron
+from torch_lmmm.core import deadline
 from torch_lmmm.projections.quadratic_program import Program
 from torch_lmmm.run import minimization
 

@@ -31,8 +31,8 @@ from suite.plan import SETTINGS, TUNING_SEED, Plan
 from suite.races import Budget, Chase, Race, Sprint
 from suite.workloads import IN_STEPS, JOBS, LOOPS, WORKLOADS
 from support import ROOT, run_script
-from torch_lmmm.stochastic.constants import CONSTANTS
-from torch_lmmm.tuning import TUNED
+from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.stochastic.tuning import CONSTANTS
 
 SCRIPT = ROOT / "scripts/benchmark.py"
 RACES = {name: race for name, race in WORKLOADS.items() if isinstance(race, Race)}

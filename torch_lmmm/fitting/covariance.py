@@ -7,15 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import information
-from ..model.dense import MAX_DENSE_SIDE, check_dense_size
-from ..model.linearization import Linearization
-from ..numerics import decomposed, noise, norms, widest_dtype
+from ..core import information
+from ..core.numerics import decomposed, noise, norms, widest_dtype
+from ..lm.model.dense import MAX_DENSE_SIDE, check_dense_size
+from ..lm.model.linearization import Linearization
 from ..projections.polytope import tangents
-from .answers import Answers
+from .batch.models import Answers
+from .batch.stacks import face, listed, which
 from .faces import active_rows, active_sides, linear_face, scale_within
-from .stacks import listed, which
-from .sums import face
 
 Inspect = Callable[[Callable[[Linearization], Any]], Any]
 _CHUNK_ENTRIES = 2**20

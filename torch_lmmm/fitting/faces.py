@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..numerics import decomposed, norm
+from ..core.numerics import decomposed, norm
 from ..projections.feasible import FeasibleSet
 from ..projections.polytope import Face, tangents
 

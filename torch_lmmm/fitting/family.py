@@ -11,13 +11,13 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
-from ..autodiff import audit
-from ..autodiff.residual import Closure, ClosureError, flat_terms, is_out_of_memory, joined
-from ..autodiff.rewrites import TWICE_DIFFERENTIABLE, root_off_zero, with_singular_entries_cut
-from ..autodiff.routes import AutogradGraph
-from ..autodiff.tracer import Care
-from ..layout import Layout
-from .stacks import new_matrix
+from ..closure import audit
+from ..closure.residual import Closure, ClosureError, flat_terms, is_out_of_memory, joined
+from ..closure.rewrites import TWICE_DIFFERENTIABLE, root_off_zero, with_singular_entries_cut
+from ..closure.routes import AutogradGraph
+from ..closure.tracer import Care
+from ..core.layout import Layout
+from .batch.stacks import new_matrix
 
 # From the d entries of x, each with a value for each fit, to residuals: fits × n.
 Residuals = Callable[[Iterable[Tensor]], Tensor]

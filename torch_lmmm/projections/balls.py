@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..arguments import number
-from ..numerics import norms, running_sums, widest_dtype
+from ..core.arguments import number
+from ..core.numerics import norms, running_sums, widest_dtype
 from .base import Dim, SliceSet, fixes_signs, rounded_within
 from .polytope import Polytope
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..numerics import sent
+from ..core.numerics import sent
 from .polytope import Polytope
 from .quadratic_program import NEARLY_DEPENDENT, DegenerateError, EmptyError, nearest
 

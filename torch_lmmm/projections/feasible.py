@@ -9,9 +9,9 @@ from typing import NewType
 import torch
 from torch import Tensor
 
-from ..deadline import FOR_PROJECTIONS, Deadline, is_from_check
-from ..layout import Layout, as_real
-from ..numerics import norm, norms, widest_dtype
+from ..core.deadline import FOR_PROJECTIONS, Deadline, is_from_check
+from ..core.layout import Layout, as_real
+from ..core.numerics import norm, norms, widest_dtype
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
 

@@ -5,8 +5,8 @@ import copy
 import torch
 from torch import Tensor
 
-from ..numerics import widest_dtype
-from ..tuning import TUNED
+from ..core.numerics import widest_dtype
+from ..core.tuning import TUNED
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
 from .quadratic_program import EmptyError

@@ -5,8 +5,8 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from ..arguments import number
-from ..numerics import decomposed, norms, running_sums
+from ..core.arguments import number
+from ..core.numerics import decomposed, norms, running_sums
 from .base import ConvexSet, Dim, SliceSet, on_host
 from .matrices import MatrixSet
 from .polytope import Polytope

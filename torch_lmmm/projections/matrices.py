@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..arguments import number
-from ..numerics import decomposed
+from ..core.arguments import number
+from ..core.numerics import decomposed
 from .balls import onto_simplex
 from .base import ConvexSet
 

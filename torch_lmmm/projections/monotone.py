@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics import running_sums, widest_dtype
+from ..core.numerics import running_sums, widest_dtype
 from .base import SliceSet
 from .polytope import Polytope
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..numerics import decomposed, norms
+from ..core.numerics import decomposed, norms
 
 _ULPS = 8  # A row holds to rounding within so many last digits of the sum of its terms' sizes.
 _DEPENDENT_ULPS = 1000  # A row so near to the span of others is taken to lie in it.

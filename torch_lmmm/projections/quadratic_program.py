@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..deadline import check_projection_time
+from ..core.deadline import check_projection_time
 from .polytope import Face, Polytope, along
 
 _NEGLIGIBLE_ULPS = 1000  # Smaller coefficients and contradictions among balanced rows are rounding.

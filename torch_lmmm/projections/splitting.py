@@ -16,10 +16,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..deadline import check_projection_time
-from ..layout import as_real
-from ..numerics import Mixer, norm, norm_of_each
-from ..tuning import TUNED
+from ..core.deadline import check_projection_time
+from ..core.layout import as_real
+from ..core.numerics import Mixer, norm, norm_of_each
+from ..core.tuning import TUNED
 from .base import ConvexSet
 from .quadratic_program import EmptyError
 

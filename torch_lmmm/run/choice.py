@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..method.factorisation import Factorisation, may_be_product, recognise
+from ..core.tuning import TUNED
+from ..factorisation.step import Factorisation, may_be_product, recognise
 from ..options import FACTORISATION, STOCHASTIC, Options
 from ..projections.feasible import FeasiblePoint
-from ..tuning import TUNED
 from .samples import Samples, are_alike
 from .transaction import Transaction
 

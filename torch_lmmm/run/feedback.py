@@ -3,8 +3,8 @@
 import math
 import warnings
 
-from ..autodiff.blocks import Trial
-from ..model.linearization import Linearization
+from ..lm.model.blocks import Trial
+from ..lm.model.linearization import Linearization
 
 _NOTABLE_RISE = 1.01  # Of the loss.
 _NOISES = 100  # Sums in another order can differ by so many noise levels.

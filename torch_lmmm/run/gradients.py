@@ -11,18 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff.closure_kinds import code_of, looks_like_a_residual, watch
-from ..autodiff.residual import ClosureError
-from ..deadline import Deadline
-from ..method import state as lm
+from ..closure.kinds import code_of, looks_like_a_residual, watch
+from ..closure.residual import ClosureError
+from ..core.deadline import Deadline
+from ..core.settings import for_exact_products
+from ..lm import step as lm
 from ..options import STOCHASTIC
 from ..records import StepRecord
-from ..settings import for_exact_products
 from ..stochastic.step import take_step
 from .choice import Evidence
-from .environment import isolated
-from .signals import Signals
 from .stepper import Stepper
+from .transaction import Signals, isolated
 from .variables import Run, Slot, Slots
 
 _NOT_FINITE = "The gradient holds NaN or infinity, or its norm overflows."

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..method import state as lm
-from ..method.factorisation import Factorisation
-from ..numerics import converted
+from ..core.numerics import converted
+from ..factorisation.step import Factorisation
+from ..lm import step as lm
 from ..stochastic import state as stochastic
 from .choice import Evidence
 from .tested import Tested

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..autodiff.residual import DOMAIN_ERRORS, tensors_in
-from ..autodiff.routes import FirstOrderGraph
-from ..numerics import norm, norms
+from ..closure.residual import DOMAIN_ERRORS, tensors_in
+from ..closure.routes import FirstOrderGraph
+from ..core.numerics import norm, norms
+from ..core.tuning import TUNED
 from ..projections.feasible import FeasiblePoint
-from ..tuning import TUNED
 from .transaction import Transaction
 
 _TERMS, _SAMPLES, _OUTPUTS = 4, 32, 16  # A sketch holds so many of each.

@@ -7,24 +7,24 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from ..autodiff.blocks import RowBlocks, Surveys, Trial
-from ..autodiff.ranks import Ranks
-from ..autodiff.residual import NotFinite
-from ..autodiff.router import Router
-from ..autodiff.side_effects import UndoLog
-from ..deadline import GRACE_SECONDS, Deadline, OutOfTime
-from ..method import state as lm
-from ..method.factorisation import Factorisation, FactorisationStep
-from ..method.step import Goal, Iteration
-from ..model.linearization import Linearization
+from ..closure.residual import NotFinite
+from ..closure.router import Router
+from ..closure.side_effects import UndoLog
+from ..core.deadline import GRACE_SECONDS, Deadline, OutOfTime
+from ..core.ranks import Ranks
+from ..core.settings import FOR_A_STEP
+from ..factorisation.step import Factorisation, FactorisationStep
+from ..lm import step as lm
+from ..lm.model.blocks import RowBlocks, Surveys, Trial
+from ..lm.model.linearization import Linearization
+from ..lm.solvers.table import check_size
+from ..lm.step import Goal, Iteration
 from ..options import FACTORISATION, STOCHASTIC, Options
 from ..records import StepRecord, loss_of
-from ..settings import FOR_A_STEP
-from ..solvers.table import check_size
 from . import feedback
-from .agreement import Agreement, Problem
 from .choice import LM, Choice, after_step, choose, with_trial
 from .memory import Memory
+from .problem import Agreement, Problem
 from .tested import TestedStep
 from .transaction import Transaction, check_finite
 from .variables import Slots

@@ -11,17 +11,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..autodiff.residual import NotFinite, check_trainable
-from ..deadline import Deadline
-from ..numerics import power_of_two
+from ..closure.residual import NotFinite, check_trainable
+from ..core.deadline import Deadline
+from ..core.numerics import power_of_two
+from ..core.settings import for_exact_products
+from ..core.tuning import TUNED
 from ..options import STOCHASTIC
 from ..projections.feasible import FeasiblePoint
 from ..records import Counts, StepRecord, loss_of
-from ..settings import for_exact_products
 from ..stochastic.metric import decomposes_at
 from ..stochastic.state import State
 from ..stochastic.step import decay, take_step
-from ..tuning import TUNED
 from .feedback import warn_of_false_gradient, warn_of_state
 from .transaction import Transaction, check_finite
 from .variables import Slots

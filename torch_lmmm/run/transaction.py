@@ -1,26 +1,30 @@
 """All or nothing: work that fails leaves the parameters and the buffers as it found them."""
 
+import contextlib
+import signal
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TypeVar
+from types import FrameType
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..autodiff.blocks import Trial
-from ..autodiff.calls import Calls
-from ..autodiff.ranks import Ranks
-from ..autodiff.residual import Closure
-from ..autodiff.router import Router
-from ..autodiff.side_effects import SideEffects
-from ..deadline import Deadline
-from ..layout import Layout
+from ..closure.calls import Calls
+from ..closure.residual import Closure
+from ..closure.router import Router
+from ..closure.side_effects import SideEffects
+from ..closure.tracer import is_in_closure
+from ..core.deadline import Deadline
+from ..core.layout import Layout
+from ..core.numerics import REPEATABLE
+from ..core.ranks import Ranks
+from ..core.settings import EAGER, FOR_A_STEP, FULL_FLOAT32, Held, Together, Undo
+from ..lm.model.blocks import Trial
 from ..projections.feasible import FeasiblePoint
-from ..settings import EAGER, FOR_A_STEP, FULL_FLOAT32, Together
-from .agreement import Problem
-from .environment import isolated
-from .signals import Signals
+from .problem import Problem
 
 T = TypeVar("T")
 
@@ -127,3 +131,83 @@ def check_finite(layout: Layout, point: Tensor) -> None:
             f"{layout.name(~point.isfinite())} holds NaN or infinity. "
             "Initialise it with finite values."
         ) from None
+
+
+# Takes a step out of the caller's modes, and puts the closure back under the caller's autocast.
+
+
+def isolated(
+    work: Callable[[Sequence[Closure]], T],
+    closures: Sequence[Closure],
+    device: torch.device,
+    is_shared: bool,
+    settings: Held | Together = FOR_A_STEP,
+) -> T:
+    """`is_shared` says that other ranks take the same step."""
+    kind, had_gradients = device.type, torch.is_grad_enabled()
+    try:
+        with contextlib.ExitStack() as stack:
+            if torch.is_inference_mode_enabled():
+                stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+            stack.callback(REPEATABLE.reset, REPEATABLE.set(is_shared))
+            if torch.is_autocast_enabled(kind):
+                dtype = torch.get_autocast_dtype(kind)
+                closures = [torch.autocast(kind, dtype)(closure) for closure in closures]
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            return settings.run(lambda: work(closures))
+    finally:
+        torch.set_grad_enabled(had_gradients)  # An interrupt can cut the stack's exit short.
+
+
+# Holds signals back while a step is in no state to be saved or broken off.
+
+_NAMES = ("INT", "TERM", "HUP", "QUIT", "USR1", "USR2", "ALRM", "XCPU", "BREAK")
+_SIGNALS = [getattr(signal, f"SIG{name}") for name in _NAMES if hasattr(signal, f"SIG{name}")]
+
+
+class Signals:
+    """In mid-step, a handler would meet trial parameters, and torch's modes would meet its code."""
+
+    def __init__(self) -> None:
+        self.pending: dict[int, FrameType | None] = {}
+        self._handlers: dict[int, Any] = {}
+
+    def hold_during(self, work: Callable[[], T]) -> T:
+        if threading.current_thread() is not threading.main_thread():
+            return work()
+        try:
+            return Held(self._divert).run(work)
+        finally:
+            self.deliver()
+
+    def deliver(self) -> None:
+        if self.pending:
+            number = next(iter(self.pending))
+            try:
+                self._handlers[number](number, self.pending.pop(number))
+            finally:
+                self.deliver()
+
+    def _divert(self, undos: list[Undo]) -> None:
+        undos.append(self._restore)
+        for number in _SIGNALS:
+            if callable(handler := signal.getsignal(number)):
+                self._handlers[number] = handler
+                signal.signal(number, self._receive)
+
+    def _restore(self) -> None:
+        for number, handler in self._handlers.items():
+            if signal.getsignal(number) == self._receive:  # A handler may have set another.
+                signal.signal(number, handler)
+
+    def _receive(self, number: int, frame: FrameType | None) -> None:
+        """Ctrl-C does not wait in a closure's own lines, which may hang, or if pressed twice."""
+        handler = self._handlers[number]
+        is_ctrl_c = handler is signal.default_int_handler
+        is_urgent = number in self.pending or (is_ctrl_c and is_in_closure(frame))
+        if number == signal.SIGINT and is_urgent:
+            self.pending.pop(number, None)
+            handler(number, frame)
+        else:
+            self.pending[number] = frame

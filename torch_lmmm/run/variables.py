@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..deadline import Deadline
-from ..layout import Layout, as_real, check_parameter
+from ..core.deadline import Deadline
+from ..core.layout import Layout, as_real, check_parameter
 from ..projections.base import Projection, as_set
 from ..projections.feasible import Constraint, check_applies
 from ..stochastic.state import Variable

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..numerics import decomposed, noise, widest_dtype
-from .constants import CONSTANTS
+from ..core.numerics import decomposed, noise, widest_dtype
+from .tuning import CONSTANTS
 
 Shape = Sequence[int]  # (rows, columns) of a matrix, or (entries,) of a vector.
 Weight = Tensor | float  # For each tensor of the stack, or for all.

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .constants import CONSTANTS
 from .metric import Diagonal, Metric, Shape, first_metric, norms
+from .tuning import CONSTANTS
 
 
 class Controls(NamedTuple):

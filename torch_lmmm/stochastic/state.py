@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import converted
-from .constants import CONSTANTS
+from ..core.numerics import converted
 from .metric import BlockDiagonal, Diagonal, Kronecker, Shape, Side, norms
 from .stack import Stack
 from .trust_region import TrustRegion
+from .tuning import CONSTANTS
 
 
 class Variable(NamedTuple):

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import sent
-from .constants import CONSTANTS
+from ..core.numerics import sent
 from .metric import decomposes_at, norms
 from .stack import Controls, Stack
 from .state import Cohort, Members, State, Variable, assign
 from .trust_region import TrustRegion
+from .tuning import CONSTANTS
 
 
 class Move(NamedTuple):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .constants import CONSTANTS
+from .tuning import CONSTANTS
 
 
 @dataclass(frozen=True)

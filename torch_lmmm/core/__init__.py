@@ -1,0 +1,1 @@
+"""Plain functions and data, which know nothing of steps."""

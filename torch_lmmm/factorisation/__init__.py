@@ -1,0 +1,1 @@
+"""The step for a product of two factors."""

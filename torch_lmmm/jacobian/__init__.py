@@ -1,0 +1,1 @@
+"""Reads the dense Jacobian off autograd's graph."""

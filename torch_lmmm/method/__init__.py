@@ -1,4 +1,0 @@
-"""One step of the method: `step` sets it up, `loop` is Algorithm 2, and the rest are its rules.
-
-Notation: f = ½‖F‖² is the loss, m the model, λ = M‖F‖ the damping, and η an estimate of ‖J‖².
-"""
