@@ -127,15 +127,15 @@ def _shares(run: Callable[[], object]) -> list[str]:
             if path.endswith(str(Path(file))) and name in functions
         )
 
-    products = spent("model/linearization.py", "curvature", "product", "probe")
-    products += spent("autodiff/routes.py", "gradient")
+    products = spent("lm/model/linearization.py", "curvature", "product", "probe")
+    products += spent("closure/routes.py", "gradient")
     guards = (
-        spent("autodiff/router.py", "_audit", "is_audited")
-        + spent("layout.py", "holding")
-        + spent("autodiff/tracer.py", "_forbid", "_record_writes", "_note", "_watch_buffers")
-        + spent("autodiff/side_effects.py", "__init__", "close", "undo", "redo")
-        + spent("settings.py", "_enter", "_leave")
-        + spent("run/transaction.py", "project_start")
+        spent("closure/router.py", "_audit")
+        + spent("core/layout.py", "holding")
+        + spent("closure/tracer.py", "_forbid", "_record_writes", "_note", "_watch_buffers")
+        + spent("closure/side_effects.py", "__init__", "close", "undo", "redo")
+        + spent("core/settings.py", "_enter", "_leave")
+        + spent("run/transaction.py", "point")
     )
     return [f"{part / stats.total_tt:.1%}" for part in (products, guards)]
 

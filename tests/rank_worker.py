@@ -17,7 +17,7 @@ import torch.distributed as dist
 
 from support import factors, flat, regression
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative
-from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.lm.tuning import TUNED
 
 SHARDS = {1: [40], 2: [29, 11], 3: [25, 0, 15]}
 SETUPS = {

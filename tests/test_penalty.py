@@ -8,7 +8,7 @@ import torch
 
 from support import SOLVERS, flat, leaf, products, regression
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative, Simplex
-from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.lm.tuning import TUNED
 
 
 def linear(rows, columns):

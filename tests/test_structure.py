@@ -6,9 +6,8 @@ import re
 import pytest
 
 import torch_lmmm
+from suite.ablations import RECORDS
 from support import ROOT
-from torch_lmmm.core.tuning import TUNED
-from torch_lmmm.stochastic.tuning import CONSTANTS
 
 PACKAGE = ROOT / "torch_lmmm"
 ORDER = """__init__ fits optimizer groups checkpoint fitting run lm factorisation stochastic options
@@ -48,15 +47,17 @@ def test_solvers_see_only_the_face_of_the_model():
     used = {name for path in PACKAGE.glob("lm/solvers/*.py") for name in imports(path)}
     assert {name for name in used if name[:2] != ("lm", "solvers")} == {
         ("lm", "model"),
+        ("core", "admm"),
         ("core", "numerics"),
         ("core", "tuning"),
+        ("lm", "tuning"),
     }
 
 
 def test_each_tuned_constant_is_used():
     code = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
-    assert set(re.findall(r"TUNED\.(\w+)", code)) == set(vars(TUNED))
-    assert set(re.findall(r"CONSTANTS\.(\w+)", code)) == set(vars(CONSTANTS))
+    names = [name for record in RECORDS for name in vars(record)]
+    assert sorted(set(re.findall(r"(?:TUNED|SHARED)\.(\w+)", code))) == sorted(names)
 
 
 def test_the_stochastic_step_knows_nothing_of_closures_or_of_other_steps():

@@ -15,8 +15,12 @@ from suite.loops import Loop
 from suite.outcome import number
 from suite.plan import FIRST_SEED, Plan
 from suite.workloads import WORKLOADS
-from torch_lmmm.core.tuning import TUNED
-from torch_lmmm.stochastic.tuning import CONSTANTS
+from torch_lmmm.core.tuning import SHARED
+from torch_lmmm.factorisation import tuning as factorisation
+from torch_lmmm.lm.tuning import TUNED
+from torch_lmmm.stochastic import tuning as stochastic
+
+RECORDS = SHARED, TUNED, factorisation.TUNED, stochastic.TUNED
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ RULES = {
     "growing-radius": Rule({"growth": 0}, {"job-icnn": 800, "loop-relu+nonneg": 400}),
     "small-ridge": Rule({"full_ridge": 0.01}, {"job-icnn": 800, "loop-relu+nonneg": 400}),
     "used-rows": Rule({"counts_rows": False}, {"job-unit-embeddings": 250, "job-vocabulary": 400}),
+    # This one acts only with a residual, so measure it with `--residual --without`.
+    "own-share": Rule({"own_share": math.inf}, {}),
     # A process cannot take this one back, so only `--without` can measure it.
     "freed-memory": Rule({"freed_bytes": 0}, {}),
 }
@@ -66,8 +72,10 @@ RULES = {
 @contextlib.contextmanager
 def without(names: list[str]) -> Iterator[None]:
     changes = {key: value for name in names for key, value in RULES[name].off.items()}
-    own = {key: changes.pop(key) for key in vars(CONSTANTS).keys() & changes}
-    with mock.patch.dict(vars(TUNED), changes), mock.patch.dict(vars(CONSTANTS), own):
+    with contextlib.ExitStack() as stack:
+        for key, value in changes.items():
+            (record,) = (vars(record) for record in RECORDS if hasattr(record, key))
+            stack.enter_context(mock.patch.dict(record, {key: value}))
         yield
 
 

@@ -8,7 +8,7 @@ from torch import nn
 
 from support import flat, leaf, regression
 from torch_lmmm import LMMM, L1Ball, L2Ball, NonNegative
-from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.lm.tuning import TUNED
 
 
 @pytest.mark.slow

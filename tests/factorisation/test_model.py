@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from support import dense_jacobian, factors
 from torch_lmmm import L1Ball, L2Ball, NonNegative, NuclearBall, Simplex
-from torch_lmmm.core.tuning import TUNED
 from torch_lmmm.factorisation.model import FactorModel, RowSet, gram_matrix
+from torch_lmmm.factorisation.tuning import TUNED
 
 SETS = [
     RowSet(NonNegative()),

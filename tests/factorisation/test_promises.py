@@ -14,9 +14,9 @@ import emulation
 from support import at_line, factors, flat, solvers_of
 from torch_lmmm import LMMM, L1Ball, NonNegative, Sphere, losses
 from torch_lmmm.core import deadline
-from torch_lmmm.core.tuning import TUNED
 from torch_lmmm.factorisation.model import FactorModel
 from torch_lmmm.factorisation.step import FactorisationStep
+from torch_lmmm.factorisation.tuning import TUNED
 
 OWN = "factorisation"
 

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 from support import double, rosenbrock
 from torch_lmmm import Box, NonNegative, least_squares, losses
-from torch_lmmm.core.tuning import TUNED
 from torch_lmmm.fitting.batch import rounds
 from torch_lmmm.fitting.batch.boxed import Boxed
+from torch_lmmm.lm.tuning import TUNED
 
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
 START = double(1, 1, 0.5)

@@ -14,12 +14,12 @@ from torch import nn
 from support import dense_jacobian, flat, leaf, linearized, network, solvers_of
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative
 from torch_lmmm.closure import routes
-from torch_lmmm.core.tuning import TUNED
 from torch_lmmm.jacobian.basis import Basis
 from torch_lmmm.lm.model import QuadraticModel, linearization, quadratic
 from torch_lmmm.lm.model.quadratic import draw_basis
 from torch_lmmm.lm.solvers.solver import History, PreviousStep, Settings
 from torch_lmmm.lm.solvers.subspace import DirectInSubspace
+from torch_lmmm.lm.tuning import TUNED
 
 
 @pytest.fixture

@@ -11,10 +11,10 @@ from torch import nn
 
 from support import linearized, products, regression
 from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Simplex, SpectralBall
-from torch_lmmm.core.tuning import TUNED
 from torch_lmmm.lm.model import QuadraticModel
 from torch_lmmm.lm.solvers import preconditioner
 from torch_lmmm.lm.solvers.kfac_cg import best_weights
+from torch_lmmm.lm.tuning import TUNED
 
 
 @given(st.integers(0, 10**6), st.integers(1, 8))

@@ -8,7 +8,7 @@ from torch import nn
 from support import dense_jacobian, linearized, products, regression
 from torch_lmmm import LMMM, Box, L2Ball, NonNegative, losses
 from torch_lmmm.closure import tracer
-from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.lm.tuning import TUNED
 
 
 def correlated(*shape):

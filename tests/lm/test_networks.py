@@ -7,7 +7,7 @@ from torch import nn
 
 from support import dense_jacobian, flat, network, regression
 from torch_lmmm import LMMM, Box, Halfspace, Intersection, Monotone, NonNegative, Simplex
-from torch_lmmm.core.tuning import TUNED
+from torch_lmmm.lm.tuning import TUNED
 
 pytestmark = pytest.mark.slow
 

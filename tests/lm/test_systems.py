@@ -7,9 +7,9 @@ import torch
 from support import dense_jacobian, flat, leaf, linearized, regression, rosenbrock
 from torch_lmmm import LMMM, Box
 from torch_lmmm.core.numerics import gram
-from torch_lmmm.core.tuning import TUNED
 from torch_lmmm.lm.model import QuadraticModel, dense
 from torch_lmmm.lm.solvers.systems import Barrier, Kernel, NormalEquations, Triangular
+from torch_lmmm.lm.tuning import TUNED
 
 
 @pytest.mark.slow

@@ -31,8 +31,6 @@ from suite.plan import SETTINGS, TUNING_SEED, Plan
 from suite.races import Budget, Chase, Race, Sprint
 from suite.workloads import IN_STEPS, JOBS, LOOPS, WORKLOADS
 from support import ROOT, run_script
-from torch_lmmm.core.tuning import TUNED
-from torch_lmmm.stochastic.tuning import CONSTANTS
 
 SCRIPT = ROOT / "scripts/benchmark.py"
 RACES = {name: race for name, race in WORKLOADS.items() if isinstance(race, Race)}
@@ -90,13 +88,13 @@ def test_a_rule_can_be_switched_off():
 
 def test_each_rule_names_constants_and_workloads_that_exist():
     def constants():
-        return vars(TUNED) | {f"stochastic {key}": value for key, value in vars(CONSTANTS).items()}
+        return [dict(vars(record)) for record in ablations.RECORDS]
 
     before = constants()
     for name, rule in ablations.RULES.items():
         assert rule.steps.keys() <= WORKLOADS.keys()
         with ablations.without([name]):
-            assert constants().keys() == before.keys() and constants() != before
+            assert [*map(set, constants())] == [*map(set, before)] and constants() != before
     assert constants() == before
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.layout import Layout
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 
 _PATCH_ENTRIES = 2**22  # How many entries of unfolded patches exist at a time.
 _CONVOLUTION = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
@@ -175,7 +175,7 @@ class LayerFinder:
     ) -> None:
         first, second = (self._views.get(id(operand)) for operand in (left, right))
         if min(left.ndim, right.ndim) < 2 or (
-            first and second and output.numel() < TUNED.least_product
+            first and second and output.numel() < SHARED.least_product
         ):
             return
         if second and right.ndim == 2:
@@ -290,4 +290,4 @@ def _evens(rows: Tensor, factor: Tensor, result: Tensor) -> bool:
         logs = logs.where(logs.isfinite(), float("nan"))  # Padding has rows of zeros.
         return (logs - logs.nanmean()).abs().nanmean()
 
-    return bool(spread(result) < TUNED.normalised_spread * spread(rows))
+    return bool(spread(result) < SHARED.normalised_spread * spread(rows))

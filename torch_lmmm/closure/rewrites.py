@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 
 
 def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
@@ -64,7 +64,7 @@ def is_large_selection(tensor: Tensor, mask: object) -> bool:
     if not (isinstance(mask, Tensor) and mask.dtype == torch.bool and mask.shape == tensor.shape):
         return False
     return (
-        mask.numel() >= TUNED.cached_mask and mask.device == tensor.device and tensor.requires_grad
+        mask.numel() >= SHARED.cached_mask and mask.device == tensor.device and tensor.requires_grad
     )
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .tuning import TUNED
+from .tuning import SHARED
 
 
 def iterate(
@@ -23,7 +23,7 @@ def iterate(
     `minimise(v)` is the free minimiser of the model plus ½ρ‖u − v‖².
     """
     for _ in range(times):
-        shifted = feasible.lerp(minimise(feasible - multipliers), TUNED.admm_relaxation).add_(
+        shifted = feasible.lerp(minimise(feasible - multipliers), SHARED.admm_relaxation).add_(
             multipliers
         )
         feasible = project(shifted)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .tuning import TUNED
+from .tuning import SHARED
 
 Real = TypeVar("Real", float, Tensor)  # A number for one problem, or one for each of many.
 
@@ -180,7 +180,7 @@ class Mixer:
             return result
         results, changes, products = map(torch.stack, zip(*self._history, strict=True))
         overlaps = changes @ products.T
-        overlaps.diagonal().mul_(1 + TUNED.anderson_ridge)
+        overlaps.diagonal().mul_(1 + SHARED.anderson_ridge)
         weights = torch.linalg.solve_ex(overlaps, torch.ones_like(overlaps[0])).result
         # Large weights would magnify the rounding of the results themselves.
         return result + weights @ results.sub_(result) / weights.sum()
@@ -211,7 +211,7 @@ def keep_freed_memory() -> None:
 
     Paging that in again would take a third to a half of the time. This block is never touched.
     """
-    torch.empty(TUNED.freed_bytes, dtype=torch.uint8, device="cpu")
+    torch.empty(SHARED.freed_bytes, dtype=torch.uint8, device="cpu")
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:

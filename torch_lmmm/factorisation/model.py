@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..core import admm
 from ..core.numerics import psd_eigh, typical
-from ..core.tuning import TUNED
 from ..projections.feasible import FeasibleSet
 from .products import Part
+from .tuning import TUNED
 
 
 @dataclass(frozen=True)

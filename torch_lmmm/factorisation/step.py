@@ -19,13 +19,14 @@ from ..core.deadline import Deadline, OutOfTime
 from ..core.layout import Layout
 from ..core.numerics import keep_freed_memory, norm, typical
 from ..core.ranks import Ranks
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from ..options import FACTORISATION
 from ..projections.feasible import FeasiblePoint, FeasibleSet, finite_or
 from ..records import Counts, StepRecord
 from . import products
 from .model import FactorModel, PlainStep, RowSet, gram_matrix
 from .products import Part
+from .tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -78,11 +79,13 @@ class Factorisation:
 
 def may_be_product(feasible: FeasibleSet) -> bool:
     """By shapes. On a small product overhead rules, and LM has less if the sets are only bounds."""
-    if feasible.layout.size <= TUNED.few_parameters or not (pairs := products.candidates(feasible)):
+    if feasible.layout.size <= SHARED.few_parameters or not (
+        pairs := products.candidates(feasible)
+    ):
         return False
     tensors = feasible.layout.parameters
     entries = math.prod(tensors[f.index].shape[f.rank_dim == 0] for f in pairs[0])
-    return not feasible.is_box or entries >= TUNED.least_product
+    return not feasible.is_box or entries >= SHARED.least_product
 
 
 def recognise(calls: Calls, ranks: Ranks) -> Factorisation | None:
@@ -134,7 +137,7 @@ class FactorisationStep:
 
     @property
     def _noise(self) -> float:
-        return 2 * TUNED.norm_ulps * self._layout.eps * self.loss
+        return 2 * SHARED.norm_ulps * self._layout.eps * self.loss
 
     def is_usual(self, tol: float | None) -> bool:
         """Whether the start is outside `tol`, and its loss neither overflows nor underflows."""

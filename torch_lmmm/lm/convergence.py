@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.numerics import Real, larger, norm, nudges, ratio, smaller
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from .model.blocks import Trial
 from .model.linearization import Linearization, Need
 from .model.quadratic import QuadraticModel, Step
@@ -20,6 +20,7 @@ from .solvers.direct import Direct
 from .solvers.projected_gradient import ThoroughAccelerated
 from .solvers.solver import History, PreviousStep, Settings, Solver
 from .trials import corrected, without_plateau_moves
+from .tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -161,8 +162,8 @@ def examine(linearization: Linearization, is_dense: bool, allowance: float) -> F
     if not feasible.is_box:
         ways.append(partial(_by_iteration, ThoroughAccelerated))
     is_flat = feasible.is_box or feasible.is_linear
-    if linearization.fits_dense and (is_flat or size <= TUNED.few_parameters):
-        is_first = is_dense or size <= TUNED.few_parameters
+    if linearization.fits_dense and (is_flat or size <= SHARED.few_parameters):
+        is_first = is_dense or size <= SHARED.few_parameters
         ways.insert(0 if is_first else len(ways), _by_factorisation)
     return next(filter(None, (way(linearization, allowance) for way in ways)), False)
 

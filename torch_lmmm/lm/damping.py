@@ -7,9 +7,9 @@ from typing import Generic
 import torch
 
 from ..core.numerics import Real, larger, ratio, smaller, where
-from ..core.tuning import TUNED
 from ..options import Options
 from .solvers.solver import Solver
+from .tuning import TUNED
 
 # The tuned damping's formulas, for one problem in floats or for many in tensors.
 

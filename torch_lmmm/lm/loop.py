@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import torch
 
-from ..core.tuning import TUNED
 from ..projections.feasible import finite_or
 from ..records import StepRecord, loss_of
 from .damping import Attempt, Damping
@@ -15,6 +14,7 @@ from .model.linearization import Linearization
 from .model.quadratic import Step
 from .solvers.solver import Solver
 from .trials import BelowNoise, StallCounter, corrected, without_plateau_moves
+from .tuning import TUNED
 
 _TOO_SMALL = "the best step is too small to change the parameters"
 

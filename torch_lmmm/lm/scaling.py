@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..core.numerics import norm, norms
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from .model.linearization import Linearization
 from .solvers.table import SolverKind
+from .tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def by_sizes(
 
 
 def _first_sizes(columns: Tensor, linearization: Linearization) -> Tensor | None:
-    is_cheap = linearization.layout.size <= TUNED.few_columns  # Each far entry costs a trial.
+    is_cheap = linearization.layout.size <= SHARED.few_columns  # Each far entry costs a trial.
     if not (is_cheap and linearization.feasible.is_box and linearization.norm):
         return None
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.deadline import Deadline
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from ..options import Options
 from .convergence import Check, check_convergence, stationarity
 from .damping import Damping, PaperDamping
@@ -18,6 +18,7 @@ from .scaling import Scaling, evened, is_uniform_on_sets, rescale
 from .solvers.solver import History, PreviousStep, Settings
 from .solvers.table import PAPER_SOLVERS, SOLVERS, Situation, SolverKind, choose_solver
 from .trials import BelowNoise, StallCounter
+from .tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -279,7 +280,7 @@ def has_changed(
     """Whether F is another than the last step left, and the noise level of ‖F‖."""
     norm_noise, norm = state.norm_noise, linearization.norm
     change = 0.0 if state.norm is None else abs(norm - state.norm)
-    if change <= max(TUNED.norm_ulps * linearization.layout.eps * norm, norm_noise or 0.0):
+    if change <= max(SHARED.norm_ulps * linearization.layout.eps * norm, norm_noise or 0.0):
         return False, norm_noise
     if (
         norm_noise is None

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..core.numerics import norm
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from .damping import Attempt
 from .model.blocks import Trial
 from .model.linearization import Linearization
 from .model.quadratic import Step
 from .solvers.solver import Solver
+from .tuning import TUNED
 
 # Steps whose reduction the loss cannot resolve. They yield the last digits of the parameters.
 
@@ -76,7 +77,7 @@ class BelowNoise:
     def _upper_estimate(self) -> float:
         model = self.solver.model
         reach = math.sqrt(self.solver.curvature) * model.norms[1]
-        return TUNED.norm_ulps * model.eps * model.residual_norm * (model.residual_norm + reach)
+        return SHARED.norm_ulps * model.eps * model.residual_norm * (model.residual_norm + reach)
 
 
 # Bends a step along the residual's curvature, with the factorisation that is already there.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.numerics import widest_dtype
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
 from .quadratic_program import EmptyError
@@ -121,9 +121,9 @@ class Intersection(ConvexSet):
         rows = self._row_count(like)
         if rows is None or rows * like.numel() > MAX_ROW_ENTRIES:
             return None
-        sweeps = min(rows**2 * like.numel() // (TUNED.sweep_flops * len(self.sets)), _MAX_SWEEPS)
+        sweeps = min(rows**2 * like.numel() // (SHARED.sweep_flops * len(self.sets)), _MAX_SWEEPS)
         is_slow = any(as_set(member)._projects_slowly(like) for member in self.sets)
-        return 0 if is_slow or sweeps < TUNED.least_sweeps else sweeps
+        return 0 if is_slow or sweeps < SHARED.least_sweeps else sweeps
 
     def _projects_slowly(self, like: Tensor) -> bool:
         # More rows than entries depend on each other, and the dense solver sorts them out singly.

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..core.deadline import check_projection_time
 from ..core.layout import as_real
 from ..core.numerics import Mixer, norm, norm_of_each
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from .base import ConvexSet
 from .quadratic_program import EmptyError
 
@@ -64,7 +64,7 @@ class Splitting:
     def _start(self, target: Tensor) -> _Iterate:
         """Multipliers are as large as the distance to the set, and change as the target does."""
         last, penalty, pulls = self._latest, 1.0, self._each(torch.zeros_like(target))
-        if last and norm(target - last.target) < TUNED.warm_share * norm(last.target - last.point):
+        if last and norm(target - last.target) < SHARED.warm_share * norm(last.target - last.point):
             penalty, pulls = last.penalty, (last.states - last.point).to(target)
         point = self._onto(self._last, target - penalty * pulls.sum(0))
         return _Iterate(target, point, point + pulls, penalty)
@@ -82,7 +82,7 @@ class Splitting:
             gap, size = norm_of_each((gaps := point - nearest).view(-1), point)
             goal = max(rounding * (far + size), 0.25 * limits.eps * min(penalty * size, far + size))
             # The target's rounding excuses a gap only once the penalty has ceased to help.
-            terms = size + far / penalty * (sweeps.idle > 2 * TUNED.penalty_period)
+            terms = size + far / penalty * (sweeps.idle > 2 * SHARED.penalty_period)
             is_noise = gap <= _NOISY_SET * max(rounding, limits.eps) * terms
             if penalty * gap <= goal or (is_noise and sweeps.idle >= _IDLE_SWEEPS):
                 return _Iterate(target, point, states, penalty)
@@ -90,9 +90,9 @@ class Splitting:
                 if sweeps.lowest > 0.999 * checkpoint or sweep == limits.sweeps:
                     self._check_meets(point, gap, limits.rest)
                 checkpoint = sweeps.lowest
-            states = sweeps.next(states, gaps, gap, may_overshoot=sweep < TUNED.overshoot_sweeps)
+            states = sweeps.next(states, gaps, gap, may_overshoot=sweep < SHARED.overshoot_sweeps)
             nearest = self._onto_others(states)
-            if sweep % TUNED.penalty_period == 0:
+            if sweep % SHARED.penalty_period == 0:
                 # A larger penalty would drown the target in the rounding of the point.
                 most = _NOISY_SET * (1 + far / max(size, rounding * far, math.ulp(0)))
                 new = _balanced(penalty, nearest - mark[0], states - nearest - mark[1], most)
@@ -131,15 +131,15 @@ class _Accelerated:
     """No plain sweep can widen the gap. One from mixed states is taken back if it does."""
 
     def __init__(self) -> None:
-        self._mixer, self._accepted = Mixer(TUNED.splitting_depth), math.inf
+        self._mixer, self._accepted = Mixer(SHARED.splitting_depth), math.inf
         self._plain: Tensor | None = None
         self.lowest, self.idle = math.inf, 0
 
     def next(self, states: Tensor, gaps: Tensor, gap: float, may_overshoot: bool) -> Tensor:
         self.idle, self.lowest = 0 if gap < self.lowest else self.idle + 1, min(self.lowest, gap)
-        allowed = max(self._accepted, TUNED.gap_overshoot * self.lowest if may_overshoot else 0.0)
+        allowed = max(self._accepted, SHARED.gap_overshoot * self.lowest if may_overshoot else 0.0)
         if self._plain is not None and not gap <= allowed:
-            plain, self._plain, self._mixer = self._plain, None, Mixer(TUNED.splitting_depth)
+            plain, self._plain, self._mixer = self._plain, None, Mixer(SHARED.splitting_depth)
             return plain
         plain, self._accepted = states + gaps, gap
         jump = self._mixer.mixed(plain.view(-1), gaps.view(-1), gaps.view(-1)) - plain.view(-1)
@@ -156,7 +156,7 @@ class _Accelerated:
 def _balanced(penalty: float, moves: Tensor, pulls: Tensor, most: float) -> float:
     """The penalty under which points and scaled multipliers travel equally far."""
     moved, pulled = norm_of_each(moves.view(-1), pulls.view(-1))
-    reach = TUNED.penalty_reach
+    reach = SHARED.penalty_reach
     factor = max(pulled / moved, 1 / reach) if pulled < reach * moved else reach
     new = max(1.0, min(penalty * factor, most))
     return penalty if max(new / penalty, penalty / new) < math.sqrt(reach) else new

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from ..factorisation.step import Factorisation, may_be_product, recognise
 from ..options import FACTORISATION, STOCHASTIC, Options
 from ..projections.feasible import FeasiblePoint
@@ -65,7 +65,7 @@ class Evidence:
 
         So there it is also enough that the loss has fallen by more than overfitting would cost.
         """
-        has_fallen = self.level - self.late_level > min(self.fitted, TUNED.most_overfit) ** 2
+        has_fallen = self.level - self.late_level > min(self.fitted, SHARED.most_overfit) ** 2
         return self.carried >= 0 or (differentiates and has_fallen)
 
 
@@ -106,7 +106,7 @@ def choose(
 def _in_a_loop(transaction: Transaction, last: Evidence, is_told_new: bool) -> Choice:
     problem, size = transaction.problem, transaction.problem.feasible.layout.size
     # A few parameters may be in any units, which one stochastic step cannot find out.
-    starts_with_lm = size <= TUNED.few_columns and not (is_told_new or problem.weight_decay)
+    starts_with_lm = size <= SHARED.few_columns and not (is_told_new or problem.weight_decay)
     first = Choice(LM if starts_with_lm and last.kind != STOCHASTIC else STOCHASTIC, last, False)
     if not last.needs_look:
         return first
@@ -126,7 +126,7 @@ def _in_a_loop(transaction: Transaction, last: Evidence, is_told_new: bool) -> C
         if last.trial is None:
             return Choice(STOCHASTIC, last, False, _is_worth_a_trial(samples, last)), None
         gain = _gain(samples.norm(last.start), samples.norm(last.trial))
-        kind = LM if gain >= TUNED.carried_gain * last.own_gain else STOCHASTIC
+        kind = LM if gain >= SHARED.carried_gain * last.own_gain else STOCHASTIC
         return Choice(kind, last, False), None
 
     choice, earlier = transaction.aside(judge, is_first_order=last.kind == STOCHASTIC)
@@ -147,7 +147,7 @@ def _has_same_samples(samples: Samples, last: Evidence) -> bool:
 
 
 def _repeats(norm: float, last: Evidence, eps: float) -> bool:
-    noise = max(TUNED.same_ulps * eps * norm, last.norm_noise)
+    noise = max(SHARED.same_ulps * eps * norm, last.norm_noise)
     return last.norm is not None and abs(norm - last.norm) <= noise < math.inf
 
 
@@ -166,9 +166,9 @@ def _is_worth_a_trial(samples: Samples, last: Evidence) -> bool:
     if samples.problem.weight_decay or not (last.judged_steps or _is_due(last.stochastic_steps)):
         return False
     rows, size = samples.rows, samples.size
-    stochastic = TUNED.product_overhead + TUNED.flops_per_entry * (samples.entries + size)
-    dense = rows * size * (min(rows, size) + TUNED.flops_per_entry)
-    is_cheap = dense <= (TUNED.trial_allowance + last.stochastic_steps) * stochastic
+    stochastic = SHARED.product_overhead + SHARED.flops_per_entry * (samples.entries + size)
+    dense = rows * size * (min(rows, size) + SHARED.flops_per_entry)
+    is_cheap = dense <= (SHARED.trial_allowance + last.stochastic_steps) * stochastic
     return is_cheap or bool(samples.differentiates)
 
 

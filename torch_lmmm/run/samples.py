@@ -10,7 +10,7 @@ from torch import Tensor
 from ..closure.residual import DOMAIN_ERRORS, tensors_in
 from ..closure.routes import FirstOrderGraph
 from ..core.numerics import norm, norms
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from ..projections.feasible import FeasiblePoint
 from .transaction import Transaction
 
@@ -85,7 +85,7 @@ def are_alike(first: Tensor, second: Tensor) -> bool | None:
     """Whether each term has the same pattern over the samples. None if they show none."""
     lengths = norms(both := torch.stack([first, second]), -1)
     units = (both / lengths).nan_to_num(0, 0, 0)
-    if ((units[0] - units[1]).square().sum(-1) > TUNED.same_samples**2).any():
+    if ((units[0] - units[1]).square().sum(-1) > SHARED.same_samples**2).any():
         return False
     return True if (lengths > 0).any(2).all() else None
 

@@ -15,13 +15,14 @@ from ..closure.residual import NotFinite, check_trainable
 from ..core.deadline import Deadline
 from ..core.numerics import power_of_two
 from ..core.settings import for_exact_products
-from ..core.tuning import TUNED
+from ..core.tuning import SHARED
 from ..options import STOCHASTIC
 from ..projections.feasible import FeasiblePoint
 from ..records import Counts, StepRecord, loss_of
 from ..stochastic.metric import decomposes_at
 from ..stochastic.state import State
 from ..stochastic.step import decay, take_step
+from ..stochastic.tuning import TUNED
 from .feedback import warn_of_false_gradient, warn_of_state
 from .transaction import Transaction, check_finite
 from .variables import Slots
@@ -89,7 +90,7 @@ class TestedStep:
         squares = last.before, last.after if is_accepted else last.before, trials[0].after
         self.norm_before, after, furthest = (self._unit * math.sqrt(s) for s in squares)
         # Many batches have one loss under a hinge or a mask, or behind a head that starts at 0.
-        least = _TELLING_ROUNDINGS * TUNED.same_ulps * self._layout.eps * self.norm_before
+        least = _TELLING_ROUNDINGS * SHARED.same_ulps * self._layout.eps * self.norm_before
         is_telling = last.data and not abs(furthest - self.norm_before) <= least
         self.norm_after = after if is_telling else None
         removed = 1 - last.after / last.before if is_accepted and last.before else 0.0

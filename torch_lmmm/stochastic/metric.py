@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from ..core.numerics import decomposed, noise, widest_dtype
-from .tuning import CONSTANTS
+from .tuning import TUNED
 
 Shape = Sequence[int]  # (rows, columns) of a matrix, or (entries,) of a vector.
 Weight = Tensor | float  # For each tensor of the stack, or for all.
 
 
 def decomposes_at(age: int) -> bool:
-    return age.bit_count() <= 1 or age % CONSTANTS.decomposition_period == 0
+    return age.bit_count() <= 1 or age % TUNED.decomposition_period == 0
 
 
 def norms(stack: Tensor) -> Tensor:
@@ -41,10 +41,10 @@ class Side:
     @staticmethod
     def first(like: Tensor, size: int) -> "Side":
         ones = like.new_ones(len(like), 1, 1)
-        if size <= CONSTANTS.full_side:
+        if size <= TUNED.full_side:
             vectors = inverse = ones * like.new_ones(size).diag()
         else:
-            sketch = noise(like.new_empty(size, CONSTANTS.rank), seed=6)
+            sketch = noise(like.new_empty(size, TUNED.rank), seed=6)
             vectors = ones * decomposed(torch.linalg.qr, sketch)[0].contiguous()
             inverse = 0 * vectors
         return Side(0 * vectors, 0 * ones, vectors, torch.ones_like(vectors[:, :1]), inverse)
@@ -77,7 +77,7 @@ class Side:
         return self._in_full(mean) if self.is_full else self._by_nystrom(mean)
 
     def _in_full(self, mean: Tensor) -> "Side":
-        matrix, ridge = self.moment / mean, CONSTANTS.full_ridge
+        matrix, ridge = self.moment / mean, TUNED.full_ridge
         matrix.diagonal(0, 1, 2).add_(ridge)
         # Dead units leave entries so small that LAPACK fails to converge on them.
         matrix = matrix.where(matrix.abs() > torch.finfo(mean.dtype).eps ** 2, 0)
@@ -88,7 +88,7 @@ class Side:
 
     def _by_nystrom(self, mean: Tensor) -> "Side":
         """A ≈ Y(ΩᵀY)⁻¹Yᵀ for Y = AΩ. With the last eigenvectors as Ω, it is subspace iteration."""
-        (_, size, rank), ridge = self.moment.shape, CONSTANTS.tail_ridge
+        (_, size, rank), ridge = self.moment.shape, TUNED.tail_ridge
         sketch = self.vectors.to(widest_dtype(mean.device))
         image = (self.moment / mean).to(sketch.dtype)
         # The shift keeps ΩᵀY positive definite, in spite of the rounding in Y.
@@ -128,9 +128,9 @@ class Kronecker:
         return Kronecker(left, right, [by_left, by_right, by_both])
 
     def observe(self, gradient: Tensor, age: int, share: Weight) -> "Kronecker":
-        if age >= CONSTANTS.young_steps and age % CONSTANTS.observation_period:
+        if age >= TUNED.young_steps and age % TUNED.observation_period:
             return self
-        weight = share * max(CONSTANTS.new_weight, 2 / (age + 2))
+        weight = share * max(TUNED.new_weight, 2 / (age + 2))
         left = self.left.observe(self.right.whiten_rows(gradient).mT, weight)
         right = self.right.observe(self.left.whiten_columns(gradient), weight)
         if decomposes_at(age):
@@ -161,7 +161,7 @@ class Diagonal:
     is_held: bool
 
     def observe(self, gradient: Tensor, age: int, share: Weight) -> "Diagonal":
-        weight = share * max(CONSTANTS.slow_weight, 1 / (age + 1))
+        weight = share * max(TUNED.slow_weight, 1 / (age + 1))
         return Diagonal(self.squares.lerp(gradient * gradient, weight), self.is_held)
 
     def solve(self, v: Tensor) -> Tensor:

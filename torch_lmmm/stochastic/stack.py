@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .metric import Diagonal, Metric, Shape, first_metric, norms
-from .tuning import CONSTANTS
+from .tuning import TUNED
 
 
 class Controls(NamedTuple):
@@ -89,7 +89,7 @@ class Stack:
         """The new state, and the new weights. ADMM's penalty ρ is the scale."""
         assert self.multipliers is not None
         momentum, pull, metric = self._observe(gradient, controls)
-        length, least = controls.if_live(controls.length, 0.0), CONSTANTS.least_scale / self.root
+        length, least = controls.if_live(controls.length, 0.0), TUNED.least_scale / self.root
         per_length, slope = length.reciprocal().nan_to_num_(0, 0, 0), self.decay_slope
         if controls.decay is not None:
             decay = weights * _decay(controls.decay, pull)
@@ -103,16 +103,16 @@ class Stack:
             free = force.mul_(0.5).where(momentum == 0, free)
         size = norms(free).div_(self.root)
         scale = self.scale.where(self.scale > 0, size.clamp(min=least))
-        unit = scale.maximum(size / CONSTANTS.longest_direction)
+        unit = scale.maximum(size / TUNED.longest_direction)
         target = free.div_(unit).addcdiv_(self.multipliers, scale)
 
         point = project(weights.addcmul(target, length, value=-1))
         move = weights - point
         # A longer move is rounding, or comes from an edit of the weights. ADMM then starts anew.
-        is_sound = norms(move) < length * (CONSTANTS.stray_direction * self.root)
+        is_sound = norms(move) < length * (TUNED.stray_direction * self.root)
         direction = move.mul_(per_length.mul_(is_sound))
         multipliers = target.sub_(direction).mul_(scale * is_sound)
-        change = size.div_(scale).clamp_(1 / CONSTANTS.scale_change, CONSTANTS.scale_change)
+        change = size.div_(scale).clamp_(1 / TUNED.scale_change, TUNED.scale_change)
         scale = change.sqrt_().mul_(scale).clamp_(min=least)
 
         news, olds = (direction, multipliers, scale), (self.direction, self.multipliers, self.scale)
@@ -128,9 +128,9 @@ class Stack:
 
     def _observe(self, gradient: Tensor, controls: Controls) -> tuple[Tensor, Tensor, Metric]:
         """The new momentum, d, and the new metric."""
-        age, ramp = controls.age, CONSTANTS.momentum_ramp
+        age, ramp = controls.age, TUNED.momentum_ramp
         share = 1.0 if controls.is_live is None else controls.is_live.to(gradient.dtype)
-        weight = share * (max(CONSTANTS.new_weight, 0.5 * ramp / (age + ramp)) if age else 1.0)
+        weight = share * (max(TUNED.new_weight, 0.5 * ramp / (age + ramp)) if age else 1.0)
         momentum = self.momentum.lerp(gradient, weight)
         return momentum, momentum.lerp(gradient, weight), self.metric.observe(gradient, age, share)
 
@@ -145,7 +145,7 @@ def _decay(decay: Tensor, pull: Tensor | None) -> Tensor:
     So where a step has a set length, the rate that AdamW would need for it is that much larger.
     """
     if pull is not None:
-        decay = decay / norms(pull).clamp_(CONSTANTS.noise_pull, 1)
+        decay = decay / norms(pull).clamp_(TUNED.noise_pull, 1)
     return decay.clamp(max=1)
 
 

@@ -15,7 +15,7 @@ from ..core.numerics import converted
 from .metric import BlockDiagonal, Diagonal, Kronecker, Shape, Side, norms
 from .stack import Stack
 from .trust_region import TrustRegion
-from .tuning import CONSTANTS
+from .tuning import TUNED
 
 
 class Variable(NamedTuple):
@@ -111,10 +111,10 @@ def _first_cohort(rows: list[list[Variable]], head_start: int) -> Cohort:
         rms.append(norms(weights) / stack.root)
         entries.append(torch.full_like(rms[-1], stack.root**2))
         if side := max((max(shape) for shape in shapes if len(shape) > 1), default=0):
-            size = rms[-1].clamp(min=CONSTANTS.least_size / side**0.5)
-            sizes.append(size.where(rms[-1] > 0, CONSTANTS.zero_size))
+            size = rms[-1].clamp(min=TUNED.least_size / side**0.5)
+            sizes.append(size.where(rms[-1] > 0, TUNED.zero_size))
         else:
-            sizes.append((CONSTANTS.large_vector * rms[-1]).clamp(min=CONSTANTS.vector_size))
+            sizes.append((TUNED.large_vector * rms[-1]).clamp(min=TUNED.vector_size))
     return Cohort(stacks, TrustRegion.first(*map(torch.cat, (rms, sizes, entries))), 0, head_start)
 
 

@@ -18,7 +18,7 @@ from .metric import decomposes_at, norms
 from .stack import Controls, Stack
 from .state import Cohort, Members, State, Variable, assign
 from .trust_region import TrustRegion
-from .tuning import CONSTANTS
+from .tuning import TUNED
 
 
 class Move(NamedTuple):
@@ -28,7 +28,7 @@ class Move(NamedTuple):
 
 
 def decay(age: int) -> float:
-    return 1 / math.sqrt(1 + age / CONSTANTS.decay_steps)
+    return 1 / math.sqrt(1 + age / TUNED.decay_steps)
 
 
 def take_step(state: State, variables: Sequence[Variable], pace: float = 1.0) -> Move:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .tuning import CONSTANTS
+from .tuning import TUNED
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class TrustRegion:
     @staticmethod
     def first(rms: Tensor, size: Tensor, entries: Tensor) -> "TrustRegion":
         zeros, voice = torch.zeros_like(rms), entries.sqrt() / entries.sqrt().sum()
-        level = rms.new_full((), math.log(CONSTANTS.first_level))
-        radius = CONSTANTS.radius * size
+        level = rms.new_full((), math.log(TUNED.first_level))
+        radius = TUNED.radius * size
         return TrustRegion(
             size, rms, voice, radius, zeros, zeros, zeros, zeros, zeros, level, level
         )
@@ -41,9 +41,9 @@ class TrustRegion:
     def resized(self, rms: Tensor, used_rows: Tensor) -> "TrustRegion":
         """For the tensors' present sizes, and the share of their rows that gradients reach."""
         growth = 1 + (rms - self.first_rms).clamp(min=0) / self.first_size
-        radius = CONSTANTS.radius * self.first_size * growth**CONSTANTS.growth
+        radius = TUNED.radius * self.first_size * growth**TUNED.growth
         # The length is a mean over all rows. The few of a table that move must not make up for it.
-        is_sparse = (used_rows > 0) & CONSTANTS.counts_rows
+        is_sparse = (used_rows > 0) & TUNED.counts_rows
         return replace(self, radius=radius * used_rows.where(is_sparse, 1).sqrt())
 
     def steer(
@@ -66,18 +66,18 @@ class TrustRegion:
         usual = self.usual_norm.where(self.usual_norm > 0, norms)
         if age <= 2:  # The very first batch may have been the outlier.
             usual = usual.minimum(norms)
-        factor = if_live(usual.maximum(norms / CONSTANTS.max_jump).reciprocal(), 0.0)
-        weight = max(CONSTANTS.slow_weight, 1 / (age + 1))
-        usual = usual.lerp(norms.minimum(CONSTANTS.max_jump * usual), weight)
+        factor = if_live(usual.maximum(norms / TUNED.max_jump).reciprocal(), 0.0)
+        weight = max(TUNED.slow_weight, 1 / (age + 1))
+        usual = usual.lerp(norms.minimum(TUNED.max_jump * usual), weight)
 
         slopes = if_live(slopes * factor if offsets is None else slopes * factor + offsets, 0.0)
-        mean_slope = self.mean_slope.lerp(slopes, CONSTANTS.slope_weight)
-        mean_expected = self.mean_expected.lerp(self.expected, CONSTANTS.slope_weight)
+        mean_slope = self.mean_slope.lerp(slopes, TUNED.slope_weight)
+        mean_expected = self.mean_expected.lerp(self.expected, TUNED.slope_weight)
         log_stretch = _stretched(self.log_stretch, _ratio(mean_slope, mean_expected))
 
         # The warm-up goes on while most entries find that their last step was too short.
         ballots = _ratio(slopes, self.expected).sign_()
-        votes = self.votes.add(ballots.mul_(self.voice).sum(), alpha=CONSTANTS.warm_up_rate)
+        votes = self.votes.add(ballots.mul_(self.voice).sum(), alpha=TUNED.warm_up_rate)
         region = replace(
             self,
             usual_norm=if_live(usual, self.usual_norm),
@@ -100,9 +100,9 @@ def _ratio(slope: Tensor, expected: Tensor) -> Tensor:
 
 def _stretched(log_stretch: Tensor, ratio: Tensor) -> Tensor:
     """Above 1 the stretch changes fast, as a tensor that has far to go must also stop in time."""
-    least, most = map(math.log, CONSTANTS.stretch_range)
-    shortness = ratio.clamp(-1, 1).sub_(CONSTANTS.short_ratio)
-    fast = log_stretch.add(shortness, alpha=CONSTANTS.fast_change).clamp_(max=most)
-    slack = (ratio - CONSTANTS.long_ratio).clamp_(-1, 1)
-    slow = log_stretch.add(slack, alpha=CONSTANTS.slow_change).clamp_(least, 0)
+    least, most = map(math.log, TUNED.stretch_range)
+    shortness = ratio.clamp(-1, 1).sub_(TUNED.short_ratio)
+    fast = log_stretch.add(shortness, alpha=TUNED.fast_change).clamp_(max=most)
+    slack = (ratio - TUNED.long_ratio).clamp_(-1, 1)
+    slow = log_stretch.add(slack, alpha=TUNED.slow_change).clamp_(least, 0)
     return fast.clamp(min=0).where(log_stretch > 0, fast.where(shortness > 0, slow))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Constants:
+class Tuning:
     # ---- The trust region ----
     # Of a tensor's first size. A share of its present size would let it grow exponentially.
     radius: float = 0.08
@@ -61,5 +61,13 @@ class Constants:
     least_scale: float = 1e-3
     stray_direction: float = 10.0  # Over the radius. Such a move comes from an infeasible point.
 
+    # ---- The test, with a residual ----
+    stochastic_trials: int = 6  # Each is at most half as long as the last.
+    # What a step removes of its own batch's loss is mostly noise, which it adds to that of others.
+    # So steps slow down while they remove more than this share, times their decay.
+    own_share: float = 0.18
+    pace_change: float = 0.02  # The most that the logarithm of their pace moves in a step.
+    least_pace: float = 0.03
 
-CONSTANTS = Constants()
+
+TUNED = Tuning()

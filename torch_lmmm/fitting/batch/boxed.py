@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...core.tuning import TUNED
+from ...lm.tuning import TUNED
 from .stacks import (
     PerFit,
     back_substituted,

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...core.numerics import norms, nudges
 from ...core.statuses import Status
-from ...core.tuning import TUNED
 from ...lm.model.linearization import explained_loss, loss_variance
+from ...lm.tuning import TUNED
 from ...projections.balls import onto_simplex
 from ...projections.base import ConvexSet
 from ...projections.feasible import check_applies

@@ -12,10 +12,10 @@ from tqdm import tqdm
 
 from ...core import information
 from ...core.numerics import keep_freed_memory, nudges
-from ...core.tuning import TUNED
 from ...lm import convergence
 from ...lm.damping import Attempt, damping_limits
 from ...lm.scaling import by_sizes, first_sizes, is_far
+from ...lm.tuning import TUNED
 from ..family import Family
 from .models import (
     CONVERGED,

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...core.numerics import noise, norms, widest_dtype
-from ...core.tuning import TUNED
+from ...lm.tuning import TUNED
 
 _MANY_FITS = 1000  # From here on, a loop over rows costs a CPU less than one large temporary.
 

@@ -1,7 +1,6 @@
 """The quadratic model of the loss at a point. Solvers use only what is imported here."""
 
 from ...closure.layers import Form, Layer
-from ...core import admm
 from ...jacobian.basis import Basis
 from ...jacobian.uses import Structure
 from ...projections.feasible import FeasibleSet

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...closure.layers import Form, Layer, LayerCall
 from ...closure.routes import Graph
 from ...core.numerics import decomposed, noise, psd_eigh
-from ...core.tuning import TUNED
+from ..tuning import TUNED
 from .linearization import Linearization
 
 # Second moments of the layers' inputs and output gradients: the K-FAC factors of JᵀJ.

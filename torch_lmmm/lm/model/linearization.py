@@ -14,11 +14,12 @@ from ...closure.residual import DOMAIN_ERRORS, ClosureError, NotFinite, check_tr
 from ...closure.routes import LARGE_ENTRIES, Graph
 from ...core.numerics import noise, norm, norm_of_each, power_of_two, widest_dtype
 from ...core.ranks import Ranks
-from ...core.tuning import TUNED
+from ...core.tuning import SHARED
 from ...jacobian.basis import Basis
 from ...jacobian.uses import Structure
 from ...projections.feasible import FeasiblePoint
 from ...records import Counts
+from ..tuning import TUNED
 from .blocks import RowBlocks, Trial
 from .dense import DenseJacobian, Penalty, fits_dense
 
@@ -198,7 +199,7 @@ class Linearization:
         """The layers' calls mostly tell, and few parameters are not worth a look at the graph."""
         if any(layer.hidden for layer in self.layers):
             return True
-        return self.layout.size > TUNED.few_columns and bool(self.structure(False).is_network)
+        return self.layout.size > SHARED.few_columns and bool(self.structure(False).is_network)
 
     @cached_property
     def dense(self) -> DenseJacobian:
@@ -219,7 +220,7 @@ class Linearization:
         """Whether a small problem has a set other than a box over columns of unlike lengths."""
         spans = [constraint.span for constraint in self.feasible.constraints]
         if (
-            not (spans and self.layout.size <= TUNED.few_parameters and self.fits_dense)
+            not (spans and self.layout.size <= SHARED.few_parameters and self.fits_dense)
             or self.is_network
         ):
             return False

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ...core.deadline import Deadline
 from ...core.numerics import norm, widest_dtype
-from ...core.tuning import TUNED
 from ...projections.feasible import Constraint, FeasiblePoint, FeasibleSet
 from ...projections.polytope import Polytope
 from ...projections.quadratic_program import (
@@ -18,6 +17,7 @@ from ...projections.quadratic_program import (
     Program,
     Quadratic,
 )
+from ..tuning import TUNED
 
 
 class FeasibleSteps:

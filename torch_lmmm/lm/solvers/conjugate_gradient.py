@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.tuning import TUNED
 from ..model import QuadraticModel, Step
+from ..tuning import TUNED
 from .solver import Solver
 
 # The flat piece of a polyhedral set on which a solver can work as if there were no constraint.

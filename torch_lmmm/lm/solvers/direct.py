@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...core.numerics import Mixer, widest_dtype
-from ...core.tuning import TUNED
 from ..model import MAX_DENSE_SIDE, Face, Polytope, PolytopeSteps, Step, Trial
+from ..tuning import TUNED
 from .solver import Solver
 from .systems import Barrier, Kernel, NormalEquations, System, Triangular
 

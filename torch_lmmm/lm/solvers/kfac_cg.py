@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ...core.numerics import on_device
-from ...core.tuning import TUNED
 from ..model import Need, Polytope, Program, Step
+from ..tuning import TUNED
 from .conjugate_gradient import ConjugateGradient, Progress
 from .preconditioner import Preconditioner
 

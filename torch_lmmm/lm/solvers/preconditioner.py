@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core import admm
-from ...core.tuning import TUNED
+from ...core.admm import iterate
 from ..model import Factors, Form, Layer, QuadraticModel, factors_of
+from ..tuning import TUNED
 
 
 class Preconditioner:
@@ -90,7 +90,7 @@ class Preconditioner:
             dual = torch.zeros_like(target)
         else:
             dual = last / (block.penalty * unit)
-        feasible, dual = admm.iterate(
+        feasible, dual = iterate(
             feasible,
             dual,
             lambda v: target + block.blend(v - target),

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ...core.numerics import norm
-from ...core.tuning import TUNED
 from ..model import Step
+from ..tuning import TUNED
 from .solver import Solver
 
 

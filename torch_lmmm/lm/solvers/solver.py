@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ...core.tuning import TUNED
 from ..model import QuadraticModel, Step, Trial
+from ..tuning import TUNED
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ...core.tuning import TUNED
 from ..model import MAX_DENSE_SIDE, Basis, QuadraticModel, Step, Trial
+from ..tuning import TUNED
 from .direct import Direct
 from .systems import Barrier, NormalEquations, System
 

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ...core.tuning import TUNED
+from ...core.tuning import SHARED
 from ..model import FeasibleSet, QuadraticModel, Structure, check_dense_size
+from ..tuning import TUNED
 from . import projected_gradient as gradient
 from .conjugate_gradient import ConjugateGradient
 from .direct import Direct
@@ -40,7 +41,7 @@ def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
     if not model.fits_dense:
         return False
     is_affordable = _factor_flops(model) <= situation.leeway * TUNED.affordable_flops
-    if model.size <= TUNED.few_columns and is_affordable:
+    if model.size <= SHARED.few_columns and is_affordable:
         return True
     if not (situation.leeway or situation.wasted_products or situation.inexact_products):
         return False
@@ -53,10 +54,10 @@ def dense_pays(model: QuadraticModel, situation: Situation) -> bool:
 
 def _is_overdue(model: QuadraticModel, structure: Structure, situation: Situation) -> bool:
     """Whether the iterative solver has held the steps back for about a dense step's cost."""
-    spent = situation.inexact_products * (structure.flops + TUNED.product_overhead)
+    spent = situation.inexact_products * (structure.flops + SHARED.product_overhead)
     if not spent >= TUNED.inexact_steps * _dense_flops(model, structure):
         return False
-    if _costly_columns(model, structure) <= TUNED.few_parameters:
+    if _costly_columns(model, structure) <= SHARED.few_parameters:
         return True
     # Many costly columns pay only if J itself is the trouble, and not the curvature of F, a bound,
     # or something that K-FAC cures.
@@ -68,10 +69,10 @@ def _is_overdue(model: QuadraticModel, structure: Structure, situation: Situatio
 
 def _pays_at(model: QuadraticModel, structure: Structure, situation: Situation) -> bool:
     columns = _costly_columns(model, structure)
-    if structure.is_network and columns > max(TUNED.few_columns, model.size // 4):
+    if structure.is_network and columns > max(SHARED.few_columns, model.size // 4):
         return False
-    product, flops = structure.flops + TUNED.product_overhead, _dense_flops(model, structure)
-    has_few_columns = columns <= TUNED.few_parameters
+    product, flops = structure.flops + SHARED.product_overhead, _dense_flops(model, structure)
+    has_few_columns = columns <= SHARED.few_parameters
     patience = TUNED.wasted_steps * (1 if has_few_columns else TUNED.costly_column_factor)
     if situation.wasted_products * product >= patience * flops:
         return True
@@ -81,7 +82,7 @@ def _pays_at(model: QuadraticModel, structure: Structure, situation: Situation) 
         least = TUNED.affordable_flops * (model.size <= TUNED.small_network)
         budget = max(least, TUNED.preconditioned_products * product)
     else:
-        is_small = model.size <= TUNED.few_parameters or (bool(model.layers) and has_few_columns)
+        is_small = model.size <= SHARED.few_parameters or (bool(model.layers) and has_few_columns)
         budget = TUNED.affordable_flops * (is_small or situation.is_previous)
     if model.set.has_slow_rows:
         budget = max(budget, TUNED.slow_projection_flops)
@@ -100,7 +101,7 @@ def _dense_flops(model: QuadraticModel, structure: Structure) -> float:
 def _factor_flops(model: QuadraticModel) -> float:
     side, solves = min(model.rows, model.size), 1 if model.set.is_free else TUNED.constrained_solves
     factorisation = side**3 / 3 + model.set.rows**2 * model.size
-    return model.rows * model.size * (side + TUNED.flops_per_entry) + solves * factorisation
+    return model.rows * model.size * (side + SHARED.flops_per_entry) + solves * factorisation
 
 
 def subspace_pays(model: QuadraticModel, situation: Situation) -> bool:
@@ -118,9 +119,9 @@ def subspace_pays(model: QuadraticModel, situation: Situation) -> bool:
     def pays_at(structure: Structure) -> bool:
         passes = max(structure.passes, structure.rows / (structure.samples or math.inf))
         flops = model.rows * TUNED.least_columns**2 + passes * structure.flops
-        products = flops / (structure.flops + TUNED.product_overhead)
+        products = flops / (structure.flops + SHARED.product_overhead)
         is_due = products <= min(TUNED.subspace_products, situation.wasted_products)
-        return structure.costly_columns <= TUNED.few_columns and (model.differentiates or is_due)
+        return structure.costly_columns <= SHARED.few_columns and (model.differentiates or is_due)
 
     return all(pays_at(model.structure(verified)) for verified in (False, True))
 
@@ -129,10 +130,10 @@ def cutting_pays(model: QuadraticModel, situation: Situation) -> bool:
     """Cuts are slow to close in on a curved set, so they serve only where iterating has failed."""
     if situation.is_previous or model.is_network or not model.fits_dense:
         return situation.is_previous
-    if model.size <= TUNED.few_columns:
-        return situation.wasted_products >= TUNED.wasted_steps * TUNED.few_columns
+    if model.size <= SHARED.few_columns:
+        return situation.wasted_products >= TUNED.wasted_steps * SHARED.few_columns
     return (
-        situation.wasted_products >= TUNED.wasted_steps * TUNED.few_parameters
+        situation.wasted_products >= TUNED.wasted_steps * SHARED.few_parameters
         and model.has_unlike_scales
     )
 
