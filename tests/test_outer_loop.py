@@ -89,7 +89,8 @@ def test_each_step_passes_the_majorization_test(solver, projection, width, kind,
     ensure = loop.ensure_condition_1
     monkeypatch.setattr(loop.Search, "run", recorded)
     monkeypatch.setattr(loop, "ensure_condition_1", tried)
-    optimizer = LMMM(parameters, projection=projection, solver=solver, initial_damping_factor=1e-4)
+    options = {"solver": solver, "minibatches": False, "initial_damping_factor": 1e-4}
+    optimizer = LMMM(parameters, projection=projection, **options)
     optimizer.minimize(closure, max_steps=0)
     for _ in range(8):
         start, value = flat(parameters), closure().detach().flatten()

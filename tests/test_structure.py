@@ -56,8 +56,8 @@ def test_solvers_see_only_the_face_of_the_model():
 
 def test_each_tuned_constant_is_used():
     code = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
-    names = [name for record in RECORDS for name in vars(record)]
-    assert sorted(set(re.findall(r"(?:TUNED|SHARED)\.(\w+)", code))) == sorted(names)
+    names = {name for record in RECORDS for name in vars(record)}
+    assert set(re.findall(r"(?:TUNED|SHARED)\.(\w+)", code)) == names
 
 
 def test_the_stochastic_step_knows_nothing_of_closures_or_of_other_steps():
