@@ -148,6 +148,22 @@ def test_a_fit_that_the_iterative_solver_holds_back_moves_over_soon(make):
     assert result.loss == pytest.approx(solved_by_scipy(residual, truth), rel=1e-6)
 
 
+@pytest.mark.slow
+def test_so_does_a_chain_of_stiff_distances_on_which_cg_stops_early():
+    truth = (0.3 * torch.randn(300, 2).double() + torch.tensor([1, 0])).cumsum(0)
+    lengths = truth.diff(dim=0).norm(dim=1) + 1e-3 * torch.randn(299)
+    fixes, start = truth + 0.1 * torch.randn(2, 300, 2)
+
+    def solved(solver, steps):
+        x = start.clone().requires_grad_()
+        return LMMM([x], solver=solver).minimize(
+            lambda: (1000 * (x.diff(dim=0).norm(dim=1) - lengths), x - fixes), max_steps=steps
+        )
+
+    result = solved("auto", 20)
+    assert result.history[12].solver == "direct" and result.loss < 1.02 * solved("direct", 15).loss
+
+
 def test_a_completion_that_its_curvature_holds_back_stays():
     left, right = (1e-3 * torch.rand(2, 50, 4).double()).unbind()
     data, seen = torch.rand(50, 50).double(), torch.rand(50, 50) < 0.7

@@ -30,13 +30,13 @@ def rescale(
     corrects only gross differences of unit.
     """
     is_dense = kind.is_exact
+    last = replace(last, largest_norm=max(last.largest_norm, linearization.norm))
     if is_dense and not linearization.is_network:
         columns = column_norms(linearization, is_dense)
         if not by_columns:
-            largest_norm = max(last.largest_norm, linearization.norm)
             sizes = _first_sizes(columns, linearization) if last.sizes is None else last.sizes
-            found = by_sizes(columns, linearization.point, largest_norm, sizes)
-            return Scaling(*found, largest_norm), False
+            found = by_sizes(columns, linearization.point, last.largest_norm, sizes)
+            return Scaling(*found, last.largest_norm), False
         return replace(last, scale=pooled(columns, linearization, [], wary=False)), False
     is_new = is_first or not (is_dense or is_uniform_on_sets(last.scale, linearization))
     if not is_new and (last.scale is None or linearization.layers or is_dense):

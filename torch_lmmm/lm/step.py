@@ -31,7 +31,7 @@ class State:
     restart_norm: float = math.inf  # ‖F‖ there. Another restart needs a visibly lower one.
     wasted_products: float = 0.0  # On steps that gained next to nothing, since the last good one.
     inexact_products: float = 0.0  # On steps that fell short, though no damping held them back.
-    has_given_up: bool = False  # Whether the last step ran into the limit on iterations.
+    has_given_up: bool = False  # Whether the last step needed more iterations than it may take.
     has_outgrown_subspace: bool = False
     damping_factor: float | None = None  # M.
     least_damping: float = 0.0  # The least λ on a new batch.
@@ -56,6 +56,7 @@ class State:
         """Without anything that was learned about the problem, but for how solvers have fared."""
         return State(
             solver,
+            scaling=Scaling(largest_norm=self.scaling.largest_norm),
             wasted_products=self.wasted_products,
             inexact_products=self.inexact_products,
             has_outgrown_subspace=self.has_outgrown_subspace,
@@ -108,7 +109,10 @@ class Iteration:
             is_new = is_changed and not (linearization.differentiates and self._kind.is_dense)
         self._is_minibatch = is_new
         self._rates = rates if may_be_new and any(rate != 1 for rate in rates) else ()
+        self._factor_share: float | None = None  # M over η, which holds across scalings.
         if self._kind.name != state.solver:
+            if self._kind.is_exact and state.damping_factor and state.curvature and not is_changed:
+                self._factor_share = state.damping_factor / state.curvature
             # In a subspace M falls slowly, so a new guess would cost some twenty steps.
             factor = state.damping_factor if self._kind.in_subspace else None
             state = replace(state.fresh(self._kind.name), damping_factor=factor)
@@ -181,6 +185,7 @@ class Iteration:
         factor = None if is_new and not kind.in_subspace else state.damping_factor
         curvature = None if is_new else state.curvature
         curvature = curvature or kind.first_curvature or model.gradient_curvature()
+        factor = factor or (self._factor_share and self._factor_share * curvature)
         return model, replace(state, scaling=scaling, damping_factor=factor, curvature=curvature)
 
     def _search(self, model: QuadraticModel, state: State) -> tuple[Outcome, State]:
@@ -262,13 +267,22 @@ class Iteration:
         spent = (counts.jvps + counts.vjps) * (is_slow or has_given_up)
         is_wasted = share < TUNED.slow_reduction or has_given_up
         is_short = self._linearization.eps < share < TUNED.short_reduction
-        is_inexact = is_short and last.damping_share < TUNED.undamped_share
+        # CG needs about the root of the condition number in iterations, and stops long before that.
+        is_stiff = _condition(outcome, state) > TUNED.max_inner_iterations**2
+        is_inexact = is_short and (is_stiff or last.damping_share < TUNED.undamped_share)
         return replace(
             state,
             wasted_products=state.wasted_products + spent if is_wasted else 0.0,
             inexact_products=state.inexact_products + spent if is_inexact else 0.0,
-            has_given_up=has_given_up,
+            has_given_up=has_given_up or is_stiff,
         )
+
+
+def _condition(outcome: Outcome, state: State) -> float:
+    """The model's curvature along the gradient over that along the step, which bounds it below."""
+    if (step := outcome.attempt) is None or not step.predicted_reduction > 0:
+        return 1.0
+    return (state.curvature or 0.0) * step.length_square / (2 * step.predicted_reduction)
 
 
 # Tells other data, or parameters that the user has moved, from sums that are not repeatable.

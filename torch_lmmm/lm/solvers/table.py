@@ -25,7 +25,7 @@ class Situation:
     has_previous: bool = False  # Whether some solver, which could go on, took the last step.
     wasted_products: float = 0.0
     inexact_products: float = 0.0
-    has_given_up: bool = False  # Whether the last step ran into the limit on iterations.
+    has_given_up: bool = False  # Whether the last step needed more iterations than it may take.
     has_outgrown_subspace: bool = False
 
     @property
