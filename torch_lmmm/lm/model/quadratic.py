@@ -238,7 +238,8 @@ class QuadraticModel:
 #
 # For a noise vector v, a layer's part of Jᵀv is a matrix M for which MMᵀ and MᵀM are, in
 # expectation, the layer's two K-FAC factors. So M and Mᵀ turn plain noise into directions with
-# those covariances.
+# those covariances. F itself serves as v, which saves a product and leans toward the gradient.
+# Under bounds it would lean toward the entries that they hold.
 
 _FIRST_SEED = 100  # The other probes have lower ones.
 _FILLER = 1e-8  # Of plain noise, for the directions that a probe of low rank leaves open.
@@ -254,7 +255,8 @@ def draw_basis(linearization: Linearization, columns: int, step: int) -> Basis:
 
     rank = max(1, bisect.bisect_right(range(columns + 1), columns, key=count) - 1)
     seed = _FIRST_SEED + step * (2 * len(layout.sizes) + 1)
-    probe, factors = linearization.probe(seed).to(widest_dtype(layout.device)), {}
+    probe = linearization.probe(seed) if linearization.feasible.bounded else linearization.gradient
+    probe, factors = probe.to(widest_dtype(layout.device)), {}
     for index, shape in shapes.items():
         if (ranks := _ranks(shape, rank)) != shape:
             part = probe[layout.spans[index]].view(shape)
