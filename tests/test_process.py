@@ -89,7 +89,7 @@ def test_an_exception_at_any_line_that_changes_a_setting_leaves_it_as_it_was(hig
         raise KeyboardInterrupt
 
     for number in itertools.count():
-        file = str(ROOT / "torch_lmmm" / "settings.py")
+        file = str(ROOT / "torch_lmmm/core/settings.py")
         reached = at_line(number, interrupt, lambda: optimizer.step(lambda: x - 1), file)
         assert settings() == before
         if not reached:

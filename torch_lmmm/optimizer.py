@@ -70,19 +70,19 @@ class LMMM(Optimizer):
             to whatever loss you differentiated, be that a mean or a sum.
         weight_decay: Decoupled decay within the set, as strong as AdamW's with the same number in
             steps of the same length. Only stochastic steps take it: others refuse all but 0.
-        solver: "auto" chooses by cost. "stochastic" takes one cheap step on each batch, and only in
+        solver: "auto" chooses by measurement. "stochastic" takes one cheap step on each batch, and only in
             `step`. "cg" is preconditioned conjugate gradients, for at most bounds. "direct"
             factorises the dense Jacobian, for at most linear constraints. "pg" is projected
             gradient, and "apg" its accelerated form. For a solver of your own, see `Subproblem`.
         process_group: A `torch.distributed` group whose ranks each supply rows of the residual.
             All ranks then take the same step. `DistributedDataParallel` is for steps from `.grad`,
             and needs no group here.
-        lr: Multiplies the length of a minibatch step, so that torch's schedulers work. It is not
-            Adam's rate: 1 is right, and a value below 0.05 gets a warning. Steps on a fixed
-            objective ignore it.
-        minibatches: Whether each step sees new samples. By default, any change of the loss between
-            two steps is taken to mean that it does, unless the closure differentiates the model
-            and gets the dense solver, as a PINN's does.
+        lr: Multiplies the length of a step, so that torch's schedulers work. It is not Adam's rate:
+            1 is right, and a value below 0.05 gets a warning. It holds from the first step, until
+            the samples are known to be the same from step to step.
+        minibatches: Whether each step sees new samples. By default that is measured, and a loop's
+            first step is a stochastic one, unless there are at most 64 parameters. To a solver that
+            you name, any change of the loss between two steps means new samples.
         initial_damping_factor: The first damping is this times ‖F‖. By default, it follows from the
             curvature along the gradient.
         damping_increase: A fixed factor on the damping after a rejected trial. By default, the

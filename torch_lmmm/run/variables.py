@@ -40,6 +40,7 @@ class Slot:
 
     def __init__(self, run: Run) -> None:
         self._parameters = parameters = [member.parameter for member in run.members]
+        # The key of a slot holds the projection's id, which must not pass to another object.
         self._projection, self.place = run.projection, run.members[0].place
         for member in run.members:
             check_parameter(member.parameter, member.label, also=_HALVES)
