@@ -70,8 +70,8 @@ class LMMM(Optimizer):
             to whatever loss you differentiated, be that a mean or a sum.
         weight_decay: Decoupled decay within the set, as strong as AdamW's with the same number in
             steps of the same length. Only stochastic steps take it: others refuse all but 0.
-        solver: "auto" chooses by measurement. "stochastic" takes one cheap step on each batch, and only in
-            `step`. "cg" is preconditioned conjugate gradients, for at most bounds. "direct"
+        solver: "auto" chooses by itself. "stochastic" takes one cheap step on each batch, and only
+            in `step`. "cg" is preconditioned conjugate gradients, for at most bounds. "direct"
             factorises the dense Jacobian, for at most linear constraints. "pg" is projected
             gradient, and "apg" its accelerated form. For a solver of your own, see `Subproblem`.
         process_group: A `torch.distributed` group whose ranks each supply rows of the residual.
