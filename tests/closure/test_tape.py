@@ -1,41 +1,65 @@
-"""Taped products, and graphs that one step hands to the next, never go stale."""
+"""A replayed graph never goes stale."""
 
 import pytest
 import torch
 
-from support import dense_jacobian, flat, leaf, linearized
+from support import dense_jacobian, flat, leaf
 from torch_lmmm import LMMM
+from torch_lmmm.closure.routes import MovableGraph
 from zoo import MODELS
 
-# These need plain autograd, whose backward pass may run the user's Python.
-NOT_TAPED = {
+# These need plain autograd, draw random numbers, or read a number from a tensor.
+NOT_REPLAYED = {
     "batch_norm",
-    "checkpointing",
-    "new_function",
-    "numpy_logging",
+    "dropout",
+    "rand",
     "old_function",
-    "owned_by_another_optimizer",
+    "new_function",
+    "checkpointing",
+    "control_flow",
+    "numpy_logging",
+    "transformer",
     "pinn",
     "pinn_by_torch_func",
-    "transformer",
+    "owned_by_another_optimizer",
 }
 # Older releases of torch cannot differentiate these twice, or not within torch.func.
 NEWER = {"cdist", "grid_sample", "sparse_matrix"} if torch.__version__ < "2.14" else set()
 
 
+@pytest.fixture
+def moves(monkeypatch):
+    """Checks every graph that follows the parameters against a dense Jacobian."""
+    follow, log = MovableGraph.follow, []
+
+    def checked(graph, witness):
+        log.append(follow(graph, witness))
+        if log[-1]:
+            jacobian = dense_jacobian(checked.closure, graph.layout.parameters)
+            torch.testing.assert_close(graph.gradient * graph.unit, graph.residual @ jacobian)
+            for _ in range(2):
+                u, v = torch.randn_like(graph.gradient), torch.randn_like(graph.residual)
+                for product in (graph.repeated_jvp, graph.jvp):
+                    torch.testing.assert_close(product(u), jacobian @ u)
+                for product in (graph.repeated_vjp, graph.vjp):
+                    torch.testing.assert_close(product(v), v @ jacobian)
+        return log[-1]
+
+    def run(parameters, closure, steps=4):
+        checked.closure = closure
+        LMMM(parameters, solver="cg").minimize(closure, max_steps=steps)
+        return log
+
+    monkeypatch.setattr(MovableGraph, "follow", checked)
+    return run
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(MODELS) - NEWER))
-def test_replayed_products_are_those_of_the_dense_jacobian(name):
+def test_a_graph_that_moved_has_the_new_points_derivatives(moves, name):
     parameters, closure = MODELS[name]()
-    with torch.random.fork_rng():
-        jacobian = dense_jacobian(closure, [p for p in parameters if p.requires_grad])
-    with linearized(parameters, closure) as at:
-        for _ in range(3):
-            u, v = torch.randn_like(at.gradient), torch.randn_like(at.graph.residual)
-            torch.testing.assert_close(at.graph.repeated_jvp(u), jacobian @ u)
-            torch.testing.assert_close(at.graph.repeated_vjp(v), v @ jacobian)
-        products = getattr(at.graph, "_products", None) or ()
-    assert sum(product._tape.usable for product in products) == 2 * (name not in NOT_TAPED)
+    log = moves(parameters, closure)
+    assert log == ([] if name in NOT_REPLAYED else [True] * 4)
 
 
 @pytest.mark.parametrize(
@@ -48,19 +72,20 @@ def test_replayed_products_are_those_of_the_dense_jacobian(name):
         lambda x: x * max(x.tolist()) - 4,
     ],
 )
-def test_control_flow_and_shapes_that_depend_on_the_parameters(residual):
+def test_control_flow_and_shapes_that_depend_on_the_parameters(moves, residual):
     x, y = leaf(1, 0.0, 1.2), leaf(1, 0.0, 1.2)
-    LMMM([x], solver="cg").minimize(lambda: residual(x), max_steps=6)
+    moves([x], lambda: residual(x), steps=6)
     optimizer = LMMM([y], solver="cg")
     for _ in range(6):
         optimizer.step(lambda: residual(y))
     torch.testing.assert_close(flat([x]), flat([y]))
 
 
-def test_python_state_that_changes_in_mid_run_is_noticed():
+def test_python_state_that_changes_in_mid_run_is_noticed(moves):
     x = leaf(1.0, 1.1)
     seen = x.detach().numpy()  # Read without any torch call, so only the residual can tell.
-    LMMM([x], solver="cg").minimize(lambda: (1.0 if seen[0] < 1.9 else 0.5) * (x**3 - 8))
+    log = moves([x], lambda: (1.0 if seen[0] < 1.9 else 0.5) * (x**3 - 8), 40)
+    assert False in log
     assert x.tolist() == pytest.approx([2, 2])
 
 

@@ -22,7 +22,7 @@ from .residual import (
     is_out_of_memory,
     not_finite_error,
 )
-from .routes import AutogradGraph, FirstOrderGraph, FuncGraph, Graph, RowsGraph
+from .routes import AutogradGraph, FirstOrderGraph, FuncGraph, Graph, MovableGraph, RowsGraph
 from .side_effects import SideEffects
 from .tracer import LIBRARIES, Care, Refused
 
@@ -31,6 +31,9 @@ _MAX_REMEMBERED = 1024
 
 class Route(Enum):
     PREFERRED = auto()  # `torch.func`, unless that has refused a closure.
+    MOVABLE = (
+        auto()
+    )  # The same, with a small graph that can follow the parameters to the next step.
     AUTOGRAD = auto()  # It is the cheaper one, and its graph can be read.
     FIRST_ORDER = auto()  # Autograd on torch's own kernels, for one backward pass.
 
@@ -45,7 +48,8 @@ class Router:
     def __init__(self, warned: set[str]) -> None:
         """`warned` holds the topics that the optimizer has warned of, which it does once."""
         self._warned = warned
-        self._use_func = self._may_fuse = True
+        self._use_func = self._may_fuse = self._can_move = True
+        self._last_was_small = False
         self._has_audited_twice = False  # Whether some closure has passed with second derivatives.
         self.care, self.deadline = Care(), Deadline()
         self._audited: set[int] = set()
@@ -69,13 +73,20 @@ class Router:
             care = replace(self.care, is_first_order=self._may_fuse, finds_layers=False)
             settings = Together() if self._may_fuse else FOR_A_STEP
             return settings.run(lambda: FirstOrderGraph(closure, layout, care, earlier))
-        tries_func = self._use_func and route is Route.PREFERRED
-        if tries_func and (found := self._try_func(closure, layout, earlier)):
+        tries_func = self._use_func and route is not Route.AUTOGRAD
+        if tries_func and (found := self._try_func(closure, layout, route, earlier)):
             return found
         graph = AutogradGraph(closure, layout, self.care, earlier)
         self._use_func &= not tries_func  # Only now: an error that both routes raise is no refusal.
         is_first_order = self._first_order and graph.signature in self._first_order
         return RowsGraph.of(graph, self.deadline) if is_first_order else graph
+
+    def resume(self, trial: Graph, origin: Graph) -> Graph | None:
+        """A graph for an accepted trial, which saves the next step its forward pass."""
+        if not (isinstance(origin, MovableGraph) and origin.can_move):
+            return trial
+        self._can_move = origin.follow(trial)
+        return origin if self._can_move else None
 
     def linearize(
         self,
@@ -87,7 +98,7 @@ class Router:
     ) -> Graph:
         """Take a closure's gradient at `point`, which the parameters hold.
 
-        `graph` is that of an accepted trial at this point.
+        `graph` comes from `resume`.
         """
         layout, is_first_order = feasible.layout, route is Route.FIRST_ORDER
         if graph is None and (is_first_order or self._has_audited_twice):
@@ -96,6 +107,7 @@ class Router:
             graph.trace.effects.undo()
             graph = None
         graph = graph or self.evaluate(closure, layout, Route.AUTOGRAD)
+        self._last_was_small = graph.is_small
         try:
             is_new = graph.signature not in self._audited
             if (is_new or not is_first_order) and not math.isfinite(graph.norm):  # That waits.
@@ -169,7 +181,7 @@ class Router:
             return self._trusted(graph)
         is_refused = is_custom or is_kept or effects.changes_buffers or graph.is_constant
         self._use_func &= not (is_refused or self._first_order)
-        result = (self._twin(graph, closure, point) if self._use_func else None) or graph
+        result = (self._twin(graph, closure, point, route) if self._use_func else None) or graph
         self._has_audited_twice |= not is_custom
         # A custom backward can look right at one point and be wrong at the next.
         return result if is_custom else self._trusted(result)
@@ -203,10 +215,12 @@ class Router:
             self.care = before
             raise
 
-    def _twin(self, graph: AutogradGraph, closure: Closure, point: Tensor) -> Graph | None:
+    def _twin(
+        self, graph: AutogradGraph, closure: Closure, point: Tensor, route: Route
+    ) -> Graph | None:
         """The same evaluation under `torch.func`, if that gives the same residual and products."""
         with (effects := graph.trace.effects).rewound():
-            twin = self._try_func(closure, graph.layout, effects)
+            twin = self._try_func(closure, graph.layout, route, effects)
         with contextlib.suppress(RuntimeError, NotTwiceDifferentiable):
             if twin is not None and audit.agree(twin.residual, graph, point):
                 v, twin.trace.effects = noise(graph.residual, seed=2), effects
@@ -217,10 +231,11 @@ class Router:
         return None
 
     def _try_func(
-        self, closure: Closure, layout: Layout, earlier: SideEffects | None
+        self, closure: Closure, layout: Layout, route: Route, earlier: SideEffects | None
     ) -> Graph | None:
+        may_move = route is Route.MOVABLE and self._can_move and self._last_was_small
         try:
-            return FuncGraph(closure, layout, self.care, earlier)
+            return (MovableGraph if may_move else FuncGraph)(closure, layout, self.care, earlier)
         except Exception as error:
             if not _is_refusal(error):
                 raise

@@ -27,7 +27,7 @@ from .residual import (
     joined,
 )
 from .side_effects import SideEffects
-from .tape import TapedProduct
+from .tape import Tape, TapedProduct
 from .tracer import Care, Refused, Trace, Tracer, storage_address
 
 Push = Callable[[Sequence[Tensor]], Tensor]
@@ -44,6 +44,7 @@ class Graph(ABC):
 
     route: str
     residual: Tensor
+    can_move = False
     keeps_graph = True  # Otherwise it serves one backward pass.
     is_constant = False  # Whether the residual depends on no parameter.
 
@@ -180,6 +181,46 @@ class FuncGraph(Graph):
     def _pull_with_transpose(self, v: Tensor) -> tuple[Sequence[Tensor], Push]:
         parts, transpose, *_ = torch.func.vjp(self._pullback, v)
         return parts, lambda u: transpose(u)[0]
+
+
+class MovableGraph(FuncGraph):
+    """A graph that can follow the parameters to a new point, by replaying itself in place."""
+
+    def _evaluate(self, closure: Closure) -> None:
+        self._forward, self._backward = Tape(), Tape()
+        with self._forward:
+            super()._evaluate(closure)
+
+    @cached_property
+    def _linearized(self) -> tuple[Tensor, Push]:
+        self._cotangent = self.residual / self.unit
+        with self._backward:
+            return self._linearize(self._cotangent)
+
+    @property
+    def can_move(self) -> bool:  # type: ignore[override]
+        return self._forward.usable and self._backward.usable and self.trace.effects.is_empty
+
+    def follow(self, witness: Graph) -> bool:
+        """Move to the point that the parameters hold. False, and unusable, if that went wrong.
+
+        `witness` is the closure itself, run there. Unless it made the same calls and got the same
+        residual to the last bit, something has changed that the tapes do not know of.
+        """
+        if witness.trace.operations != self.trace.operations:
+            return False
+        try:
+            self._forward.replay()
+            if not torch.equal(self.residual, witness.residual):
+                return False
+            self.norm, self.unit = witness.norm, witness.unit
+            torch.div(self.residual, self.unit, out=self._cotangent)
+            self._backward.replay()
+        except Exception:  # A shape that depends on the parameters, for example.
+            return False
+        for product in self._products or ():
+            product.is_stale = True
+        return True
 
 
 class AutogradGraph(Graph):

@@ -47,6 +47,9 @@ class Tape(TorchDispatchMode):
         self.operations: list[Operation] = []
         self._buffers: set[int] = set()
 
+    def replay(self) -> None:
+        _run_all(self.operations)
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # Nothing compiles while LMMM works, and the guard would double the cost.
@@ -96,6 +99,7 @@ class TapedProduct:
     """A linear function, recorded on its first call. Later calls skip its constant part."""
 
     def __init__(self) -> None:
+        self.is_stale = False  # Set when the graph's saved tensors have changed.
         self._tape: Tape | None = None
 
     def call(self, product: Product, vector: Tensor) -> Tensor:
@@ -109,10 +113,11 @@ class TapedProduct:
         else:
             self._input.copy_(vector)
             try:
-                _run_all(self._varying)
+                _run_all(self._tape.operations if self.is_stale else self._varying)
             except Exception:  # A real fault shows again in the product itself.
                 self._tape.usable = False
                 return product(vector)
+        self.is_stale = False
         return self._result.clone()
 
 

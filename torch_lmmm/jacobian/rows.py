@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from ..closure.residual import unless_unreadable
-from ..closure.routes import BATCH_ENTRIES, AutogradGraph, Graph, RowsGraph, batched, on_units
+from ..closure.routes import (
+    BATCH_ENTRIES,
+    AutogradGraph,
+    Graph,
+    RowsGraph,
+    batched,
+    on_units,
+    one_by_one,
+)
 from ..core.deadline import Deadline
 from ..core.numerics import noise, widest_dtype
 from .basis import Basis
@@ -75,6 +83,7 @@ class OuterProducts:
         return factor[owned].masked_fill_((owned < 0)[..., None], 0)
 
 
+_TAPED_COLUMNS = 12  # So many replays of a tape cost less than one batched product.
 _PIECE_ENTRIES = 2**23  # Of a J that is not held whole: 64 MB in float64.
 _PROBES = 4  # They measure each column's size, in one reading of J.
 _NOISE_MARGIN = 100  # Less would take noise for samples that interact, and fall back needlessly.
@@ -124,7 +133,11 @@ def by_products(graph: Graph, basis: Basis, deadline: Deadline) -> Rows:
         return Rows(basis.reduce(graph.matrix.to(dtype)), slice(None), 0, rows)
     jvps = columns if columns <= rows else 0
     if jvps:
-        matrix = _columns(graph, basis, range(columns), deadline)
+        if graph.can_move and graph.layout.size == columns <= _TAPED_COLUMNS:
+            units = graph.gradient.new_ones(columns).diag()
+            matrix = one_by_one(graph.repeated_jvp, units, deadline).T
+        else:
+            matrix = _columns(graph, basis, range(columns), deadline)
         if rows > BATCH_ENTRIES**0.5 or not matrix.isnan().any():
             return Rows(matrix.to(dtype), slice(None), jvps, 0)
     # Also the way out where forward products meet 0·∞, which the backward ones mask.

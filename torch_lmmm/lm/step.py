@@ -75,6 +75,7 @@ class Goal:
     tol: float | None = None
     checks_convergence: bool = False
     deadline: Deadline = Deadline()
+    is_chained: bool = False  # Whether the next step may start from this one's accepted trial.
 
 
 class Iteration:

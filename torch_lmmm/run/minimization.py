@@ -54,7 +54,7 @@ class Minimization:
         )
         self.chained = not self._ranks.any(lambda: not self.chained)
         grace = max(GRACE_SECONDS, GRACE_SHARE * self._seconds)
-        self._goal = Goal(self.tol, True, Deadline.after(self._seconds + grace))
+        self._goal = Goal(self.tol, True, Deadline.after(self._seconds + grace), self.chained)
         self._start: Trial | None = None
         self._history: list[StepRecord] = []
         self._validation = (

@@ -242,7 +242,7 @@ class Stepper:
     def _linearize(self, transaction: Transaction, goal: Goal = ONE_STEP) -> Linearization:
         """Parameters that are not finite show here anyway, so looking first would waste a wait."""
         calls, deadline = transaction.calls(), transaction.pausing(goal.deadline)
-        blocks = RowBlocks(calls, self._surveys, transaction.start, deadline)
+        blocks = RowBlocks(calls, self._surveys, transaction.start, deadline, goal.is_chained)
         try:
             linearization = Linearization(blocks, self.ranks, transaction.problem.penalty)
         except Exception:

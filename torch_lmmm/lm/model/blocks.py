@@ -32,7 +32,7 @@ class Trial:
     point: FeasiblePoint
     norm: float
     change: float
-    graph: Graph | None = None  # If the next step can start from it, which saves a forward pass.
+    graphs: tuple[Graph, Graph] | None = None  # Its own and its origin's, if a step can use them.
     residual: Tensor | None = None  # This rank's, if it was asked for.
 
 
@@ -44,14 +44,20 @@ class RowBlocks:
     """
 
     def __init__(
-        self, calls: Calls, surveys: Surveys, start: Trial | None, deadline: Deadline
+        self,
+        calls: Calls,
+        surveys: Surveys,
+        start: Trial | None,
+        deadline: Deadline,
+        is_chained: bool = False,
     ) -> None:
-        """`start` is a trial at the calls' point. `surveys` last from step to step."""
+        """`start` is a trial at the calls' point. If `is_chained`, the next step may have one."""
+        self._route = Route.MOVABLE if is_chained and len(calls.closures) == 1 else Route.PREFERRED
         self.calls, self._surveys, self._blocks = calls, surveys, calls.blocks
         self.feasible, self._layout, self.point = calls.feasible, calls.feasible.layout, calls.point
         self.deadline = calls.router.deadline = deadline
         self.first_row = 0  # Among the rows of all ranks.
-        self._resumed = start.graph if start else None
+        self._resumed = calls.router.resume(*start.graphs) if start and start.graphs else None
         self.is_resumed = self._resumed is not None
         self._anchor: Tensor | None = None
         self.graph: Graph | None = None
@@ -74,7 +80,7 @@ class RowBlocks:
             self.layers.add(graph.trace.layers)
             self.graph = graph if single else None
 
-        self.calls.first(add, Route.PREFERRED, given)
+        self.calls.first(add, self._route, given)
 
     @property
     def norm(self) -> float:
@@ -218,12 +224,13 @@ class RowBlocks:
             change, square = torch.stack([change, graph.residual.dot(graph.residual)]).tolist()
             change, graph.norm = change / unit**2, norm(graph.residual, square)
             is_pure = graph.trace.effects.is_empty and block.effects.is_empty
-            return Trial(point, graph.norm, change, graph if is_pure else None, residual)
+            return Trial(point, graph.norm, change, (graph, origin) if is_pure else None, residual)
 
     def _replay(
         self, block: Block, plain: bool = False
     ) -> contextlib.AbstractContextManager[Graph]:
         self.deadline.check()
+        plain = plain or (self.graph is not None and self.graph.can_move)
         route = Route.AUTOGRAD if plain else Route.PREFERRED
         return self.calls.router.replay(block.closure, self._layout, block.effects, route)
 

@@ -335,7 +335,7 @@ class Linearization:
             return torch.stack([loss_variance(size, moved, self.eps), moved.dot(moved), *explained])
 
         def of_graph(graph: Graph, _: int) -> Tensor:
-            moved = torch.hypot(*map(graph.jvp, digits))
+            moved = torch.hypot(*map(graph.repeated_jvp if graph.can_move else graph.jvp, digits))
             return sums(graph.residual.abs() / self.unit, moved)
 
         self.counts.jvps += len(digits)
