@@ -39,7 +39,9 @@ class Tuning:
     # Two sketches of a residual, of length 1, are of the same samples if they are so close.
     same_samples: float = 0.75
     carried_gain: float = 0.5  # The share of its gain that an LM trial must keep on new samples.
-    trial_allowance: int = 50  # That trial may cost as much as so many more than the steps so far.
+    # That trial may cost as much as so many more than the steps so far. At the very start, even a
+    # dear step carries over, and LM steps would then crowd out better ones.
+    trial_allowance: int = 8
     most_overfit: float = 0.5  # Of log ‖F‖. Without noise, a step can fit its own batch exactly.
 
     # ---- Shortcuts that change no result ----
