@@ -85,6 +85,21 @@ def test_weight_decay_rules_lm_steps_out():
     assert kinds(train(model, optimizer, batches(x, y, 200, 8))) == "s" * 8
 
 
+def test_and_raises_only_if_the_objective_is_fixed_from_the_start():
+    model, optimizer, x, y = narrow(weight_decay=0.1)
+    data = [(x[:99] + 0.01 * torch.randn(99, 3), y[:99]) for _ in range(4)]
+    assert kinds(train(model, optimizer, data + data[-1:] * 4)) == "s" * 8
+    with pytest.raises(ValueError, match="weight_decay=0.1 is for stochastic"):
+        train(model, LMMM(model.parameters(), weight_decay=0.1), data[:1] * 2)
+
+
+def test_a_converged_fit_keeps_its_lm_steps_while_a_weight_moves():
+    p, t = leaf(1, 1, dtype=torch.float32), torch.linspace(0, 2, 10)
+    y = 2 * (-t).exp() + 0.01 * torch.randn(10)
+    closures = [lambda n=n: (p[0] * (-p[1] * t).exp() - y, 1e-5 * 1.1**n * p) for n in range(40)]
+    assert steps(LMMM([p]), closures) == "L" * 40
+
+
 def test_a_model_without_second_derivatives_gets_no_trial():
     bag, optimizer = (bag := nn.EmbeddingBag(20, 5)), LMMM(bag.parameters())
     data = [(x, x[:, :5].float()) for x in torch.randint(20, (6, 500, 7))]
@@ -151,6 +166,7 @@ def test_after_its_first_step_a_fixed_objective_gets_the_steps_of_minimize():
         lambda n, r: (1 + n / 10) * r,
         lambda n, r: (r[:, :10], 2.0**n * r[:, 10:]),
         lambda n, r: r + 0.01 * n,
+        lambda n, r: 0.9**n * r[None],
     ],
 )
 def test_a_weight_or_a_multiplier_that_moves_makes_no_new_samples(residual, rate):

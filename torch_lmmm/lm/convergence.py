@@ -113,7 +113,7 @@ def _kink_check(at: Linearization) -> str | None:
         return None
     return (
         "the point lies on a kink of the loss, where a lower loss close by cannot be ruled out. "
-        "For absolute errors, use losses.quantile or losses.huber"
+        "For absolute errors, use losses.quantile or losses.huber, and with those float64"
     )
 
 

@@ -119,7 +119,9 @@ def _in_a_loop(transaction: Transaction, last: Evidence, is_told_new: bool) -> C
         if last.start is None or last.end is None or last.kind == FACTORISATION:
             return first, None
         if last.kind == LM:
-            evidence = last.judged(samples.norm(last.start), samples.norm(last.end))
+            before, after = samples.norm(last.start), samples.norm(last.end)
+            is_rounding = _repeats(before, replace(last, norm=after), samples.eps)
+            evidence = last.judged(after if is_rounding else before, after)
             if evidence.confirms_lm(bool(samples.differentiates)):
                 return Choice(LM, evidence, False), None
             return Choice(STOCHASTIC, evidence, False), samples.before(last.start, last.end)
@@ -140,9 +142,11 @@ def _has_same_samples(samples: Samples, last: Evidence) -> bool:
     repeats = _repeats(samples.norm(), last, samples.eps)
     if repeats and last.kind != STOCHASTIC:
         return True
-    if last.sketch is None or last.start is None or last.end is None:
-        return repeats
-    verdict = are_alike(last.sketch, samples.sketch(last.start, last.end))
+    verdict = None
+    if last.sketch is not None and last.start is not None and last.end is not None:
+        verdict = are_alike(last.sketch, samples.sketch(last.start, last.end))
+    if samples.problem.weight_decay:  # LM steps refuse it, which must not end a run in its midst.
+        return repeats and verdict is not False and last.stochastic_steps == 1
     return repeats if verdict is None else verdict
 
 

@@ -94,6 +94,8 @@ def _differences(term: Tensor, like: Tensor) -> Tensor:
     """Between some of its samples. What they have in common would look alike in any batch."""
     if term.ndim == 0 or not term.numel():
         return term.new_zeros(0)
+    while len(term) == 1 and term.numel() >= _SAMPLES * _OUTPUTS:  # One image, or one sequence.
+        term = term[0]
     rows = term.detach()[:: math.ceil(len(term) / _SAMPLES)].real
     rows = rows.reshape(len(rows), -1)
     return rows[:, :: math.ceil(rows.shape[1] / _OUTPUTS)].to(like).diff(dim=0).flatten()
