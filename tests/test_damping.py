@@ -8,8 +8,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_lmmm.core.tuning import DampingRule
 from torch_lmmm.lm.damping import Attempt, Damping
+from torch_lmmm.lm.tuning import DampingRule
 from torch_lmmm.options import Options
 
 SOLVER = SimpleNamespace(

@@ -104,7 +104,10 @@ def test_every_iterate_is_in_its_set(name, path, seed):
     optimizer = LMMM.paper(groups) if options is None else LMMM(groups, **options)
     used = set()
     for step in range(3):
-        optimizer.step(lambda step=step: closure(step))
+        if path == "preconditioned":  # On new samples, a loop would take stochastic steps.
+            optimizer.minimize(lambda step=step: closure(step), max_steps=1)
+        else:
+            optimizer.step(lambda step=step: closure(step))
         used |= {optimizer.last_step.solver} if optimizer.last_step.accepted else set()
         assert outside(x.detach()).abs().max() < 1e-9
     assert used & solvers
@@ -122,4 +125,4 @@ def test_a_long_run_on_a_large_product_stays_orthogonal():
         optimizer.step(lambda: left @ right - data)
         used.add(optimizer.last_step.solver)
         assert (right @ right.T - torch.eye(16)).abs().max() < 1e-5
-    assert used == {"factorisation", "projected-cg"}
+    assert used == {"stochastic", "factorisation", "projected-cg"}

@@ -270,6 +270,7 @@ class Iteration:
         is_short = self._linearization.eps < share < TUNED.short_reduction
         # CG needs about the root of the condition number in iterations, and stops long before that.
         is_stiff = _condition(outcome, state) > TUNED.max_inner_iterations**2
+        is_stiff &= not self._linearization.layers  # K-FAC's steps have another metric.
         is_inexact = is_short and (is_stiff or last.damping_share < TUNED.undamped_share)
         return replace(
             state,
