@@ -66,8 +66,7 @@ class Layout:
 
     def write(self, vector: Tensor) -> None:
         """Write in place, unseen by autograd: a graph holds again once its point is back."""
-        for parameter, value in zip(self.parameters, self.unflatten(vector), strict=True):
-            parameter.data.copy_(value)
+        torch._foreach_copy_([p.data for p in self.parameters], self.unflatten(vector))
 
     @contextlib.contextmanager
     def holding(self, point: Tensor, home: Tensor) -> Iterator[None]:
