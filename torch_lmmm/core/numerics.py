@@ -181,7 +181,7 @@ class Mixer:
         results, changes, products = map(torch.stack, zip(*self._history, strict=True))
         overlaps = changes @ products.T
         overlaps.diagonal().mul_(1 + SHARED.anderson_ridge)
-        weights = torch.linalg.solve_ex(overlaps, torch.ones_like(overlaps[0])).result
+        weights = decomposed(lambda m: torch.linalg.solve_ex(m, torch.ones_like(m[0])), overlaps)[0]
         # Large weights would magnify the rounding of the results themselves.
         return result + weights @ results.sub_(result) / weights.sum()
 

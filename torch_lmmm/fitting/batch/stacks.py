@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...core.numerics import noise, norms, widest_dtype
+from ...core.numerics import decomposed, noise, norms, widest_dtype
 from ...lm.tuning import TUNED
 
 _MANY_FITS = 1000  # From here on, a loop over rows costs a CPU less than one large temporary.
@@ -110,7 +110,7 @@ def factorise(matrix: Tensor, least: float) -> Tensor:
         return _orthogonalise(matrix, least)
     columns = matrix.permute(2, 0, 1).to(widest_dtype(matrix.device))
     gram = columns @ columns.mT
-    lower, failures = torch.linalg.cholesky_ex(gram[:, :size, :size])
+    lower, failures = decomposed(torch.linalg.cholesky_ex, gram[:, :size, :size])
     probe = gram.diagonal(0, 1, 2)[:, :size].sqrt() * noise(gram[0, 0, :size], seed=13)
     sides = torch.stack([gram[:, size, :size], probe], 2)
     pulled, response = torch.linalg.solve_triangular(lower, sides, upper=False).unbind(2)

@@ -306,7 +306,7 @@ def _cholesky(matrix: Tensor, shift: Tensor, is_doubtful: bool = False) -> Tenso
         shifted = matrix.clone()
         shifted.diagonal().add_(shift).add_(rounding, alpha=attempt and 10**attempt)
         # The transpose is the layout that LAPACK wants.
-        factor, failed = torch.linalg.cholesky_ex(shifted.T)
+        factor, failed = decomposed(torch.linalg.cholesky_ex, shifted.T)
         if not failed:
             return factor
     return (matrix.diagonal() + shift).sqrt().diag()
