@@ -92,6 +92,22 @@ def test_accelerate_trains_checkpoints_and_resumes(tmp_path):
     assert torch.equal(flat(resumed.parameters()), flat(whole.parameters()))
 
 
+def test_accelerate_may_not_drop_the_closures_of_an_accumulation():
+    from accelerate import Accelerator
+
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    model, loader, error = setup_problem()
+    optimizer, start = accelerator.prepare(LMMM(model.parameters())), error()
+    closures = [lambda x=x, y=y: model(x) - y for x, y in loader]
+    with pytest.raises(ValueError, match="drops 1 of each 2 closures"):
+        for closure in closures:
+            with accelerator.accumulate(model):
+                optimizer.step(closure)
+    assert error() == start
+    optimizer.step(closures)
+    assert error() < start
+
+
 def scheduled_loop():
     """A network, its loader, and its optimizer and scheduler for two epochs."""
     torch.manual_seed(0)

@@ -34,6 +34,7 @@ from .groups import (
 from .options import Options, explains_unknown_options
 from .projections.base import Projection
 from .records import Result, StepRecord
+from .run.feedback import refuse_dropped_batches
 from .run.gradients import GradientSteps
 from .run.minimization import Minimization
 from .run.problem import Problem
@@ -277,6 +278,8 @@ class LMMM(Optimizer):
             if is_usual:
                 self._from_gradients.step(self._trainable())
                 return output
+        if callable(closure) and not self._runs:
+            refuse_dropped_batches()
         problem = self._describe(closure)
         layout = problem.feasible.layout
         try:

@@ -1,6 +1,8 @@
-"""Warnings about a closure that only a step can show to be due."""
+"""What to tell the user about a closure or a loop, once a step has shown it to be due."""
 
 import math
+import sys
+import traceback
 import warnings
 
 from ..lm.model.blocks import Trial
@@ -20,6 +22,19 @@ def after_lm_step(warned: set[str], at: Linearization, trial: Trial | None, is_s
         tolerance = math.sqrt(at.eps) * at.norm + _NOISES * at.noise_level.residual * at.unit
         if warn_of_state(at.norm, at.try_point(at.point).norm, tolerance):
             warned.add("state")
+
+
+def refuse_dropped_batches() -> None:
+    """Accelerate's wrapper passes on only the last `step` of each accumulation."""
+    for frame, _ in traceback.walk_stack(None) if "accelerate" in sys.modules else ():
+        if frame.f_globals.get("__name__") == "accelerate.optimizer":
+            if (count := frame.f_locals["self"].gradient_state.num_steps) > 1:
+                raise ValueError(
+                    f"With gradient_accumulation_steps={count}, Accelerate drops {count - 1} of "
+                    f"each {count} closures unseen. Call accelerator.backward(loss) and then "
+                    "step(). Or collect the batches' closures, and pass them to step as a list."
+                )
+            return
 
 
 def warn_of_state(first_norm: float, later_norm: float, tolerance: float) -> bool:
