@@ -41,7 +41,8 @@ def load_digits(folder: Path) -> Dataset:
 
 
 def _open(folder: Path) -> MNIST | None:
-    raw = folder.expanduser() / "MNIST" / "raw"
+    folder = folder.expanduser()
+    raw = folder / "MNIST" / "raw"
     found = {name: _read(raw / name) for name in _FILES}
     missing = [name for name, content in found.items() if content is None]
     try:

@@ -39,6 +39,12 @@ def raw(tmp_path, monkeypatch):
     return tmp_path / "MNIST/raw"
 
 
+def test_a_folder_under_a_tilde(tmp_path, raw, monkeypatch):
+    fill(raw, FILES)
+    monkeypatch.setenv("HOME", str(tmp_path.parent))
+    assert len(mnist_data.load_images(Path("~", tmp_path.name))) == 3
+
+
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize(
     ("suffix", "damage", "message"),
