@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import random
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,18 +11,21 @@ from unittest import mock
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
 import torch_lmmm
+from torch_lmmm.closure.rewrites import ATTENTION
 
 aten = torch.ops.aten
 _PACKAGE = str(Path(torch_lmmm.__file__).parent)
 _HOST = torch.device("cpu")
 _READS = """item tolist numpy __float__ __int__ __bool__ __index__ equal allclose nonzero unique
 linalg_eigh linalg_svd linalg_solve linalg_cholesky""".split()  # noqa: SIM905
+_NOT_ON_MPS = {"linalg_eigh", "linalg_qr", "linalg_cholesky_ex", "linalg_solve_ex"}  # In torch 2.6.
 
 
 class Accelerator(TorchFunctionMode):
@@ -32,7 +36,7 @@ class Accelerator(TorchFunctionMode):
     """
 
     def __init__(self, like_mps: bool = False) -> None:
-        """If `like_mps`, the device has no float64 and no eigendecomposition."""
+        """If `like_mps`, the device has no float64 and few decompositions."""
         super().__init__()
         self.waits: collections.Counter[str] = collections.Counter()
         self._like_mps, self._on_host = like_mps, WeakIdKeyDictionary()
@@ -58,7 +62,7 @@ class Accelerator(TorchFunctionMode):
             return _HOST
         if name == "__get__" and func.__self__.__name__ == "is_cpu":
             return not from_device
-        if self._like_mps and from_device and name == "linalg_eigh":
+        if self._like_mps and from_device and name in _NOT_ON_MPS:
             raise NotImplementedError("The operator is not implemented for the MPS device.")
         result = func(*args, **kwargs)
         if is_copy and tensors and result is tensors[0] and from_device == to_host:
@@ -98,6 +102,62 @@ def mps() -> Iterator[None]:
         Accelerator(True),
     ):
         yield
+
+
+@contextlib.contextmanager
+def cuda() -> Iterator[Accelerator]:
+    with Atomics(), TensorCores(), Accelerator() as accelerator, FusedKernels():
+        yield accelerator
+
+
+_LIBRARY = torch.library.Library("emulation", "FRAGMENT")
+_LIBRARY.define(
+    "attention(Tensor scores, float p) -> (Tensor, Tensor)", tags=torch.Tag.nondeterministic_seeded
+)
+_LIBRARY.impl("attention", lambda s, p: ((torch.rand(s.shape) >= p).to(s) / (1 - p), None), "CPU")
+
+
+class FusedKernels(TorchFunctionMode):
+    """Dropout as fused kernels have it.
+
+    That of attention takes no generator, and its last result is undefined. cuDNN's LSTM draws from
+    a state that is not torch's.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cudnn_state = random.Random(0)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is functional.multi_head_attention_forward:
+            with self:
+                return ATTENTION(*args, **(kwargs or {}))
+        if func is functional.scaled_dot_product_attention:
+            func = _attention if torch.backends.cuda.flash_sdp_enabled() else func
+        if func is torch.lstm and torch.backends.cudnn.enabled and args[5] and args[6]:
+            func = self._lstm
+        return func(*args, **(kwargs or {}))
+
+    def _lstm(self, x: Tensor, states: Any, weights: Any, bias: bool, *settings: Any) -> Any:
+        (layers, p, *others), ends = settings, []
+        for layer, count in enumerate([len(weights) // layers] * layers):
+            if layer:
+                kept = [(self._cudnn_state.random() >= p) / (1 - p) for _ in range(x.numel())]
+                x = x * x.new_tensor(kept).view(x.shape)
+            own = [s.chunk(layers)[layer] for s in states], weights[layer * count :][:count]
+            x, *end = torch.lstm(x, *own, bias, 1, 0.0, *others)
+            ends.append(end)
+        return x, *map(torch.cat, zip(*ends, strict=True))
+
+
+def _attention(q, k, v, attn_mask=None, dropout_p=0.0, is_causal=False, **options):
+    identity = torch.eye(k.shape[-2], dtype=v.dtype).expand(*k.shape[:-1], -1)
+    shares = functional.scaled_dot_product_attention(
+        q, k, identity, attn_mask, 0.0, is_causal, **options
+    )
+    if dropout_p:
+        shares = shares * torch.ops.emulation.attention(shares.detach(), dropout_p)[0]
+    return shares @ v
 
 
 class Atomics(TorchDispatchMode):

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import emulation
 from report import hardware, table, table_row
 from torch_lmmm import LMMM, Box, losses
 
@@ -119,7 +120,12 @@ class Operations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def _waits(run: Callable[[], object]) -> int:
+def _waits(run: Callable[[], object], device: str) -> int:
+    """On CUDA torch counts them, and elsewhere the emulation does."""
+    if not device.startswith("cuda"):
+        with emulation.Accelerator() as accelerator:
+            run()
+        return accelerator.waits.total()
     torch.cuda.set_sync_debug_mode("warn")
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -154,9 +160,8 @@ def measure(network: Network, method: str, batch: int, device: str, steps: int) 
     with Operations() as operations:
         run()
     cells.append(f"{operations.count / steps:,.0f}")
-    if not is_cuda:
-        return [*cells, "", ""]
-    return [*cells, f"{_waits(run) / steps:.2f}", f"{torch.cuda.max_memory_allocated() / 1e6:,.0f}"]
+    peak = f"{torch.cuda.max_memory_allocated() / 1e6:,.0f}" if is_cuda else ""
+    return [*cells, f"{_waits(run, device) / steps:.2f}", peak]
 
 
 def rows(args: argparse.Namespace) -> Iterator[list[object]]:

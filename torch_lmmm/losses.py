@@ -19,7 +19,7 @@ from torch._C._functorch import get_unwrapped, is_batchedtensor
 from torch.nn.functional import softplus
 
 from .core import information
-from .core.arguments import number
+from .core.arguments import UNCHECKED, number
 
 __all__ = [
     "binary_cross_entropy",
@@ -60,7 +60,7 @@ def from_loss(values: Tensor) -> Tensor:
             "from_loss needs a floating-point tensor with a loss for each sample, got "
             f"{getattr(values, 'dtype', type(values))}."
         )
-    if _has(wrong := values < 0):
+    if _may_look(values) and (wrong := values < 0).any():
         raise ValueError(
             f"from_loss got the negative loss {float(values.detach()[wrong].min()):g}, which has "
             "no root. Add a constant that keeps every value at 0 or above: it does not move the "
@@ -264,7 +264,7 @@ def binary_cross_entropy(
     if information.is_wanted("likelihood"):
         return information.of_two_classes(logits, positive, negative)
     may_be_soft = is_batchedtensor(target) or target.requires_grad
-    if not (may_be_soft or ((target > 0) & (target < 1)).any()):
+    if not (may_be_soft or (target * (1 - target)).any()):
         return (positive + negative).sqrt() * _root(_log_softplus(logits * (1 - 2 * target)))
     shares = torch.stack([positive, negative], -1)
     return shares.sqrt() * _root(_log_softplus(torch.stack([-logits, logits], -1)))
@@ -308,14 +308,12 @@ def cross_entropy(
             raise ValueError(f"weight must have shape ({classes},), got {tuple(weight.shape)}.")
         _check_range("weight", weight, math.inf)
     if not is_soft:
-        counts = (target != ignore_index).unsqueeze(dim)
-        index = target.unsqueeze(dim) * counts
+        labels = target.unsqueeze(dim)
+        index, is_ignored = labels.clamp(0, classes - 1), labels == ignore_index
+        counts = torch.where(index == labels, 1, math.nan).masked_fill(is_ignored, 0)
         if not (is_smoothed or information.is_wanted("likelihood")):
-            factor = counts if weight is None else (weight[index] * counts).to(logits.dtype).sqrt()
-            # Each sample's loss is shared among the wrong classes, in proportion to their
-            # probabilities. That shows J more of the curvature than one residual would.
-            margins, odds = _margins(logits, index, dim)
-            return factor * _root(_log_softplus(odds) + margins.log_softmax(dim))
+            residual = _among_wrong_classes(logits, index, counts, dim)
+            return residual if weight is None else residual * weight[index].to(residual).sqrt()
         shares = torch.zeros_like(logits).scatter(dim, index, counts.to(logits.dtype))
         shares = (1 - smoothing) * shares + counts.to(shares) * smoothing / classes
     elif is_smoothed:
@@ -327,19 +325,26 @@ def cross_entropy(
     return shares.to(logits.dtype).sqrt() * _root(_log_losses(logits, dim))
 
 
-def _margins(logits: Tensor, index: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """The other logits less the indexed one, and their logsumexp, whose softplus is its loss."""
-    # A finite minimum, as a logit of −∞ (a masked class) would put NaN into the derivative.
-    lowest = torch.finfo(logits.dtype).min / 4
-    logits = logits.clamp(min=lowest)
-    margins = (logits - logits.gather(dim, index)).scatter(dim, index, lowest)
-    return margins, margins.logsumexp(dim, keepdim=True)
+def _among_wrong_classes(logits: Tensor, index: Tensor, counts: Tensor, dim: int) -> Tensor:
+    """A sample's loss L is shared in proportion to their probabilities, which sum to 1 − exp(−L).
+
+    That shows J more of the curvature than one residual would. L / (1 − exp(−L)) tends to 1, so the
+    result keeps its digits where L is lost in rounding.
+    """
+    logs = logits.log_softmax(dim, dtype=torch.promote_types(logits.dtype, torch.float32))
+    limits = torch.finfo(logs.dtype)
+    right = logs.gather(dim, index).clamp(limits.min / 4, -limits.eps)
+    offset = 0.5 * ((right / right.expm1()).log() + (2 * counts.to(logs.dtype)).log())
+    return offset.add(logs.scatter(dim, index, -math.inf), alpha=0.5).exp_()
 
 
 def _log_losses(logits: Tensor, dim: int) -> Tensor:
     """log(−log p) for each class. Only for the likeliest one can −log p be lost in rounding."""
-    likeliest = logits.argmax(dim, keepdim=True)
-    margins, odds = _margins(logits, likeliest, dim)
+    # A finite minimum, as a logit of −∞ (a masked class) would put NaN into the derivative.
+    likeliest, lowest = logits.argmax(dim, keepdim=True), torch.finfo(logits.dtype).min / 4
+    logits = logits.clamp(min=lowest)
+    margins = (logits - logits.gather(dim, likeliest)).scatter(dim, likeliest, lowest)
+    odds = margins.logsumexp(dim, keepdim=True)
     return (softplus(odds) - margins).log().scatter(dim, likeliest, _log_softplus(odds))
 
 
@@ -370,9 +375,9 @@ def _requires_grad(tensor: Tensor) -> bool:
     )
 
 
-def _has(mask: Tensor) -> bool:
-    """`vmap` forbids looking. There, a wrong value gives its own fit NaN, or torch raises."""
-    return not is_batchedtensor(mask) and bool(mask.any())
+def _may_look(values: Tensor) -> bool:
+    """`vmap` forbids it, and a stochastic step puts it off. A wrong value then gives NaN."""
+    return not (is_batchedtensor(values) or UNCHECKED.get())
 
 
 def _check_shape(name: str, tensor: Tensor, other_name: str, other: Tensor) -> None:
@@ -398,7 +403,7 @@ def _spread(name: str, weights: Tensor, logits: Tensor) -> Tensor:
 
 
 def _check_range(name: str, values: Tensor, most: float) -> None:
-    if _has(wrong := ~((values >= 0) & (values <= most))):
+    if _may_look(values) and (wrong := ~((values >= 0) & (values <= most))).any():
         allowed = "0 or more" if most == math.inf else f"between 0 and {most:g}"
         raise ValueError(f"{name} holds {float(values[wrong][0]):g}, and must be {allowed}.")
 
@@ -414,9 +419,11 @@ def _check_target(logits: Tensor, target: Tensor, dim: int, ignore_index: int) -
         )
     if is_soft:
         _check_range("target", target, math.inf)
-    elif _has(wrong := ((target < 0) | (target >= logits.shape[dim])) & (target != ignore_index)):
+    if is_soft or not _may_look(target):
+        return is_soft
+    if (wrong := ((target < 0) | (target >= logits.shape[dim])) & (target != ignore_index)).any():
         raise ValueError(
             f"target holds the class {int(target[wrong][0])}, but the logits have classes 0 to "
             f"{logits.shape[dim] - 1}. To ignore samples, give them the class {ignore_index}."
         )
-    return is_soft
+    return False

@@ -3,14 +3,15 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from torch import Tensor
 
+from ..core.arguments import UNCHECKED
 from ..projections.feasible import FeasiblePoint, FeasibleSet
 from . import audit
-from .residual import Closure, NotTwiceDifferentiable, not_finite_error
+from .residual import Closure, ClosureError, NotTwiceDifferentiable, not_finite_error
 from .router import Route, Router
 from .routes import FirstOrderGraph, Graph
 from .side_effects import SideEffects, UndoLog
@@ -111,6 +112,21 @@ class Calls:
     def square(self, point: FeasiblePoint, unit: float) -> Tensor:
         """‖F / unit‖² at a point."""
         return sum(self.again(point, lambda graph: graph.square(unit)), point.new_zeros(()))
+
+    def without_waits(self, work: Callable[[], T], cotangent_norm: float) -> T:
+        """Meanwhile the losses do not look at their input, and float16 gets this loss scaling."""
+        router, usual = self.router, self.router.care.cotangent_norm
+        router.care = replace(router.care, cotangent_norm=cotangent_norm)
+        token = UNCHECKED.set(True)
+        try:
+            try:
+                return work()
+            finally:
+                UNCHECKED.reset(token)
+                router.care = replace(router.care, cotangent_norm=usual)
+        except ClosureError:
+            self.unaudited(lambda _: None)  # A loss may know the cause.
+            raise
 
     def norm(self) -> float:
         """‖F‖ from another call. It raises if the residual is not finite."""

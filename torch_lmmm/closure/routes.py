@@ -28,7 +28,7 @@ from .residual import (
 )
 from .side_effects import SideEffects
 from .tape import Tape, TapedProduct
-from .tracer import Care, Refused, Trace, Tracer, storage_address
+from .tracer import FLOAT16_EPS, Care, Refused, Trace, Tracer, storage_address
 
 Push = Callable[[Sequence[Tensor]], Tensor]
 _SMALL_ENTRIES = 10_000  # Per operation.
@@ -292,11 +292,14 @@ class FirstOrderGraph(AutogradGraph):
     @cached_property
     def gradient(self) -> Tensor:
         """JᵀF, in no other unit."""
-        return self.vjp(self.residual)
+        return self.gradient_without(())
 
     def gradient_without(self, skipped: Sequence[int]) -> Tensor:
         """With zeros for some parameters, whose part of the backward pass is saved."""
-        return self.layout.flatten(self._pull(self.residual, skipped=skipped))
+        if self.trace.eps != FLOAT16_EPS:
+            return self.layout.flatten(self._pull(self.residual, skipped=skipped))
+        scale = (self.trace.care.cotangent_norm / self.square(1).sqrt()).nan_to_num(1, 1)
+        return self.layout.flatten(self._pull(self.residual * scale, skipped=skipped)).div_(scale)
 
     def square(self, unit: float) -> Tensor:
         """‖F / unit‖², without a wait."""

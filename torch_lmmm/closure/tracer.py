@@ -51,6 +51,7 @@ _EPS = {
     dtype: torch.finfo(dtype).eps
     for dtype in (torch.bfloat16, torch.float16, torch.float32, torch.complex64)
 }
+FLOAT16_EPS = _EPS[torch.float16]
 
 
 class Refused(RuntimeError):
@@ -65,6 +66,7 @@ class Care:
     rewinds_generators: bool = False  # For draws that the tracer does not see.
     is_first_order: bool = False  # Whether to leave torch's kernels as they are, for their speed.
     finds_layers: bool = True
+    cotangent_norm: float = 1.0  # Of what a first-order backward pass through float16 starts from.
 
 
 @dataclass
@@ -192,7 +194,10 @@ class Tracer(TorchFunctionMode):
             return selected(*args)
         if name == "linear" and self._device.type in WITH_OPAQUE_LINEAR:
             func = func if trace.care.is_first_order or may_recompute() else linear_as_product
-        if name in _RECURRENT and not trace.care.is_first_order:
+        # cuDNN's dropout draws from a state of its own, which cannot be had a second time.
+        if name in _RECURRENT and not (
+            trace.care.is_first_order and drops_nothing(name, args, kwargs)
+        ):
             func = partial(_without_cudnn, func)
         is_watched = trace.effects.draws.is_needed and not trace.care.rewinds_generators
         if is_watched and may_draw(name) and not drops_nothing(name, args, kwargs):

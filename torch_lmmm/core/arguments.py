@@ -1,9 +1,14 @@
 """The checks that every plain argument goes through."""
 
 import math
+from contextvars import ContextVar
 from numbers import Real
 
 from torch import Tensor
+
+# Set where looking at a tensor's values would be the only wait for the device. A wrong value must
+# then give NaN, upon which the step calls the closure again without this.
+UNCHECKED = ContextVar("UNCHECKED", default=False)
 
 
 def number(

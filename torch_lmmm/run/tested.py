@@ -6,12 +6,14 @@ for the device.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..closure.residual import NotFinite, check_trainable
+from ..closure.tracer import FLOAT16_EPS
 from ..core.deadline import Deadline
 from ..core.numerics import power_of_two
 from ..core.settings import for_exact_products
@@ -31,6 +33,13 @@ _RAISES_THE_LOSS = "No step was accepted: each trial raised the loss of this bat
 _TELLING_ROUNDINGS = 8  # A step that changes less leaves no loss by which to know its batch again.
 _PROBE_LENGTHS = 1 / 2, 1 / 4, 1 / 8  # Of a lost step, at which the loss's own slope is measured.
 _PROBE_ULPS = 1000  # Of the loss. A smaller change may be rounding.
+# Loss scaling for float16, whose largest number is near 2¹⁶. An overflow costs one more pass.
+_LEAST_COTANGENT, _MOST_COTANGENT = 2.0**-10, 2.0**14
+_BACK_OFF, _REGROWTH = 1 / 16, 2 ** (1 / 16)
+
+
+class _Overflow(Exception):
+    """The gradient is not finite, which a smaller loss scale may cure."""
 
 
 @dataclass(frozen=True)
@@ -39,12 +48,14 @@ class Tested:
 
     unit: float | None = None  # Of the residual.
     pace: float = 1.0  # It multiplies the steps' length.
+    cotangent_norm: float = _MOST_COTANGENT
 
     def after(self, unit: float, removed: float, age: int) -> "Tested":
         """`removed` is the share of its batch's loss that a step has removed."""
         slack = max(-1.0, 1 - removed / (TUNED.own_share * decay(age)))
         pace = self.pace * math.exp(TUNED.pace_change * slack)
-        return Tested(unit, min(max(pace, TUNED.least_pace), 1.0))
+        cotangent_norm = min(_REGROWTH * self.cotangent_norm, _MOST_COTANGENT)
+        return Tested(unit, min(max(pace, TUNED.least_pace), 1.0), cotangent_norm)
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,8 @@ class TestedStep:
         """`age` counts the earlier stochastic steps."""
         transaction.point(is_checked=decomposes_at(age))
         self._calls, self._deadline = transaction.calls(), transaction.pausing(Deadline())
-        self._ranks, self._problem = transaction.ranks, transaction.problem
+        self._transaction, self._ranks = transaction, transaction.ranks
+        self._problem = transaction.problem
         self._feasible, self._layout = self._calls.feasible, self._calls.feasible.layout
         self._original, self._counts = transaction.original, Counts(evaluations=1, vjps=1)
         self._last, self._age, self._unit = last, age, last.unit or 1.0
@@ -82,6 +94,13 @@ class TestedStep:
             self._evaluate()
             self.state = self._propose(state, slots)
             trials = self._search()
+        except _Overflow:
+            self._transaction.rewind()
+            self._calls, self._unit = self._transaction.calls(), self._last.unit or 1.0
+            self._last = replace(self._last, cotangent_norm=_BACK_OFF * self._last.cotangent_norm)
+            self._counts.evaluations += 1
+            self._counts.vjps += 1
+            return self.run(state, slots, warned)
         except Exception:  # These causes were not looked for, as that would wait.
             check_finite(self._layout, self._original)
             self._feasible.check_finite()
@@ -157,6 +176,8 @@ class TestedStep:
                 self._refuse()
             if trial.passes:
                 return trials
+            if math.isnan(trial.after):  # A loss may have something to say of its input.
+                self._ranks.any(lambda: any(self._calls.again(None, lambda _: False)))
             self._feasible.check_finite()
             if not (slope := float(self._gradient.dot(point - start))) < 0:
                 break  # The momentum leads uphill on this batch.
@@ -172,7 +193,8 @@ class TestedStep:
         calls, own = self._calls, list[Tensor]()
 
         def summary() -> list[float]:
-            own.extend(calls.square_and_gradient(unit=self._unit))
+            both = partial(calls.square_and_gradient, unit=self._unit)
+            own.extend(calls.without_waits(both, self._last.cotangent_norm))
             return [sum(calls.rows), calls.varies]
 
         rows, varies = zip(*self._ranks.gather(summary, 2), strict=True)
@@ -201,7 +223,7 @@ class TestedStep:
 
     def _measure(self, point: FeasiblePoint, unit: float) -> Tensor:
         self._counts.evaluations += 1
-        return self._calls.square(point, unit)
+        return self._calls.without_waits(partial(self._calls.square, point, unit), 1.0)
 
     def _try(self, point: FeasiblePoint) -> _Trial:
         self._deadline.check()
@@ -217,11 +239,13 @@ class TestedStep:
         """Raise, and say whether the residual or its derivative is not finite."""
         self._layout.write(self._calls.point)
         self._norm()
+        may_shrink = self._last.cotangent_norm > _LEAST_COTANGENT
+        if self._ranks.any(lambda: may_shrink and self._calls.eps == FLOAT16_EPS):
+            raise _Overflow
         raise NotFinite(
             "The gradient on this batch is NaN or overflows, although the residual is finite. "
             "Remove NaN, infinity and huge values from the data before they enter the model, and "
-            "keep roots and logarithms off their singularities. Under autocast, use bfloat16: "
-            "float16 overflows on a sum of squares."
+            "keep roots and logarithms off their singularities."
         )
 
 

@@ -51,6 +51,7 @@ class Transaction:
             finally:
                 self._calls.clear()  # They hold `_pause`, and a cycle would keep their graphs.
                 self.problem.feasible.obey(Deadline())
+                torch.clear_autocast_cache()  # It may hold the weights of a rejected trial.
 
         # A bound alone needs no product, and so bears TF32.
         settings = EAGER if self.problem.feasible.is_box else Together(EAGER, FULL_FLOAT32)
