@@ -27,7 +27,7 @@ def closure_of(model: dde.Model) -> Callable[[], list[Tensor]]:
         x = torch.as_tensor(data.train_x).requires_grad_()
         if data.train_aux_vars is not None:
             net.auxiliary_vars = torch.as_tensor(data.train_aux_vars)
-        errors = data.losses_train(None, net(x), lambda _, error: error, x, model)
+        errors = data.losses_train(None, net(x), lambda _, error: error, x, model, aux=[net])
         dde.grad.clear()
         weights = [1] * len(errors) if model.loss_weights is None else model.loss_weights
         return [(w / max(e.numel(), 1)) ** 0.5 * e for w, e in zip(weights, errors, strict=True)]
@@ -73,6 +73,8 @@ def main() -> None:
     args = parser.parse_args()
     if dde.backend.backend_name != "pytorch":
         parser.error(f"DeepXDE runs on {dde.backend.backend_name}. Set DDE_BACKEND=pytorch")
+    if torch.get_default_device().type == "mps":  # DeepXDE picks it, and it has no float64.
+        torch.set_default_device("cpu")
     dde.config.set_default_float("float64")
     dde.config.set_random_seed(args.seed)
 

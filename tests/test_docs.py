@@ -4,10 +4,8 @@ import os
 import re
 import shutil
 import subprocess
-from functools import partial
 
 import pytest
-import torch
 
 from support import ROOT, run_script
 
@@ -22,10 +20,9 @@ def code_of(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
-def test_a_pages_samples_run_and_their_assertions_hold(page, tmp_path, monkeypatch, request):
+def test_a_pages_samples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DDE_BACKEND", "pytorch")
-    request.addfinalizer(partial(torch.set_default_dtype, torch.get_default_dtype()))
     assert "assert " in code_of(page)
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "sample"})
 

@@ -16,11 +16,11 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def example(monkeypatch):
     monkeypatch.setenv("DDE_BACKEND", "pytorch")
-    dtype, module = torch.get_default_dtype(), importlib.import_module("deepxde_flow")
+    module = importlib.import_module("deepxde_flow")
+    torch.set_default_device(None)  # DeepXDE may have picked MPS, which has no float64.
     module.dde.config.set_default_float("float64")
     module.dde.config.set_random_seed(0)
-    yield module
-    torch.set_default_dtype(dtype)
+    return module
 
 
 def compiled(dde, equation, points=40, observed=None, auxiliary=None, **options):
@@ -60,6 +60,14 @@ def test_a_forward_problem_has_deepxdes_own_loss_and_is_solved(example, resample
             data.resample_train_points()
         optimizer.step(residual)
     assert error_of(model) < 1e-6
+
+
+def test_forward_mode_derivatives(example, monkeypatch):
+    dde = example.dde
+    monkeypatch.setattr(dde.config, "autodiff", "forward")
+    model = compiled(dde, lambda x, u: dde.grad.hessian(u, x)[0] + np.pi**2 * (np.pi * x).sin())
+    LMMM(model.net.parameters()).minimize(example.closure_of(model), max_steps=25)
+    assert error_of(model) < 1e-4
 
 
 def test_an_inverse_problem(example):
