@@ -1,4 +1,7 @@
-"""Runs the core tests on a given release of torch, in a virtual environment of their own."""
+"""Runs the core tests on a given release of torch, in a virtual environment of their own.
+
+Tests that need a larger package, such as a trainer, are skipped there.
+"""
 
 import argparse
 import os
@@ -8,8 +11,6 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-# These need large packages, some of which tie themselves to one release of torch.
-NOT_CORE = ["examples", "scripts", "test_docs.py", "test_frameworks.py"]
 
 
 def main() -> None:
@@ -35,7 +36,7 @@ def main() -> None:
         for arguments in (
             ["-m", "pip", "install", "--quiet", *packages],
             ["-c", "import torch; print('torch', torch.__version__)"],
-            ["-m", "pytest", *(f"--ignore=tests/{name}" for name in NOT_CORE), *for_pytest],
+            ["-m", "pytest", *for_pytest],
         ):
             environment = os.environ | {"PYTHONPATH": str(ROOT)}
             if code := subprocess.run([python, *arguments], cwd=ROOT, env=environment).returncode:
