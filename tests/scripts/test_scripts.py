@@ -3,7 +3,6 @@
 import pytest
 import torch
 
-import check_device
 import mgh
 import nist
 import reproduce_paper
@@ -67,12 +66,6 @@ def test_the_papers_tables_and_figures_are_rebuilt(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_device_check_passes_on_the_cpu():
-    output = run_script(ROOT / "scripts/check_device.py", "cpu", "--steps", 2, "--seconds", 0.05)
-    assert output.count("holds") == len(check_device.CHECKS)
-
-
-@pytest.mark.slow
 def test_steps_are_timed_and_their_operations_counted():
     flags = (
         "--networks",
@@ -92,15 +85,6 @@ def test_steps_are_timed_and_their_operations_counted():
     ]
     passes, adamw, ours = (int(row[4]) for row in rows if row[0] == "| mlp")
     assert passes + 2 == adamw < ours
-
-
-def test_the_device_check_fails_a_device_that_trains_worse(monkeypatch):
-    def problem(device):
-        x = torch.zeros(1, requires_grad=True)
-        return [{"params": [x]}], lambda: (x - 1, torch.ones(1) * (1 if device == "cpu" else 2))
-
-    monkeypatch.setitem(check_device.CHECKS, "offset", problem)
-    assert check_device.check("offset", "cpu:0", 20)[1] == "FAILS"
 
 
 @pytest.mark.slow
