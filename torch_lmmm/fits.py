@@ -90,6 +90,7 @@ def least_squares(
     flag("progress", progress)
     wants_graph, bounds = torch.is_grad_enabled(), None
     if isinstance(projection, ConvexSet):
+        projection._follow_edits()
         projection, bounds = projection._take_gradients()
 
     def work(functions: Sequence[Callable[..., Any]]) -> Fit:

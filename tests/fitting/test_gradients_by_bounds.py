@@ -92,8 +92,7 @@ def test_a_box_follows_its_parameter_through_training_and_copies():
     with torch.no_grad():
         assert not clamped(torch.ones(2), box).x.requires_grad
     box.upper = torch.full((2,), 0.5)
-    with pytest.warns(UserWarning, match="upper of Box"):
-        assert clamped(torch.ones(2), box).x.tolist() == [0.5, 0.5]
+    assert clamped(torch.ones(2), box).x.tolist() == [0.5, 0.5]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Linear equalities and inequalities on the flattened tensor."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,14 +18,6 @@ class _LinearSet(ConvexSet):
 
     def _keep(self, rows: Tensor, lower: Tensor, upper: Tensor) -> None:
         self._conditions = rows, lower, upper
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        if "_conditions" not in state:  # Pickled with format 1.
-            self._derive()
-
-    def _derive(self) -> None:
-        raise NotImplementedError
 
     def _check(self, tensor: Tensor) -> None:
         super()._check(tensor)
@@ -64,10 +57,13 @@ class Polyhedron(_LinearSet):
     def __init__(
         self, A: Tensor, lower: Tensor | float | None = None, upper: Tensor | float | None = None
     ) -> None:
-        self._note_gradients(A=A, lower=lower, upper=upper)
-        self.A = _matrix(A)
-        self.lower = _per_row("lower", -math.inf if lower is None else lower, self.A)
-        self.upper = _per_row("upper", math.inf if upper is None else upper, self.A)
+        self.A, self.lower, self.upper = A, cast(Tensor, lower), cast(Tensor, upper)
+        self._follow_edits()
+
+    def _derive(self) -> None:
+        self.A = _matrix(self.A)
+        self.lower = _per_row("lower", -math.inf if self.lower is None else self.lower, self.A)
+        self.upper = _per_row("upper", math.inf if self.upper is None else self.upper, self.A)
         rows, low, high = (on_host(t) for t in (self.A, self.lower, self.upper))
         # Compare as the coarser limit would, so that 0.1 equals tensor(0.1).
         is_single = torch.float32 in (self.lower.dtype, self.upper.dtype)
@@ -114,14 +110,14 @@ class Affine(_LinearSet):
     """
 
     def __init__(self, A: Tensor, b: Tensor | float) -> None:
-        self._note_gradients(A=A, b=b)
-        self.A = _matrix(A)
-        self.b = _per_row("b", b, self.A)
-        if not self.b.isfinite().all():
-            raise ValueError(f"b must be finite, got {b!r}.")
-        self._derive()
+        self.A, self.b = A, cast(Tensor, b)
+        self._follow_edits()
 
     def _derive(self) -> None:
+        self.A = _matrix(self.A)
+        self.b = _per_row("b", self.b, self.A)
+        if not self.b.isfinite().all():
+            raise ValueError(f"b must be finite, got {self.b!r}.")
         levels = on_host(self.b).expand(len(self.A))
         rows, levels = _independent_equations(on_host(self.A), levels, _eps(self.A, self.b))
         self._keep(rows, levels, levels)
@@ -152,16 +148,16 @@ class Halfspace(_LinearSet):
     _matrix_name = "a"
 
     def __init__(self, a: Tensor, b: Tensor | float) -> None:
-        self._note_gradients(a=a, b=b)
-        self.a, self.b = constant("a", a), constant("b", b)
+        self.a, self.b = a, cast(Tensor, b)
+        self._follow_edits()
+
+    def _derive(self) -> None:
+        self.a, self.b = constant("a", self.a), constant("b", self.b)
         if self.b.numel() != 1:
             raise ValueError(
                 f"b must be one number, got shape {tuple(self.b.shape)}. For several inequalities, "
                 "use a Polyhedron."
             )
-        self._derive()
-
-    def _derive(self) -> None:
         row, level = on_host(self.a).reshape(1, -1), on_host(self.b).reshape(1)
         if not (row.isfinite().all() and level.isfinite()):
             raise ValueError("a and b must be finite.")

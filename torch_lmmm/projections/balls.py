@@ -17,9 +17,12 @@ class _Ball(SliceSet):
     _takes_complex = True
 
     def __init__(self, radius: float, dim: Dim = None) -> None:
-        self._note_gradients(radius=radius)
-        self.radius = number("radius", radius, at_least=0, infinite=True)
+        self.radius = radius
         super().__init__(dim)
+
+    def _derive(self) -> None:
+        self.radius = number("radius", self.radius, at_least=0, infinite=True)
+        super()._derive()
 
     def _rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
         return rounded_within(point, -point.abs(), point.abs(), dtype)
@@ -120,9 +123,12 @@ class Simplex(_Faceted):
     """
 
     def __init__(self, total: float = 1.0, dim: Dim = None) -> None:
-        self._note_gradients(total=total)
-        self.total = number("total", total, at_least=0)
+        self.total = total
         super().__init__(dim)
+
+    def _derive(self) -> None:
+        self.total = number("total", self.total, at_least=0)
+        super()._derive()
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         return onto_simplex(slices, self.total)

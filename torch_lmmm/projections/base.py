@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,32 @@ BoundsOf = Callable[[Tensor], tuple[Tensor, Tensor]]
 Dim = int | tuple[int, ...] | None
 
 
+class _Argument(NamedTuple):
+    """A set's attribute, as it was when the set last worked out what follows from it."""
+
+    value: object
+    source: Tensor | None  # The tensor that it is, or that it was read from.
+    stamp: Tensor | int | None
+
+    @staticmethod
+    def of(value: object, given: object) -> "_Argument":
+        source = value if isinstance(value, Tensor) else given
+        if not isinstance(source, Tensor):
+            return _Argument(value, None, None)
+        source = source.detach() if source.requires_grad else source
+        # A version misses edits through `.data` or NumPy, but comparing would wait for a device.
+        by_value = source.is_cpu or source.is_inference()
+        return _Argument(value, source, source.detach().clone() if by_value else source._version)
+
+    @property
+    def is_edited(self) -> bool:
+        if self.source is None:
+            return False
+        if isinstance(self.stamp, Tensor):
+            return not torch.equal(self.source, self.stamp)
+        return self.source._version != self.stamp
+
+
 class ConvexSet(ABC):
     """A closed convex set. Calling it returns the Euclidean projection as a new tensor.
 
@@ -29,10 +56,12 @@ class ConvexSet(ABC):
     _projects_exactly = False  # Whether its projections meet its rows with no rounding at all.
     _takes_batches = False  # Whether it bounds each matrix in the last two dimensions.
     _untrained: tuple[str, ...] = ()  # The arguments that required a gradient.
+    _arguments: Mapping[str, _Argument] = {}
     _is_manifold = False  # Whether it is not convex after all, and offers `_around`.
     _has_faces = False  # Whether it offers `_face`.
 
     def __call__(self, tensor: Tensor) -> Tensor:
+        self._follow_edits()
         self._check(tensor)
         tensor = tensor.detach()
         return self._project(tensor) if tensor.numel() else tensor.clone()
@@ -46,10 +75,31 @@ class ConvexSet(ABC):
     def _project(self, tensor: Tensor) -> Tensor:
         """Project a checked tensor that is not empty."""
 
-    def _note_gradients(self, **arguments: object) -> None:
+    def _derive(self) -> None:  # noqa: B027
+        """Check the public attributes, and work out all that follows from them."""
+
+    def _follow_edits(self) -> None:
+        """Derive the set anew if an attribute was assigned, or a tensor behind one has changed."""
+        given = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        known = self._arguments
+        kept = {name: known[name] for name in known if known[name].value is given[name]}
+        if len(kept) == len(given) and not any(argument.is_edited for argument in kept.values()):
+            return
         self._untrained = tuple(
-            name for name, value in arguments.items() if getattr(value, "requires_grad", False)
+            name
+            for name, value in given.items()
+            if getattr(value, "requires_grad", False)
+            or (name in self._untrained and (name in kept or not known))
         )
+        given |= {name: old.source for name, old in kept.items() if old.source is not None}
+        fresh = object.__new__(type(self))  # So that a refused edit can be mended.
+        vars(fresh).update(vars(self) | given)
+        fresh._derive()
+        vars(self).update(vars(fresh))
+        self._arguments = {name: _Argument.of(vars(self)[name], given[name]) for name in given}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_arguments"}
 
     @property
     def _parts(self) -> list["ConvexSet"]:
@@ -159,6 +209,9 @@ class _Function(ConvexSet):
     def _project(self, tensor: Tensor) -> Tensor:
         return self.function(tensor.clone())  # It may work in place.
 
+    def _follow_edits(self) -> None:
+        pass
+
 
 def is_projection(value: object) -> bool:
     """A set's class is callable too, and is a common slip for the set."""
@@ -173,6 +226,11 @@ class SliceSet(ConvexSet):
     """A set that applies to the whole tensor, or to each slice along `dim`."""
 
     def __init__(self, dim: Dim) -> None:
+        self.dim = dim
+        self._follow_edits()
+
+    def _derive(self) -> None:
+        dim = self.dim
         dims = tuple(dim) if isinstance(dim, tuple | list) else (dim,)
         if dim is not None and not (
             dims and all(isinstance(d, int) and not isinstance(d, bool) for d in dims)
@@ -243,11 +301,10 @@ def fixes_signs(lower: Tensor, upper: Tensor, radius: float) -> bool:
 def constant(name: str, value: object) -> Tensor:
     """A set's data as a tensor. Python numbers keep all their digits."""
     try:
-        result = (
-            value.detach()
-            if isinstance(value, Tensor)
-            else torch.tensor(value, dtype=torch.float64, device="cpu")
-        )
+        if isinstance(value, Tensor):
+            result = value.detach() if value.requires_grad else value
+        else:
+            result = torch.tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or a tensor, got {value!r}.") from error
     if result.is_complex() or result.isnan().any():

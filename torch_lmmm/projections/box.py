@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,16 +31,25 @@ class Box(ConvexSet):
         tensor([0., 5.])
     """
 
+    _with_graph: dict[str, Any] = {}  # noqa: RUF012 (it is replaced, and never changed)
+
     def __init__(
         self, lower: float | Tensor | None = None, upper: float | Tensor | None = None
     ) -> None:
-        self._note_gradients(lower=lower, upper=upper)
+        self.lower = -math.inf if lower is None else lower
+        self.upper = math.inf if upper is None else upper
+        self._follow_edits()
+
+    def _derive(self) -> None:
+        lower, upper = self.lower, self.upper
         low = constant("lower", -math.inf if lower is None else lower)
         high = constant("upper", math.inf if upper is None else upper)
         self.lower = low if low.ndim or isinstance(lower, Tensor) else float(low)
         self.upper = high if high.ndim or isinstance(upper, Tensor) else float(high)
         pairs = {"lower": (low, lower), "upper": (high, upper)}
-        self._with_graph = {name: pairs[name] for name in self._untrained}
+        self._with_graph = self._with_graph | {
+            name: pair for name, pair in pairs.items() if getattr(pair[1], "requires_grad", False)
+        }
         if not _broadcast(low.shape, high.shape):
             raise ValueError(
                 f"lower has shape {tuple(low.shape)} and upper has shape {tuple(high.shape)}. "
@@ -57,17 +67,16 @@ class Box(ConvexSet):
 
     def __getstate__(self) -> dict[str, object]:
         """Only a leaf can be copied. The other bounds become constants, with a warning on use."""
-        graphs = vars(self).get("_with_graph", {})
-        return vars(self) | {"_with_graph": {k: v for k, v in graphs.items() if v[1].is_leaf}}
+        graphs = {name: pair for name, pair in self._with_graph.items() if pair[1].is_leaf}
+        return super().__getstate__() | {"_with_graph": graphs}
 
     def _take_gradients(self) -> tuple[ConvexSet, BoundsOf | None]:
-        graphs = vars(self).get("_with_graph", {})  # Older pickles lack it.
-        graphs = {name: given for name, (kept, given) in graphs.items() if kept is vars(self)[name]}
+        pairs = self._with_graph.items()
+        graphs = {name: given for name, (kept, given) in pairs if kept is vars(self)[name]}
         if not graphs:
             return self, None
         box, bounds = copy.copy(self), vars(self) | graphs
         vars(box).update({name: given.detach() for name, given in graphs.items()})
-        Box(box.lower, box.upper)  # Training may have moved a bound past the other, or to NaN.
         box._untrained = tuple(name for name in self._untrained if name not in graphs)
         return box, lambda like: (_spread(bounds["lower"], like), _spread(bounds["upper"], like))
 

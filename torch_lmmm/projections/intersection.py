@@ -41,18 +41,24 @@ class Intersection(ConvexSet):
     _in_cone: tuple[ConvexSet, ConvexSet] | None = None  # A manifold, and the signs of its box.
 
     def __init__(self, *sets: Projection) -> None:
-        if not sets:
+        self.sets = sets
+        self._follow_edits()
+
+    def _follow_edits(self) -> None:
+        if not (sets := self.sets):
             raise ValueError("Intersection needs at least one set.")
         for member in sets:
             if as_set(member)._joined is not None:
                 raise TypeError("Write Joint(Intersection(...)), with Joint on the outside.")
             if not callable(member) or isinstance(member, type):
                 raise TypeError(f"Intersection takes sets or projection functions, got {member!r}.")
-        self.sets: tuple[Projection, ...] = tuple(
+            as_set(member)._follow_edits()
+        self.sets = tuple(
             part
             for member in sets
             for part in (member.sets if isinstance(member, Intersection) else [member])
         )
+        in_cone = None
         if manifolds := [member for member in map(as_set, self.sets) if member._is_manifold]:
             others = [as_set(member) for member in self.sets if member is not manifolds[0]]
             radius = manifolds[0]._cone_radius()
@@ -63,7 +69,8 @@ class Intersection(ConvexSet):
                     "point. Use L2Ball or SpectralBall in its place. A Sphere can only join one "
                     "box that fixes signs, such as NonNegative()."
                 )
-            self._is_manifold, self._in_cone = True, (manifolds[0], cone)
+            in_cone = manifolds[0], cone
+        self._is_manifold, self._in_cone = bool(in_cone), in_cone
 
     def _check(self, tensor: Tensor) -> None:
         for member in self.sets:

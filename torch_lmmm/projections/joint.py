@@ -32,6 +32,9 @@ class Joint(ConvexSet):
             raise TypeError(f"Joint needs a set or a projection function, got {set!r}.")
         self.set = set
 
+    def _follow_edits(self) -> None:
+        as_set(self.set)._follow_edits()
+
     @property
     def _joined(self) -> Projection:
         return self.set

@@ -87,9 +87,12 @@ class Sphere(Manifold, SliceSet):
     """
 
     def __init__(self, radius: float = 1.0, dim: Dim = None) -> None:
-        self._note_gradients(radius=radius)
-        self.radius = number("radius", radius, above=0)
+        self.radius = radius
         super().__init__(dim)
+
+    def _derive(self) -> None:
+        self.radius = number("radius", self.radius, above=0)
+        super()._derive()
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         # All points are equally near to 0. It goes to the one with equal entries.

@@ -34,8 +34,11 @@ class _SingularValueBall(MatrixSet):
     _takes_batches = True
 
     def __init__(self, radius: float) -> None:
-        self._note_gradients(radius=radius)
-        self.radius = number("radius", radius, at_least=0, infinite=True)
+        self.radius = radius
+        self._follow_edits()
+
+    def _derive(self) -> None:
+        self.radius = number("radius", self.radius, at_least=0, infinite=True)
 
     def _project_finite(self, tensor: Tensor) -> Tensor:
         left, values, right = decomposed(torch.linalg.svd, tensor, full_matrices=False)

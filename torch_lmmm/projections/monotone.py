@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.arguments import flag
 from ..core.numerics import running_sums, widest_dtype
 from .base import SliceSet
 from .polytope import Polytope
@@ -33,10 +34,12 @@ class Monotone(SliceSet):
     _projects_exactly = True
 
     def __init__(self, dim: int | tuple[int, ...] = -1, increasing: bool = True) -> None:
-        if not isinstance(increasing, bool):
-            raise TypeError(f"increasing must be True or False, got {increasing!r}.")
-        super().__init__(dim)
         self.increasing = increasing
+        super().__init__(dim)
+
+    def _derive(self) -> None:
+        flag("increasing", self.increasing)
+        super()._derive()
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         return _isotonic(slices) if self.increasing else -_isotonic(-slices)
