@@ -1,10 +1,14 @@
 """Projections by the parameters' names."""
 
 import copy
+import pickle
+from collections import OrderedDict
 
 import numpy as np
 import pytest
 import torch
+from torch import nn
+from torch.nn.utils import prune
 
 from support import flat, leaf, regression
 from torch_lmmm import LMMM, Box, Joint, L2Ball, NonNegative, Polyhedron, Simplex, SpectralBall
@@ -88,9 +92,9 @@ def test_any_name_of_a_tied_tensor_gives_it_its_set_and_its_penalty_once(pattern
 
 
 @pytest.mark.filterwarnings("ignore:.*duplicate parameters")
-def test_two_settings_for_a_tied_tensor_get_a_warning_unless_they_are_equal():
+def test_two_settings_for_a_tied_tensor_are_refused_unless_they_are_equal():
     LMMM(tied()[1], projection={"encoder.*": NonNegative(), "decoder.*": NonNegative()})
-    with pytest.warns(UserWarning, match="'encoder.weight' and 'decoder.weight'.*tied"):
+    with pytest.raises(ValueError, match="'encoder.weight' and 'decoder.weight'.*tied"):
         LMMM(tied()[1], l2_penalty={"encoder.*": 1.0, "decoder.*": 2.0})
 
 
@@ -129,3 +133,57 @@ def test_numpy_settings_give_a_state_dict_that_torch_loads(tmp_path):
     optimizer.step(lambda: w - 1)
     torch.save(optimizer.state_dict(), tmp_path / "state.pt")
     assert torch.load(tmp_path / "state.pt")["param_groups"][0]["l2_penalty"] == {"w": 1}
+
+
+def autoencoder(bias=True):
+    layers = [nn.Linear(4, 4, bias=bias) for _ in range(3)]
+    layers[2].weight = layers[0].weight
+    return nn.Sequential(OrderedDict(encoder=layers[0], decoder=nn.Sequential(*layers[1:])))
+
+
+@pytest.mark.parametrize("way", ["alone", "in a group", "resumed", "pickled"])
+def test_a_pattern_reaches_a_weight_by_a_name_that_torch_leaves_out(way):
+    model, x = autoencoder(bias=False), torch.randn(20, 4)
+    named, sets = model.named_parameters(), {"decoder.*.weight": NonNegative()}
+    optimizer = LMMM([{"params": named}] if way == "in a group" else named, projection=sets)
+    if way == "resumed":
+        optimizer.load_state_dict(LMMM(list(model.named_parameters())).state_dict())
+    if way == "pickled":
+        model, optimizer = pickle.loads(pickle.dumps((model, optimizer)))
+    optimizer.step(lambda: model(x) + x)
+    assert model.encoder.weight.min() >= 0
+
+
+def test_a_list_that_hides_a_tied_weight_gets_a_warning():
+    with pytest.warns(UserWarning, match="would match 'decoder.1.weight'"):
+        LMMM(list(autoencoder().named_parameters()), projection={"decoder.*.weight": Box(0)})
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("key", ["projection", "l2_penalty"])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        nn.utils.parametrizations.weight_norm,
+        nn.utils.parametrizations.spectral_norm,
+        nn.utils.weight_norm,
+        nn.utils.spectral_norm,
+        lambda layer: prune.l1_unstructured(layer, "weight", 0.5),
+    ],
+)
+def test_a_pattern_for_a_computed_weight_is_refused(wrap, key):
+    model, value = nn.Sequential(nn.Linear(3, 3), wrap(nn.Linear(3, 3))), Box(0)
+    patterns = {"*.weight": value if key == "projection" else 0.1}
+    with pytest.raises(ValueError, match="matches '1.weight', which is no parameter"):
+        LMMM(model.named_parameters(), **{key: patterns})
+    LMMM(model.named_parameters(), **{key: patterns | {"1.*weight?*": None}})
+
+
+def test_a_misspelt_pattern_is_refused_in_a_hook_and_after_an_edit():
+    model = nn.Linear(2, 1)
+    optimizer = LMMM(model.named_parameters(), projection={"weight": Box(0, 1)})
+    with pytest.raises(ValueError, match="'weights' matches no parameter"):
+        optimizer.register_projection_hook(0, {"weights": NonNegative()})
+    optimizer.param_groups[0]["projection"] = {"weights": NonNegative()}
+    with pytest.raises(ValueError, match="'weights' matches no parameter"):
+        optimizer.step()

@@ -1,6 +1,7 @@
 """Parameter groups: what they may hold, and the problem that they describe."""
 
 import functools
+import inspect
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ from glob import escape
 from itertools import accumulate
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from .closure.residual import Closure
 from .closure.tracer import storage_address
@@ -23,6 +24,7 @@ from .run.problem import Problem
 from .run.variables import Member, Run
 
 _KEYS = ["params", "projection", "l2_penalty", "weight_decay", "lr", "name", "param_names"]
+TIED = "tied_names"  # A key of groups that have some.
 SCHEDULER_KEYS = ["initial_lr", "max_lr", "min_lr"]
 _OF_OTHER_OPTIMIZERS = ["betas", "eps", "momentum", "nesterov", "amsgrad", "maximize"]
 
@@ -32,7 +34,7 @@ def check_keys(group: Mapping[str, Any], index: int) -> None:
     for key, value in group.items():
         is_option = key in _OF_OTHER_OPTIMIZERS or key in Options.__dataclass_fields__
         is_meant = is_option or _holds_a_set(value) or get_close_matches(str(key), _KEYS, 1, 0.75)
-        if is_meant and key not in _KEYS + SCHEDULER_KEYS:
+        if is_meant and key not in [*_KEYS, *SCHEDULER_KEYS, TIED]:
             raise ValueError(unknown_key(f"key in group {index}:", key, value, _KEYS))
     if "params" not in group:
         raise ValueError(f"Group {index} has no 'params'. List its tensors under that key.")
@@ -49,35 +51,56 @@ def check_group(group: Mapping[str, Any], projection: object, index: int) -> Non
     for position, (_, entry) in enumerate(_projections(group, projection, index)):
         parameter = group["params"][position]
         if entry is not None and as_set(entry)._joined is None and parameter.requires_grad:
+            as_set(entry)._follow_edits()
             check_applies(as_set(entry), parameter, _label(group, index, position))
 
 
 def check_patterns(settings: Mapping[str, Any], groups: Sequence[Mapping[str, Any]]) -> None:
-    """Each pattern must match a tensor in one of the groups that the settings are for."""
+    """Against the groups that the settings are for."""
     for key in ("projection", "l2_penalty"):
         users = [group for group in groups if group.get(key) is settings.get(key)]
         if isinstance(patterns := settings.get(key), Mapping) and users:
-            check_all_match(key, patterns, [n for g in users for n in g.get("param_names", ())])
+            _check_reach(key, tuple(patterns), _all_names(users), _all_names(groups))
+
+
+def _all_names(groups: Sequence[Mapping[str, Any]]) -> tuple[str, ...]:
+    return tuple(n for g in groups for key in ("param_names", TIED) for n in g.get(key, ()))
+
+
+def tied_names(params: object) -> dict[str, str]:
+    """The names that `named_parameters()` leaves out, each with the one that it gives."""
+    if getattr(params, "gi_code", None) is not nn.Module.named_parameters.__code__:
+        return {}
+    call, first = inspect.getgeneratorlocals(params), dict[int, str]()  # type: ignore[arg-type]
+    named = call["self"].named_parameters(call["prefix"], call["recurse"], remove_duplicate=False)
+    return {name: own for name, p in named if (own := first.setdefault(id(p), name)) != name}
 
 
 def _per_tensor(group: Mapping[str, Any], key: str, setting: Any) -> list[tuple[str | None, Any]]:
-    """For each tensor, the pattern that it matches and its value of a setting."""
+    """For each tensor, the pattern that one of its names matches, and its value of a setting."""
     if not (isinstance(setting, Mapping) and group["params"]):
         return [(None, setting)] * len(group["params"])
-    found = matches(key, setting, names := group.get("param_names"))
-    by_tensor: dict[int, tuple[str, str]] = {}  # A tied tensor has several names.
-    for parameter, name, pattern in zip(group["params"], names or (), found, strict=True):
-        if pattern is not None:
-            first_name, first = by_tensor.setdefault(id(parameter), (name, pattern))
-            if repr(setting[first]) != repr(setting[pattern]):  # Equal sets are not ==.
-                warnings.warn(
+    names, tied = group.get("param_names", []), group.get(TIED, {})
+    ids = [id(parameter) for parameter in group["params"]]
+    found = matches(key, setting, names := [*names, *tied])
+    owners = ids + [ids[names.index(name)] for name in tied.values()]
+    by_tensor: dict[int, tuple[str, str]] = {}
+    for owner, name, pattern in zip(owners, names, found, strict=True):
+        if pattern is not None and setting[pattern] is not None:
+            first_name, first = by_tensor.setdefault(owner, (name, pattern))
+            if not _are_equal(setting[first], setting[pattern]):
+                raise ValueError(
                     f"In {key}, {first!r} and {pattern!r} differ, but {first_name!r} and {name!r} "
-                    "are two names of one tied tensor. Only the first applies: keep one pattern.",
-                    UserWarning,
-                    stacklevel=2,
+                    "are two names of one tied tensor. Keep one pattern, and give it an "
+                    "Intersection if two sets must hold."
                 )
-    patterns = [by_tensor.get(id(parameter), (None, None))[1] for parameter in group["params"]]
+    patterns = [by_tensor.get(owner, (None, None))[1] for owner in ids]
     return [(pattern, setting.get(pattern)) for pattern in patterns]
+
+
+def _are_equal(first: object, second: object) -> bool:
+    """Equal sets are not ==, and their text leaves out large tensors."""
+    return first is second or (repr(first) == repr(second) and "<tensor" not in repr(first))
 
 
 def _projections(
@@ -107,7 +130,9 @@ def carry_over(own: Mapping[str, Any], loaded: dict[str, Any]) -> None:
         if isinstance(loaded.get("l2_penalty"), Mapping):
             loaded["l2_penalty"] = dict(zip(map(escape, names), _penalties(loaded, 0), strict=True))
         loaded["param_names"] = names
-    for key in own.keys() & {"l2_penalty", "weight_decay", *SCHEDULER_KEYS}:
+    if names:
+        loaded.pop(TIED, None)
+    for key in own.keys() & {"l2_penalty", "weight_decay", TIED, *SCHEDULER_KEYS}:
         loaded.setdefault(key, own[key])
 
 
@@ -139,9 +164,10 @@ def _check_constant(runs: Sequence[Run]) -> None:
     owners: dict[int, list[Member]] = {}  # By the address of their memory.
     for run in {id(r.projection): r for r in runs if r.projection is not None}.values():
         assert run.projection is not None
+        as_set(run.projection)._follow_edits()
         for part in as_set(run.projection)._parts:
-            for name, value in vars(part).items():
-                if not isinstance(value, Tensor):
+            for name, (_, value, _) in part._arguments.items():
+                if value is None:
                     continue
                 for member in () if owners else (m for other in runs for m in other.members):
                     owners.setdefault(storage_address(member.parameter), []).append(member)
@@ -200,10 +226,13 @@ def _runs(
 ) -> tuple[list[Run], list[Tensor]]:
     """The trainable tensors, and the frozen ones."""
     runs: dict[object, Run] = {}
-    frozen, seen = list[Tensor](), set[int]()
+    frozen, seen, checked = list[Tensor](), set[int](), set[int]()
     for index, (group, setting) in enumerate(zip(groups, projections, strict=True)):
         entries, penalties = _projections(group, setting, index), _penalties(group, index)
         rates = _rates(group, index)
+        if isinstance(setting, Mapping) and id(setting) not in checked:  # It may have been edited.
+            _check_reach("projection", tuple(setting), names := _all_names(groups), names)
+            checked.add(id(setting))
         for position, parameter in enumerate(group["params"]):
             is_new = id(parameter) not in seen and parameter.numel()
             if is_new and parameter.requires_grad:
@@ -226,9 +255,11 @@ def _runs(
 _SHOWN = 40  # Names in a message.
 # What `torch.compile` and `DistributedDataParallel` add to a name.
 _WRAPPERS = re.compile(r"(?<![^.])(_orig_mod|module)\.")
+# What torch's parametrizations, pruning, `spectral_norm` and `weight_norm` make of a name.
+_COMPUTED = re.compile(r"parametrizations\.(\w+)\.original\d*$|(\w+)_orig$|(weight\w*)_[gv]$")
 
 
-def matches(key: str, patterns: Mapping[Any, Any], names: Sequence[str] | None) -> list[str | None]:
+def matches(key: str, patterns: Mapping[Any, Any], names: Sequence[str]) -> list[str | None]:
     """The pattern that applies to each name, if one does."""
     if not names:
         raise ValueError(
@@ -250,13 +281,44 @@ def matches(key: str, patterns: Mapping[Any, Any], names: Sequence[str] | None) 
     return [next(iter(found[name]), None) for name in names]
 
 
-def check_all_match(key: str, patterns: Mapping[str, Any], names: Sequence[str]) -> None:
-    found = _matching(tuple(patterns), tuple(names)).values()
+@functools.lru_cache(maxsize=64)
+def _check_reach(
+    key: str, patterns: tuple[str, ...], names: tuple[str, ...], known: tuple[str, ...]
+) -> None:
+    """Each pattern must match one of the names, and miss no weight that it was meant for."""
+    found = _matching(patterns, names)
+    for name in names:
+        shown = _COMPUTED.sub(lambda match: "".join(match.groups("")), name)
+        if shown not in known and not found[name] and (hit := _matching(patterns, (shown,))[shown]):
+            raise ValueError(
+                f"In {key}, {hit[0]!r} matches {shown!r}, which is no parameter: it is computed "
+                f"from {name!r}. Remove that parametrization, or give {name!r} a pattern of its "
+                "own, with None to leave it alone."
+            )
     for pattern in patterns:
-        if not any(pattern in matched for matched in found):
+        if not any(pattern in matched for matched in found.values()):
             raise ValueError(
                 f"In {key}, {pattern!r} matches no parameter. Their names are {_listed(names)}."
             )
+
+
+def warn_of_unlisted_weights(
+    patterns: Mapping[str, Any], groups: Sequence[Mapping[str, Any]]
+) -> None:
+    """In a list of names, all that shows of a tied weight is the bias beside it."""
+    names = [_COMPUTED.sub(lambda m: "".join(m.groups("")), name) for name in _all_names(groups)]
+    weights = {name.removesuffix("bias") + "weight" for name in names if name.endswith(".bias")}
+    unlisted = tuple(sorted(weights.difference(names)))
+    for name, hit in _matching(tuple(patterns), unlisted).items():
+        if hit:
+            warnings.warn(
+                f"In projection, {hit[0]!r} would match {name!r}, but LMMM was not given that "
+                "name. If that weight is tied to another, its set does not hold: pass "
+                "model.named_parameters() itself, and not a list of it.",
+                UserWarning,
+                stacklevel=2,
+            )
+            return
 
 
 @functools.lru_cache(maxsize=64)  # Each step asks again.

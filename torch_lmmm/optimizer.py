@@ -23,13 +23,16 @@ from .core.arguments import flag
 from .core.ranks import Ranks
 from .fitting.covariance import covariance
 from .groups import (
+    TIED,
     carry_over,
     check_group,
     check_keys,
     check_patterns,
     describe,
     plain_setting,
+    tied_names,
     trainable,
+    warn_of_unlisted_weights,
 )
 from .options import Options, explains_unknown_options
 from .projections.base import Projection
@@ -65,7 +68,8 @@ class LMMM(Optimizer):
         projection: The constraint on each tensor: a set such as `NonNegative()`, or a function that
             projects a tensor onto a closed convex set. With named parameters it may be a dict from
             `fnmatch` patterns to sets, in which `*` also matches dots. Parameters that match no
-            pattern are free. Patterns see through the `_orig_mod.` and `module.` of wrappers.
+            pattern are free. Patterns see through the `_orig_mod.` and `module.` of wrappers,
+            and any name of a tied weight will do.
         l2_penalty: A number c, which adds ½c‖w‖² to the loss, or a dict from patterns to numbers.
             It counts once in each step, and every reported loss includes it. From `.grad`, it adds
             to whatever loss you differentiated, be that a mean or a sum.
@@ -155,8 +159,11 @@ class LMMM(Optimizer):
         self._runs: list[Minimization] = []
         penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
         rates = {"lr": lr, "weight_decay": weight_decay}
+        params = [{"params": params}] if tied_names(params) else params
         super().__init__(params, {"projection": projection, **rates, **penalty})
         check_patterns(self.defaults, self.param_groups)
+        if isinstance(projection, Mapping):
+            warn_of_unlisted_weights(projection, self.param_groups)
 
     @classmethod
     @explains_unknown_options
@@ -445,7 +452,8 @@ class LMMM(Optimizer):
                 f"group_index must be an int from 0 to {count - 1}, got {group_index!r}."
             )
         group_index %= count
-        check_group(self.param_groups[group_index], fn, group_index)
+        check_group(group := self.param_groups[group_index], fn, group_index)
+        check_patterns({"projection": fn}, [group | {"projection": fn}])
         hooks = self._projection_hooks.setdefault(group_index, OrderedDict())
         handle = RemovableHandle(hooks)
         hooks[handle.id] = fn
@@ -473,6 +481,8 @@ class LMMM(Optimizer):
         index = len(self.param_groups)
         if isinstance(param_group, dict):
             check_keys(param_group, index)
+            if tied := tied_names(param_group["params"]):
+                param_group[TIED] = tied
         super().add_param_group(param_group)
         try:
             check_group(param_group, param_group["projection"], index)
