@@ -327,8 +327,8 @@ class LMMM(Optimizer):
             max_steps: The most steps. The default is 1000, or no limit if `max_time` is given.
             max_time: The most seconds. A step that overruns this by 5%, and by at least 0.5 s, is
                 undone, but a factorisation step keeps its updates so far. One call of the closure,
-                of your own projection or of LAPACK is never interrupted. Nor is the projection of
-                the start, before which there is no feasible point to return.
+                its backward pass, your own projection or LAPACK is never interrupted, and the final
+                loss may cost one more call.
             tol: The run has converged once the norm of the projected gradient is at most this. By
                 default, it goes as far as the dtype allows.
             callback: Gets each step's record, and stops the run by returning a true value.
@@ -336,7 +336,8 @@ class LMMM(Optimizer):
             validation: Returns a score, such as a held-out loss, for early stopping. It runs under
                 `no_grad` before the first step and after each, and is summed over ranks. However
                 the run ends, even by an exception, the parameters, buffers and state go back to the
-                lowest score. The result describes that point, but its history has every step.
+                lowest score. The result describes that point, but its history has every step. A
+                score that is not finite gets a warning, and never sends the run back to its start.
             patience: How many steps without a new lowest score end the run.
 
         Returns:
@@ -345,6 +346,7 @@ class LMMM(Optimizer):
         Raises:
             ValueError: As `step` does, if a limit is out of range, or if the solver is
                 "stochastic".
+            RuntimeError: If `max_time` ends before the start has been projected onto its sets.
 
         Examples:
             >>> x = torch.ones(1, requires_grad=True)

@@ -84,7 +84,7 @@ class Result:
         status: Why the run ended.
         message: The same in a sentence, with a remedy if the run has stalled.
         stationarity: The norm of the projected gradient at the parameters. It is NaN if `max_time`
-            left no time for that projection.
+            left no time for it.
         history: The record of each step.
 
     Examples:

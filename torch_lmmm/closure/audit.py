@@ -1,7 +1,8 @@
 """Checks for closures whose derivatives would be wrong without any error from torch."""
 
+import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from ..core.numerics import noise, norm
 from ..projections.feasible import FeasibleSet
 from . import nodes
 from .nodes import complaint_of
-from .residual import ClosureError, NotTwiceDifferentiable, unless_unreadable
+from .residual import Closure, ClosureError, NotTwiceDifferentiable, unless_unreadable
 from .routes import AutogradGraph, FirstOrderGraph, Graph, RowsGraph
 
 # A view that was taken outside the closure still follows its parameter.
@@ -48,10 +49,29 @@ def check_graph(graph: AutogradGraph, again: AutogradGraph) -> bool:
     return any(map(nodes.is_custom, own))
 
 
+def check_distinct(closures: Sequence[Closure], draws: bool) -> None:
+    """Lambdas that a loop has made are one function, unless each has bound its own data."""
+    first: dict[object, tuple[int, object]] = {}
+    for index, closure in enumerate(map(inspect.unwrap, closures)):
+        if inspect.isfunction(closure) and not (closure.__defaults__ or closure.__kwdefaults__):
+            key = closure.__code__, id(closure.__globals__), *map(id, closure.__closure__ or ())
+            earlier, twin = first.setdefault(key, (index, closure))
+            if twin is not closure:
+                message = (
+                    f"The closures at index {earlier} and {index} of the list are the same: "
+                    "lambdas that are made in a loop share its variable, and all see its last "
+                    "value. Write lambda x=x: ... To repeat one closure, write [closure] * n."
+                )
+                if not draws:
+                    raise ClosureError(message)
+                return warnings.warn(message, UserWarning, stacklevel=2)  # Each has its own draw.
+    return None
+
+
 def warn_of_broadcast(graph: Graph) -> None:
     if n := graph.trace.broadcast_side:
         warnings.warn(
-            f"The closure returns the difference of tensors with shapes ({n}, 1) and ({n},), which "
+            f"The residual holds the difference of tensors with shapes ({n}, 1) and ({n},), which "
             f"compares every entry with every other. Give both one shape; if all {n}×{n} pairs are "
             "meant, flatten the result.",
             UserWarning,

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -49,6 +49,7 @@ class Calls:
         self.blocks: list[Block] = []
         self.varies = False  # Whether some row depends on a parameter.
         self.eps = feasible.layout.eps  # Of the coarsest dtype that the residual passed through.
+        self.is_wider = False  # Whether the residual has more digits than the parameters.
 
     def first(
         self, read: Callable[[Any], T], route: Route, resumed: Graph | None = None
@@ -61,7 +62,10 @@ class Calls:
             self.varies |= not graph.is_constant
             return graph
 
-        return self._each(call, read)
+        results = self._each(call, read)
+        if self.closures[1:]:
+            audit.check_distinct(self.closures, any(b.effects.draws_any for b in self.blocks))
+        return results
 
     def unaudited(self, read: Callable[[Any], T], route: Route = Route.FIRST_ORDER) -> list[T]:
         """In place of `first`, for calls that will be undone."""
@@ -70,9 +74,12 @@ class Calls:
     def _each(self, call: Callable[[Closure], Graph], read: Callable[[Any], T]) -> list[T]:
         results = []
         for index, closure in enumerate(self.closures):
+            if index:
+                self.router.deadline.check()
             with self._naming(index):
                 graph = call(closure)
             rows, self.eps = len(graph.residual), max(self.eps, graph.trace.eps)
+            self.is_wider |= graph.residual.itemsize > self.point.itemsize
             self.blocks.append(Block(closure, graph.trace.effects, rows, graph.signature))
             results.append(read(graph))
             del graph
@@ -115,15 +122,13 @@ class Calls:
 
     def without_waits(self, work: Callable[[], T], cotangent_norm: float) -> T:
         """Meanwhile the losses do not look at their input, and float16 gets this loss scaling."""
-        router, usual = self.router, self.router.care.cotangent_norm
-        router.care = replace(router.care, cotangent_norm=cotangent_norm)
         token = UNCHECKED.set(True)
         try:
             try:
-                return work()
+                with self.router.taking(cotangent_norm=cotangent_norm):
+                    return work()
             finally:
                 UNCHECKED.reset(token)
-                router.care = replace(router.care, cotangent_norm=usual)
         except ClosureError:
             self.unaudited(lambda _: None)  # A loss may know the cause.
             raise

@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
+from typing import Any
 
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from ..core.layout import Layout
 from ..core.numerics import noise
 from ..core.settings import FOR_A_STEP, Together
 from ..projections.feasible import FeasibleSet
-from . import audit
+from . import audit, nodes
 from .residual import (
     Closure,
     ClosureError,
@@ -53,7 +54,7 @@ class Router:
         self._has_audited_twice = False  # Whether some closure has passed with second derivatives.
         self.care, self.deadline = Care(), Deadline()
         self._audited: set[int] = set()
-        self._first_order: set[int] = set()
+        self._by_rows: set[int] = set()
 
     @property
     def route(self) -> str:
@@ -64,6 +65,15 @@ class Router:
         before, self.care = self.care, replace(self.care, cuts_singular_entries=from_now_on)
         self._use_func &= not from_now_on
         return before.cuts_singular_entries
+
+    @contextlib.contextmanager
+    def taking(self, **care: Any) -> Iterator[None]:
+        usual = {name: getattr(self.care, name) for name in care}
+        self.care = replace(self.care, **care)
+        try:
+            yield
+        finally:
+            self.care = replace(self.care, **usual)
 
     def evaluate(
         self, closure: Closure, layout: Layout, route: Route, earlier: SideEffects | None = None
@@ -78,8 +88,8 @@ class Router:
             return found
         graph = AutogradGraph(closure, layout, self.care, earlier)
         self._use_func &= not tries_func  # Only now: an error that both routes raise is no refusal.
-        is_first_order = self._first_order and graph.signature in self._first_order
-        return RowsGraph.of(graph, self.deadline) if is_first_order else graph
+        by_rows = self._by_rows and graph.signature in self._by_rows
+        return RowsGraph.of(graph, self.deadline) if by_rows else graph
 
     def resume(self, trial: Graph, origin: Graph) -> Graph | None:
         """A graph for an accepted trial, which saves the next step its forward pass."""
@@ -155,8 +165,9 @@ class Router:
             _, graph.residual = graph.gradient, graph.residual.clone()  # That frees the graph.
         else:
             graph = self._with_second_derivative(graph, point)
+        self.deadline.check_time()
         plain = route if is_first_order else Route.AUTOGRAD
-        with self.replay(closure, layout, effects, plain) as again:
+        with self.taking(finds_kept=True), self.replay(closure, layout, effects, plain) as again:
             assert isinstance(again, AutogradGraph)
             is_custom, repeats = audit.check_graph(graph, again), audit.repeats(graph, again, point)
         results = again.trace.results
@@ -180,17 +191,24 @@ class Router:
         if is_first_order:
             return self._trusted(graph)
         is_refused = is_custom or is_kept or effects.changes_buffers or graph.is_constant
-        self._use_func &= not (is_refused or self._first_order)
+        self._use_func &= not (is_refused or self._by_rows)
         result = (self._twin(graph, closure, point, route) if self._use_func else None) or graph
         self._has_audited_twice |= not is_custom
         # A custom backward can look right at one point and be wrong at the next.
         return result if is_custom else self._trusted(result)
 
     def _with_second_derivative(self, graph: AutogradGraph, point: Tensor) -> AutogradGraph:
+        # An `autograd.Function` mostly takes its rows one by one.
+        by_rows = graph.favours_rows and not any(
+            map(nodes.is_custom, nodes.walk([graph.output.grad_fn]))
+        )
         try:
-            audit.check_adjoint(graph, point)
+            if not by_rows:
+                audit.check_adjoint(graph, point)
         except NotTwiceDifferentiable:
-            self._first_order.add(graph.signature)
+            by_rows = True
+        if by_rows:
+            self._by_rows.add(graph.signature)
             graph = RowsGraph.of(graph, self.deadline)
             audit.check_adjoint(graph, point)
         graph.shrink()
@@ -219,8 +237,10 @@ class Router:
         self, graph: AutogradGraph, closure: Closure, point: Tensor, route: Route
     ) -> Graph | None:
         """The same evaluation under `torch.func`, if that gives the same residual and products."""
+        self.deadline.check_time()
         with (effects := graph.trace.effects).rewound():
             twin = self._try_func(closure, graph.layout, route, effects)
+        self.deadline.check_time()
         with contextlib.suppress(RuntimeError, NotTwiceDifferentiable):
             if twin is not None and audit.agree(twin.residual, graph, point):
                 v, twin.trace.effects = noise(graph.residual, seed=2), effects

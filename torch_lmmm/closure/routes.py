@@ -32,6 +32,8 @@ from .tracer import FLOAT16_EPS, Care, Refused, Trace, Tracer, storage_address
 
 Push = Callable[[Sequence[Tensor]], Tensor]
 _SMALL_ENTRIES = 10_000  # Per operation.
+# From so many operations, recording a graph's products on a tape costs more than most fits do.
+_LONG_GRAPH = 256
 _SHRINK = 2.0**-40  # Of a u that overflows beside a huge intermediate result.
 # Of the results of a closure that differentiates. Its graph holds several times as many, and from
 # here on its memory matters more than an extra call.
@@ -124,6 +126,13 @@ class Graph(ABC):
         """Whether overhead outweighs arithmetic."""
         return self.trace.entries <= _SMALL_ENTRIES * len(self.trace.operations)
 
+    @property
+    def favours_rows(self) -> bool:
+        """Whether it is so long and thin that a backward pass for all rows costs as much as Ju."""
+        count = len(self.trace.operations)
+        width = self.trace.entries / max(count, 1) + self.layout.size
+        return count >= _LONG_GRAPH and len(self.residual) * width <= _SMALL_ENTRIES
+
     def vjp_with_layers(self, v: Tensor) -> Tensor:
         """Jᵀv, while each layer call keeps the gradient at its output."""
         for call in self.trace.layers:
@@ -142,7 +151,7 @@ class Graph(ABC):
         """What tells one kind of closure from another."""
         trace, ids = self.trace, map(id, self.layout.parameters)
         kind = self.route, self.keeps_graph, self.code, trace.effects.draws.is_empty
-        return hash((*kind, *ids, *trace.operations))
+        return hash((*kind, self.favours_rows, *ids, *trace.operations))
 
 
 class FuncGraph(Graph):
@@ -264,7 +273,7 @@ class AutogradGraph(Graph):
         self.unused = [index for index, part in enumerate(parts) if part is None]
         self.is_constant = len(self.unused) == len(parameters)
         return [
-            torch.zeros_like(parameter) if part is None else part.to_dense()
+            torch.zeros_like(parameter) if part is None else _dense(part)
             for part, parameter in zip(parts, parameters, strict=True)
         ]
 
@@ -308,7 +317,7 @@ class FirstOrderGraph(AutogradGraph):
 
 
 class RowsGraph(AutogradGraph):
-    """For a small residual whose backward is only of first order."""
+    """For a small residual whose backward is only of first order, or whose graph is long."""
 
     deadline: Deadline
 
@@ -322,6 +331,8 @@ class RowsGraph(AutogradGraph):
     @cached_property
     def matrix(self) -> Tensor:
         rows, size = len(self.residual), self.layout.size
+        if self.favours_rows and rows:
+            return on_units(self.vjp, self.residual, range(rows), self.trace.entries, self.deadline)
         if rows > MAX_ROWS or rows * size > MAX_ENTRIES:
             raise ClosureError(
                 f"The backward of {self.culprit} has no derivative of its own, so the Jacobian "
@@ -333,6 +344,13 @@ class RowsGraph(AutogradGraph):
                 "on minibatches, pass minibatches=True, which needs first derivatives alone."
             )
         return one_by_one(self.vjp, torch.ones_like(self.residual).diag(), self.deadline)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return (self.repeated_vjp if self.favours_rows else self.vjp)(self.residual / self.unit)
+
+    def repeated_vjp(self, v: Tensor) -> Tensor:
+        return v.to(self.matrix) @ self.matrix
 
     @property
     def culprit(self) -> str:
@@ -351,6 +369,10 @@ class RowsGraph(AutogradGraph):
 
     def jvp(self, u: Tensor) -> Tensor:
         return (self.matrix @ u.to(self.matrix)).to(self.residual)
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    return tensor if tensor.layout == torch.strided else tensor.to_dense()  # `vmap` refuses that.
 
 
 def _differentiate(

@@ -66,6 +66,7 @@ class Care:
     rewinds_generators: bool = False  # For draws that the tracer does not see.
     is_first_order: bool = False  # Whether to leave torch's kernels as they are, for their speed.
     finds_layers: bool = True
+    finds_kept: bool = False  # Whether to note each result, to see which ones the user keeps.
     cotangent_norm: float = 1.0  # Of what a first-order backward pass through float16 starts from.
 
 
@@ -115,13 +116,9 @@ class Tracer(TorchFunctionMode):
         self._finder = LayerFinder(stand_ins or parameters)
         trace.layers = self._finder.calls
         self._temporaries: set[int] = set()
-        self._outer_differences: list[Tensor] = []
+        self._outer_differences: list[tuple[Tensor, bool]] = []
         self._level = maybe_current_level()
         self._enclosing_ddp = DistributedDataParallel._active_ddp_module  # A fit may be its layer.
-        care = trace.care
-        self._is_brief = care.is_first_order and not (
-            care.finds_layers or care.cuts_singular_entries
-        )
 
     def call(self, closure: Callable[[], Any]) -> Any:
         return Held(self._watch_buffers).run(lambda: self._enclose(closure))
@@ -131,8 +128,10 @@ class Tracer(TorchFunctionMode):
         output = self.call(closure)
         self._finder.close()
         for part in tensors_in(output):
-            if any(part is difference for difference in self._outer_differences):
-                self._trace.broadcast_side = len(part)
+            for difference, has_data in self._outer_differences:
+                # Differences within one tensor, as for distances, are meant to be taken in pairs.
+                if part is difference or (has_data and part.shape == difference.shape):
+                    self._trace.broadcast_side = len(part)
         return output
 
     def _enclose(self, closure: Callable[[], Any]) -> Any:
@@ -148,45 +147,57 @@ class Tracer(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
-        self._trace.operations.append(name)
+        trace, care = self._trace, self._trace.care
+        trace.operations.append(name)
         self._forbid(func)
-        if self._is_brief and _only_computes(name) and _WRITING_KEYWORDS.isdisjoint(kwargs):
-            if isinstance(output := func(*args, **kwargs), Tensor):
-                self._note(output, args)
-            return output
-        care = self._trace.care
         if func is functional.multi_head_attention_forward and not care.is_first_order:
             with self:
                 return ATTENTION(*args, **kwargs)
         if self._stand_ins:
             args = self._swap(args)
-            kwargs = {key: self._swap(value) for key, value in kwargs.items()}
-        self._record_writes(name, args, kwargs)
-        form = func if care.is_first_order else TWICE_DIFFERENTIABLE.get(func, func)
-        output = self._call(form, name, args, kwargs)
-        for result in () if self._stand_ins else output if type(output) is tuple else [output]:
+            kwargs = kwargs and {key: self._swap(value) for key, value in kwargs.items()}
+        # A model that is integrated in time makes thousands of calls, so each must cost little.
+        is_plain = _only_computes(name) or (name == "__getitem__" and type(args[1]) is int)
+        if is_plain and not care.cuts_singular_entries and _WRITING_KEYWORDS.isdisjoint(kwargs):
+            output = func(*args, **kwargs)
+        else:
+            self._record_writes(name, args, kwargs)
+            form = func if care.is_first_order else TWICE_DIFFERENTIABLE.get(func, func)
+            output = self._call(form, name, args, kwargs)
+        for result in (output if type(output) is tuple else [output]) if care.finds_kept else ():
             if isinstance(result, Tensor) and not any(result is argument for argument in args):
-                self._trace.results.append(weakref.ref(result))
+                trace.results.append(weakref.ref(result))
         if isinstance(output, Tensor):
             self._note(output, args)
-            if is_loss_function(name) and output.grad_fn and not self._stand_ins:
-                self._trace.loss_nodes[output.grad_fn] = name
-            if name == "sub" and not self._stand_ins and _is_column_less_row(args):
-                self._outer_differences.append(output)
-            if (
-                name.startswith("conv")
-                and (weight := [*args[1:2], kwargs.get("weight")][0]) is not None
-            ):
-                self._trace.kernels.add(self._indices.get(id(weight), -1))
+            if output.ndim > 1 or not is_plain or name in LAYER_FUNCTIONS:
+                self._recognise(func, name, args, kwargs, output)
+        return output
+
+    def _recognise(
+        self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], output: Tensor
+    ) -> None:
+        """Losses, broadcasts and layers."""
+        trace = self._trace
+        if is_loss_function(name) and output.grad_fn and not self._stand_ins:
+            trace.loss_nodes[output.grad_fn] = name
+        if name == "sub" and not self._stand_ins and _is_column_less_row(args):
+            has_data = args[0].requires_grad != args[1].requires_grad
+            self._outer_differences.append((output, has_data))
+        if (
+            name.startswith("conv")
+            and (weight := [*args[1:2], kwargs.get("weight")][0]) is not None
+        ):
+            trace.kernels.add(self._indices.get(id(weight), -1))
+        # Tensors within the closure's own torch.func calls do not outlive those calls.
+        if not trace.care.finds_layers or maybe_current_level() != self._level:
+            return
         name = (
             getattr(func.__self__, "__name__", "") if name == "__get__" else name.replace("__", "")
         )
-        # Tensors within the closure's own torch.func calls do not outlive those calls.
-        if care.finds_layers and name in LAYER_FUNCTIONS and maybe_current_level() == self._level:
+        if name in LAYER_FUNCTIONS:
             self._finder.see(name, args, kwargs, output)
-        if name in layers.FUNCTIONS and maybe_current_level() == self._level:
-            self._trace.normalisations.see(name, args, output, len(self._trace.layers))
-        return output
+        if name in layers.FUNCTIONS:
+            trace.normalisations.see(name, args, output, len(trace.layers))
 
     def _call(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         trace = self._trace
@@ -269,7 +280,7 @@ class Tracer(TorchFunctionMode):
         if output.requires_grad:
             trace.eps = max(trace.eps, _EPS.get(output.dtype, 0.0))
             trace.entries += output.numel()
-        if not (self._stand_ins or (self._is_brief and output.requires_grad)):
+        elif not self._stand_ins:
             address = storage_address(output)
             if not (args and isinstance(args[0], Tensor) and storage_address(args[0]) == address):
                 self._temporaries.add(address)
@@ -306,10 +317,11 @@ def is_in_closure(frame: FrameType | None) -> bool:
 
 @functools.cache
 def _only_computes(name: str) -> bool:
-    """Whether a first-order step need know nothing of a function but its result."""
-    is_audited = name == "sub" or is_loss_function(name) or name.startswith("conv")
+    """Whether a function has no side effects, and can be called as it is."""
+    is_audited = is_loss_function(name) or name.startswith("conv")
+    is_rewritten = name in (*_RECURRENT, "__getitem__", "linear", "hardsigmoid")
     has_effects = name in _WITH_STATISTICS or name == "__set__" or _writes_in_place(name)
-    return not (is_audited or has_effects or may_draw(name) or name == "__getitem__")
+    return not (is_audited or is_rewritten or has_effects or may_draw(name))
 
 
 def _writes_in_place(name: str) -> bool:

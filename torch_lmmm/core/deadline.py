@@ -27,6 +27,10 @@ class Deadline:
 
     def check(self) -> None:
         self.pause()
+        self.check_time()
+
+    def check_time(self) -> None:
+        """For a moment at which a signal's handler must not run."""
         if time.perf_counter() > self.end:
             raise OutOfTime
 

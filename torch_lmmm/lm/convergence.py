@@ -1,10 +1,11 @@
 """The convergence check: whether a point at which no step is accepted is a solution."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -37,10 +38,29 @@ def check_convergence(linearization: Linearization, is_dense: bool, is_thorough:
         return Check(reason)
     if is_thorough and (name := linearization.feasible.left_behind(linearization.point)):
         return Check(f"the set of {name} has moved. It must not depend on trained parameters")
+    if is_thorough and _lacks_digits(linearization):
+        return Check(
+            "the data are in float64, and a far lower loss needs more digits than the float32 "
+            "parameters have. Make those float64 too"
+        )
     if is_exact or not is_thorough:
         return Check()
     check = _undamped_check(linearization, is_dense)
     return check if check.reason else Check(_kink_check(linearization))
+
+
+def _lacks_digits(at: Linearization) -> bool:
+    """With a wider residual, J shows directions that the parameters are too coarse to follow."""
+    is_small = at.layout.size <= SHARED.few_parameters and at.fits_dense and at.norm
+    if not (is_small and at.ranks.any(lambda: at.blocks.calls.is_wider)) or at.is_network:
+        return False
+    output = math.sqrt(at.curvature(at.point / at.norm, Need.NO).value)  # Over ‖F‖.
+    if TUNED.exact_ulps[1] * at.eps * output >= 1:
+        return False
+    model = QuadraticModel(at, pooled(column_norms(at, True), at, []), True)
+    solver = Direct(model, Settings(is_careful=True, drops_noise=False), _fresh(1))
+    reduction = solver.solve(TUNED.least_gradient**2).predicted_reduction
+    return reduction > min(TUNED.beyond_chance / model.rows, 0.5) * model.loss
 
 
 def _gradient_check(linearization: Linearization, is_dense: bool) -> str | None:
@@ -68,17 +88,23 @@ def _gradient_check(linearization: Linearization, is_dense: bool) -> str | None:
         if step.reduction > allowed and any(change < -allowed for change in changes):
             return "the loss still falls along entries that are tiny. Start them at 0, or larger"
 
-    def change_at(share: float) -> float:
-        point = linearization.point + nudges(linearization.point, share) * (columns == 0)
-        return linearization.try_point(linearization.feasible.retract(point)).change
+    return _plateau_check(linearization, columns, allowed)
 
-    if not columns.all() and falls_without_slope(change_at, allowed, linearization.eps):
-        return (
-            f"the loss falls along entries of {linearization.layout.name(columns == 0)} whose "
-            "derivative is zero. If this is a saddle or a maximum, start elsewhere. Otherwise look "
-            "for detach(), .item() or NumPy in the closure"
-        )
-    return None
+
+def _plateau_check(at: Linearization, columns: Tensor, allowed: float) -> str | None:
+    if not (is_flat := are_flat(at.point, columns, at.norm, at.eps)).any():
+        return None
+
+    def change_at(move: Tensor) -> float:
+        return at.try_point(at.feasible.retract(at.point + move), is_probe=True).change
+
+    if not lies_on_plateau(at.point, is_flat, change_at, allowed, at.eps):
+        return None
+    return (
+        f"the loss falls along entries of {at.layout.name(is_flat)} whose derivative is "
+        "zero. If this is a plateau, a saddle or a maximum, start elsewhere, and each width at its "
+        "right size. Otherwise look for detach(), .item() or NumPy in the closure"
+    )
 
 
 def _undamped_check(linearization: Linearization, is_dense: bool) -> Check:
@@ -310,12 +336,28 @@ def lies_on_kink(change_at: Callable[[float], Real], rise: Real, noise: Real, lo
     return is_slight & (far > 1.5 * near + noise)
 
 
-def falls_without_slope(change_at: Callable[[float], Real], allowed: Real, eps: float) -> Any:
-    """Whether the loss falls along entries whose columns of J are zero, as it does at a saddle.
+def are_flat(x: Tensor, columns: Tensor, norm: Real, eps: float) -> Tensor:
+    """The entries that can double, or leave 0, with no effect on F that J would show."""
+    return columns * x.abs().where(x != 0, 1) <= eps * norm
 
-    The move is a share of each such entry, at which a fall of second order still shows.
+
+def lies_on_plateau(
+    x: Tensor, is_flat: Tensor, change_at: Callable[[Tensor], Real], allowed: Real, eps: float
+) -> Any:
+    """Whether the loss falls along the flat entries, together or else one by one.
+
+    At the shortest move, a fall of second order still shows. An entry may have shrunk to next to
+    nothing, so the last move takes no notice of its size.
     """
-    return (change_at(eps ** (1 / 3)) < -allowed) | (change_at(-(eps ** (1 / 3))) < -allowed)
+    moves = [nudges(x, share) for share in (eps ** (1 / 3), *TUNED.plateau_shares)]
+    moves.append(nudges(0 * x, TUNED.plateau_shares[0]))
+    masks, falls = [is_flat], cast(Any, False)
+    if 1 < len(x) <= TUNED.narrow_fit and is_flat.all(0).any():  # Nothing else leads anywhere.
+        entries = torch.arange(len(x), device=x.device).view(-1, *[1] * (x.ndim - 1))
+        masks += [is_flat.all(0) & (entries == entry) for entry in range(len(x))]
+    for mask, move, sign in itertools.product(masks, moves, (1, -1)):
+        falls = falls | (change_at(sign * move * mask) < -allowed)
+    return falls
 
 
 # The norm of the gradient mapping, as `tol` needs it.

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -112,7 +113,7 @@ class Minimization:
             f"validation score, {validation.lowest:.6g}."
         )
         return self._result(
-            self.stepper.measure(reread(self.problem), self._goal, None), status, message
+            self.stepper.measure(reread(self.problem), self._goal, None, True), status, message
         )
 
     def _judge(self, report: Report | None) -> bool:
@@ -153,7 +154,7 @@ class Minimization:
                     break
         assert limit
         problem = self.problem if self.chained else reread(self.problem)
-        final = self.stepper.measure(problem, self._goal, self._start)
+        final = self.stepper.measure(problem, self._goal, self._start, bool(self._history))
         if limit[0] != "stopped" and self.tol is not None and final.stationarity <= self.tol:
             return self._within_tolerance(final)
         return self._result(final, *limit)
@@ -204,7 +205,7 @@ class Validation:
         self._score, self._patience, self._stepper = score, patience, stepper
         self.lowest, self.best_step, self.idle_steps = math.inf, 0, 0
         self._best: list[tuple[Tensor, Tensor]] | None = None
-        self._buffers = UndoLog()
+        self._buffers, self._has_warned = UndoLog(), False
 
     @property
     def is_out_of_patience(self) -> bool:
@@ -216,14 +217,29 @@ class Validation:
         """Score the present point. `buffers` takes back what the step has done to them."""
         if buffers is not None:
             self._buffers.extend(buffers)
-        self.idle_steps += 1
         score = sum(part[0] for part in self._stepper.ranks.gather(self._own_score, 1))
+        if not score < math.inf:
+            self._warn(score, step)
+            if not self.best_step:  # The start would win for want of a rival.
+                self.lowest, self._best = math.inf, None
+                return
+        self.idle_steps += 1
         # A step that was not accepted has left the parameters where they were.
         stayed = self.idle_steps == 1 and score == self.lowest and not has_moved
         if score < self.lowest or stayed or self._best is None:
             self.lowest, self.best_step, self.idle_steps = min(self.lowest, score), step, 0
             self._best = [(p, p.detach().clone()) for p in layout.parameters]
             self._buffers, self._state = UndoLog(), (self._stepper.memory, self._stepper.last_step)
+
+    def _warn(self, score: float, step: int) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"The validation score is {score} after {step} steps, so it cannot judge that "
+                "point. Look for NaN in the held-out data.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def _own_score(self) -> list[float]:
         with torch.no_grad():

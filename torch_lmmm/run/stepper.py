@@ -25,6 +25,7 @@ from . import feedback
 from .choice import LM, Choice, after_step, choose, with_trial
 from .memory import Memory
 from .problem import Agreement, Problem
+from .samples import Samples
 from .tested import TestedStep
 from .transaction import Transaction, check_finite
 from .variables import Slots
@@ -96,32 +97,49 @@ class Stepper:
             self.last_step = record
             return report._replace(record=record)
 
-        return self._transact(problem, work, start)
+        return self._transact(problem, work, start, goal.deadline)
 
-    def measure(self, problem: Problem, goal: Goal, start: Trial | None) -> Report:
+    def measure(
+        self, problem: Problem, goal: Goal, start: Trial | None, is_feasible: bool = False
+    ) -> Report:
         """The loss and the stationarity at the parameters, which are projected but take no step.
 
-        The stationarity is NaN if its projections take long, and the goal's time is up.
+        The stationarity is NaN if it takes long, and the goal's time is up.
         """
+        late = Goal(deadline=Deadline(max(goal.deadline.end, Deadline.after(GRACE_SECONDS).end)))
 
         def look(at: Linearization, memory: Memory) -> Report:
-            if self.ranks.count == 1:  # One rank alone must not leave an exchange out.
-                end = max(goal.deadline.end, Deadline.after(GRACE_SECONDS).end)
-                at.feasible.obey(replace(at.blocks.deadline, end=end))
-            try:
-                iteration = Iteration(at, self.options, memory.lm_state, memory.steps, goal)
-                return Report(at.norm, iteration.measure())
-            except OutOfTime:
-                return Report(at.norm, math.nan)
+            if self.ranks.count > 1:  # One rank alone must not leave an exchange out.
+                at.feasible.obey(Deadline())
+            iteration = Iteration(at, self.options, memory.lm_state, memory.steps, goal)
+            return Report(at.norm, iteration.measure())
 
         def work(transaction: Transaction, memory: Memory) -> Report:
             if state := self._choose(transaction, memory, goal).factorisation:
-                step = transaction.aside(lambda: self._factors(transaction, state, ONE_STEP))
+                step = transaction.aside(lambda: self._factors(transaction, state, late))
                 if step.is_usual(goal.tol):
                     return Report(step.first_norm, step.stationarity)
-            return transaction.aside(lambda: look(self._linearize(transaction), memory))
+            return transaction.aside(lambda: look(self._linearize(transaction, late), memory))
 
-        return self._transact(problem, work, start)
+        def norm(transaction: Transaction, _: Memory) -> Report:
+            point = transaction.point()
+            transaction.pausing(Deadline())
+            return Report(transaction.aside(lambda: Samples(transaction, point).norm()), math.nan)
+
+        try:
+            return self._transact(problem, work, start, late.deadline)
+        except OutOfTime:
+            pass
+        try:
+            return self._transact(
+                problem, norm, start, Deadline.after(math.inf if is_feasible else GRACE_SECONDS)
+            )
+        except OutOfTime:
+            raise RuntimeError(
+                "max_time was over before the start had been projected onto its sets, so the "
+                "parameters are as they were, and not feasible. Allow more time, or start within "
+                "the sets."
+            ) from None
 
     def inspect(self, problem: Problem, look: Callable[[Linearization], T]) -> T:
         """Look at the linearization at the projected parameters, and put everything back."""
@@ -133,10 +151,14 @@ class Stepper:
         return self._transact(problem, work)
 
     def _transact(
-        self, problem: Problem, work: Callable[[Transaction, Memory], T], start: Trial | None = None
+        self,
+        problem: Problem,
+        work: Callable[[Transaction, Memory], T],
+        start: Trial | None = None,
+        deadline: Deadline = ONE_STEP.deadline,
     ) -> T:
         """An error undoes the work. After a NaN, it starts anew with singular entries cut."""
-        transaction = Transaction(problem, self.ranks, self._router, start)
+        transaction = Transaction(problem, self.ranks, self._router, start, deadline)
         memory = self.memory.over(problem.trainable, transaction.original)
         try:
             return transaction.run(lambda: work(transaction, memory))
@@ -144,7 +166,7 @@ class Stepper:
             if self._router.cuts_singular_entries(True):
                 raise
         try:
-            return self._transact(problem, work)
+            return self._transact(problem, work, None, deadline)
         except NotFinite:  # The batch was at fault, and cutting would slow all later ones.
             self._router.cuts_singular_entries(False)
             raise

@@ -32,7 +32,10 @@ T = TypeVar("T")
 class Transaction:
     """`start` is a trial that the parameters hold, if that is known."""
 
-    def __init__(self, problem: Problem, ranks: Ranks, router: Router, start: Trial | None) -> None:
+    def __init__(
+        self, problem: Problem, ranks: Ranks, router: Router, start: Trial | None, end: Deadline
+    ) -> None:
+        self._end = end
         self.problem, self.ranks, self._router, self.start = problem, ranks, router, start
         self._layout, self._point = problem.feasible.layout, start.point if start else None
         self.original = start.point if start else self._layout.read()
@@ -43,7 +46,7 @@ class Transaction:
         def attempt(closures: Sequence[Closure]) -> T:
             self._closures = closures
             try:
-                self.pausing(Deadline())
+                self.pausing(self._end)
                 return work()
             except BaseException:
                 self._undo(0, self.original)
@@ -51,6 +54,7 @@ class Transaction:
             finally:
                 self._calls.clear()  # They hold `_pause`, and a cycle would keep their graphs.
                 self.problem.feasible.obey(Deadline())
+                self._router.deadline = Deadline()
                 torch.clear_autocast_cache()  # It may hold the weights of a rejected trial.
 
         # A bound alone needs no product, and so bears TF32.
@@ -102,9 +106,10 @@ class Transaction:
     def pausing(self, deadline: Deadline) -> Deadline:
         """Each check of the result also lets signal handlers see the last completed step.
 
-        The projections obey it from here on.
+        The projections and the closures' passes obey it from here on.
         """
         self.problem.feasible.obey(deadline := replace(deadline, pause=self._pause))
+        self._router.deadline = deadline
         return deadline
 
     def _effects(self, first: int) -> list[SideEffects]:

@@ -80,6 +80,7 @@ def tried(
     return x, change
 
 
+MAX_PARAMETERS = 1_000  # Of a fit. A round costs their cube, and takes a second from here on.
 _GRAPH_ENTRIES = 2**26  # Of intermediate results, in the products for all columns.
 
 
@@ -100,11 +101,12 @@ class Batch:
         self._family, self._starts, self._max_steps, self._tol = family, starts, max_steps, tol
         start, self.rows, self.eps = family.start, 0, torch.finfo(family.start.dtype).eps
         (size, count), self._answers = start.shape, Answers.empty(start)
-        self._capacity = 1
+        self._capacity, self._is_wider = 1, False
         if count:
             fit = family.sound_fit
             graph = family.audited(self._entering(fit, fit + 1).x[:, 0])
             self.rows, self.eps = len(graph.residual), graph.trace.eps
+            self._is_wider = graph.residual.itemsize > start.itemsize
             by_matrix = TUNED.pool_bytes // (start.itemsize * (size + 1) * max(self.rows, 2 * size))
             by_graph = _GRAPH_ENTRIES // (size * max(1, graph.trace.entries))
             self._capacity = max(1, min(by_matrix, by_graph))
@@ -256,9 +258,11 @@ class Batch:
         if len(places := which(status == CONVERGED)):
             status[places[lies_on_kink(family, models[places], eps)]] = STALLED
         status.masked_fill_(is_done, CONVERGED)
-        if len(places := which((status == CONVERGED) & (models.columns == 0).any(0))):
-            falls = falls_without_slope(family, models[places], eps)
-            status[places[falls]] = STALLED
+        is_flat = convergence.are_flat(models.x, models.columns, models.norm, eps)
+        if len(places := which((status == CONVERGED) & is_flat.any(0) & (models.norm > 0))):
+            status[places[lies_on_plateau(family, models[places], eps)]] = STALLED
+        if self._is_wider:
+            status.masked_fill_((status == CONVERGED) & lacks_digits(models, eps), STALLED)
         return status.masked_fill(~is_finite, NOT_FINITE)
 
 
@@ -335,14 +339,20 @@ def lies_on_kink(family: Family, models: Models, eps: float) -> Tensor:
     return result
 
 
-def falls_without_slope(family: Family, models: Models, eps: float) -> Tensor:
-    residuals, allowed = (
-        family.residuals(models.fits),
-        _allowance(models, eps),
-    )
+def lacks_digits(at: Models, eps: float) -> Tensor:
+    """For data in a wider dtype: whether a direction is lost in rounding, with a residual left."""
+    is_free = (at.lower < at.x) & (at.x < at.upper) & (at.columns > 0)
+    is_lost = is_free & (at.triangle.diagonal().T.abs() <= TUNED.exact_ulps[1] * eps)
+    output = times(at.triangle, at.x * at.columns / at.norm).square().sum(0).sqrt()
+    return is_lost.any(0) & (TUNED.exact_ulps[1] * eps * output < 1) & (not len(at.sums))
 
-    def change_at(share: float) -> Tensor:
-        x = models.x + nudges(models.x, share) * (models.columns == 0)
-        return models.compare(residuals, models.retracted(x))[0]
 
-    return convergence.falls_without_slope(change_at, allowed, eps)
+def lies_on_plateau(family: Family, at: Models, eps: float) -> Tensor:
+    residuals = family.residuals(at.fits)
+    is_flat = convergence.are_flat(at.x, at.columns, at.norm, eps)
+
+    def change_at(move: Tensor) -> Tensor:
+        return at.compare(residuals, at.retracted(at.x + move))[0]
+
+    allowed = _allowance(at, eps) + TUNED.column_ulps * eps  # `compare` rounds even constant rows.
+    return convergence.lies_on_plateau(at.x, is_flat, change_at, allowed, eps)

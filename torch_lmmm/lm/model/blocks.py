@@ -55,7 +55,7 @@ class RowBlocks:
         self._route = Route.MOVABLE if is_chained and len(calls.closures) == 1 else Route.PREFERRED
         self.calls, self._surveys, self._blocks = calls, surveys, calls.blocks
         self.feasible, self._layout, self.point = calls.feasible, calls.feasible.layout, calls.point
-        self.deadline = calls.router.deadline = deadline
+        self.deadline = deadline
         self.first_row = 0  # Among the rows of all ranks.
         self._resumed = calls.router.resume(*start.graphs) if start and start.graphs else None
         self.is_resumed = self._resumed is not None
