@@ -11,11 +11,10 @@ from torch import Tensor
 from .core.arguments import flag
 from .core.statuses import Status
 from .fitting.batch.models import STATUSES, starting_points
-from .fitting.batch.rounds import Batch
+from .fitting.batch.rounds import MAX_PARAMETERS, Batch
 from .fitting.covariance import check_unchanged, covariance, covariances
 from .fitting.family import Family
 from .fitting.implicit import Solutions, connected
-from .groups import warn_of_untrained
 from .optimizer import LMMM
 from .projections.base import BoundsOf, ConvexSet, Projection, as_set, is_projection
 from .projections.box import Box
@@ -69,7 +68,8 @@ def least_squares(
     Raises:
         TypeError: If `x0` is not a float32 or float64 tensor, or `args` is not a tuple.
         ValueError: If a single fit's residual is NaN at the start, or a batch is given any other
-            set. In a batch, a fit with NaN gets the status "not_finite" instead.
+            set or more than 1,000 parameters for each fit. In a batch, a fit with NaN gets the
+            status "not_finite" instead.
 
     Examples:
         >>> t = torch.linspace(0, 2, 20)
@@ -92,6 +92,7 @@ def least_squares(
     if isinstance(projection, ConvexSet):
         projection._follow_edits()
         projection, bounds = projection._take_gradients()
+        _check_constant(projection, wants_graph)
 
     def work(functions: Sequence[Callable[..., Any]]) -> Fit:
         family = Family(functions[0], x0, tuple(args), in_dims)
@@ -138,6 +139,16 @@ def _check(fn: object, x0: object, args: object, projection: object) -> None:
         )
 
 
+def _check_constant(projection: ConvexSet, wants_graph: bool) -> None:
+    for part in projection._parts if wants_graph else ():
+        if part._untrained:
+            raise ValueError(
+                f"{part._untrained[0]} of {type(part).__name__} requires grad, but a fit is "
+                "differentiable only by the bounds of a Box that is the whole projection. Pass "
+                ".detach() to hold it constant, or fit under torch.no_grad()."
+            )
+
+
 def _single(
     family: Family, projection: Projection | None, limit: Any, tol: float | None, progress: bool
 ) -> _Found:
@@ -168,8 +179,12 @@ def _single(
 def _many(
     family: Family, projection: Projection | None, limit: Any, tol: float | None, progress: bool
 ) -> _Found:
+    if family.size > MAX_PARAMETERS:
+        raise ValueError(
+            f"With in_dims, a fit may have {MAX_PARAMETERS:,} parameters, and these have "
+            f"{family.size:,}. Call least_squares on each fit, without in_dims, which is faster."
+        )
     starts = starting_points(family, as_set(projection or Box()))
-    warn_of_untrained(as_set(projection or Box()), "In projection")
     batch = Batch(family, starts, limit, tol)
     answers = batch.run(progress)
     loss = 0.5 * answers.norm.square()

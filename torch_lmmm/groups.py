@@ -18,7 +18,7 @@ from .closure.tracer import storage_address
 from .core.arguments import number
 from .core.layout import Layout
 from .options import Options, unknown_key
-from .projections.base import ConvexSet, Projection, as_set, is_projection
+from .projections.base import Projection, as_set, is_projection
 from .projections.feasible import TRAINED, FeasibleSet, check_applies
 from .run.problem import Problem
 from .run.variables import Member, Run
@@ -181,19 +181,15 @@ def _check_constant(runs: Sequence[Run]) -> None:
                             f"In group {run.group}, {name} of {type(part).__name__} is "
                             f"{member.label}, {TRAINED}"
                         )
-            warn_of_untrained(part, f"In group {run.group}")
-
-
-def warn_of_untrained(part: ConvexSet, where: str) -> None:
-    if part._untrained:
-        warnings.warn(
-            f"{where}, {part._untrained[0]} of {type(part).__name__} requires grad, "
-            "but this set's data are constants and get no gradient. If that is meant, pass "
-            ".detach(). To train a bound, tie it to its tensor with Joint(Polyhedron(...)), or "
-            "give a plain Box to least_squares.",
-            UserWarning,
-            stacklevel=2,
-        )
+            if part._untrained:
+                warnings.warn(
+                    f"In group {run.group}, {part._untrained[0]} of {type(part).__name__} requires "
+                    "grad, but this set's data are constants and get no gradient. If that is "
+                    "meant, pass .detach(). To train a bound, tie it to its tensor with "
+                    "Joint(Polyhedron(...)), or give a plain Box to least_squares.",
+                    UserWarning,
+                    stacklevel=2,
+                )
 
 
 def describe(

@@ -15,11 +15,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_batchedtensor
+from torch._C._functorch import is_batchedtensor
 from torch.nn.functional import softplus
 
 from .core import information
-from .core.arguments import UNCHECKED, number
+from .core.arguments import KEEPS_ZERO_WEIGHTS, UNCHECKED, has_graph, number
 
 __all__ = [
     "binary_cross_entropy",
@@ -69,9 +69,12 @@ def from_loss(values: Tensor) -> Tensor:
     information.is_wanted("unknown")
     # A confident sample's loss rounds to 0 before its gradient does. Any floor under the root would
     # turn that gradient into a huge row of J, so such samples get none.
-    is_zero = values == 0
-    values = values.to(torch.promote_types(values.dtype, torch.float32)).masked_fill(is_zero, 1)
-    return (2 * values).sqrt().masked_fill(is_zero, 0)
+    values = values.to(torch.promote_types(values.dtype, torch.float32))
+    is_zero, root = values == 0, torch.finfo(values.dtype).eps ** 0.5
+    at_zero = (
+        root + values / root if KEEPS_ZERO_WEIGHTS.get() else 0.0
+    )  # ½ of its square has slope 1.
+    return torch.where(is_zero, at_zero, (2 * values.masked_fill(is_zero, 1)).sqrt())
 
 
 def huber(r: Tensor, delta: float | Tensor = 1.0) -> Tensor:
@@ -222,7 +225,7 @@ def poisson(rate: Tensor, counts: Tensor) -> Tensor:
         series = 2 / (power + 2) - near * series
     distant = (far - 1).sign() * (2 * (far - 1 - far.log())).sqrt()
     unseen = rate.where(~is_seen, 1) + 0.5 * limits.tiny**0.5
-    if _requires_grad(counts):  # This adds 0, with the derivative that a tiny count would have.
+    if has_graph(counts):  # This adds 0, with the derivative that a tiny count would have.
         unseen = unseen + counts.where(~is_seen, 0) * (math.log(limits.tiny) - unseen.log())
     unseen = (2 * unseen).sqrt()
     return torch.where(
@@ -366,13 +369,6 @@ def _setting(name: str, value: float | Tensor, **limits: Any) -> Any:
         for extreme in value.detach().aminmax():
             number(name, extreme, **limits)
     return value.reshape(()) if value.numel() == 1 else value
-
-
-def _requires_grad(tensor: Tensor) -> bool:
-    """Under `vmap`, only the tensor within the wrapper says so."""
-    return (
-        _requires_grad(get_unwrapped(tensor)) if is_batchedtensor(tensor) else tensor.requires_grad
-    )
 
 
 def _may_look(values: Tensor) -> bool:

@@ -99,9 +99,9 @@ def test_what_vmap_refuses_gets_the_remedy_and_leaves_no_trace(fn):
 
 
 @pytest.mark.parametrize("in_dims", [None, (None, 0)])
-def test_a_total_that_wants_a_gradient_warns(in_dims):
+def test_a_total_that_wants_a_gradient_is_refused(in_dims):
     simplex = Simplex(torch.ones((), requires_grad=True))
-    with pytest.warns(UserWarning, match="total of Simplex requires grad"):
+    with pytest.raises(ValueError, match="total of Simplex requires grad"):
         least_squares(difference, START, (DATA,), projection=simplex, in_dims=in_dims)
 
 

@@ -1,5 +1,6 @@
 """Gradients through a fit where a formula has a corner, against differences of whole fits."""
 
+import numpy as np
 import pytest
 import torch
 from torch.nn import functional as F
@@ -173,3 +174,50 @@ def test_an_exact_fit_has_the_gradient_of_the_pseudoinverse(curve, truth, start,
     fit.x.sum().backward()
     expected = torch.func.jacrev(curve)(truth).pinverse().sum(0)
     torch.testing.assert_close(y.grad[0], expected, rtol=0, atol=1e-4)
+
+
+def line_with(weighted, is_batched):
+    def fit(w):
+        x = least_squares(
+            lambda p, w: weighted(w, p[0] + p[1] * T - Y),
+            START,
+            (w[None] if is_batched else w,),
+            in_dims=(None, 0) if is_batched else None,
+        ).x
+        return torch.autograd.grad(x.sum(), w)[0]
+
+    return fit
+
+
+@pytest.mark.parametrize("is_batched", [False, True])
+@pytest.mark.parametrize(
+    ("weighted", "weights"),
+    [
+        (lambda w, r: losses.from_loss(w * (r * r + 0.01) / 2), WEIGHTS),
+        (lambda w, r: torch.diag(w.sqrt()) @ r, WEIGHTS),
+        (lambda w, r: torch.diag(w).sqrt() @ r, WEIGHTS + 1),
+        (lambda w, r: w ** np.float64(0.5) * r, WEIGHTS),
+    ],
+)
+def test_the_gradient_by_weights_is_that_of_the_normal_equations(weighted, weights, is_batched):
+    A, w = torch.stack([T**0, T], 1), weights.clone().requires_grad_()
+    (expected,) = torch.autograd.grad(torch.linalg.solve(A.T * w @ A, A.T * w @ Y).sum(), w)
+    torch.testing.assert_close(line_with(weighted, is_batched)(w), expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("is_batched", [False, True])
+def test_zero_weights_without_a_finite_derivative(is_batched):
+    w = WEIGHTS.clone().requires_grad_()
+    with pytest.raises(RuntimeError, match="several roots of 0"):
+        line_with(lambda w, r: torch.diag(w).sqrt() @ r, is_batched)(w)
+    steep, flat = (line_with(lambda w, r, a=a: w**a * r, is_batched)(w)[3] for a in (0.3, 0.7))
+    assert abs(steep) > 1e30 and abs(flat) < 1e-30
+
+
+@pytest.mark.parametrize("in_dims", [None, 0])
+@pytest.mark.parametrize("kind", [np.float64, np.float32])
+def test_a_numpy_scalar_as_an_exponent(kind, in_dims):
+    fit = least_squares(
+        lambda p: (p * T) ** kind(0.75) - (2 * T) ** 0.75, START[:1, None], in_dims=in_dims
+    )
+    assert fit.x.item() == pytest.approx(2)

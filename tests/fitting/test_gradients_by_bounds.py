@@ -100,7 +100,7 @@ def test_a_box_follows_its_parameter_through_training_and_copies():
     [lambda b: copy.deepcopy(Box(upper=2 * b)), lambda b: Intersection(Box(0, b), L2Ball(9))],
 )
 def test_a_bound_that_gets_no_gradient_is_named(make):
-    with pytest.warns(UserWarning, match="upper of Box requires grad"):
+    with pytest.raises(ValueError, match="upper of Box requires grad"):
         clamped(torch.ones(2), make(torch.ones(2, requires_grad=True)))
 
 

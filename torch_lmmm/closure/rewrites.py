@@ -2,6 +2,7 @@
 
 import types
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..core.arguments import has_graph
 from ..core.tuning import SHARED
 
 
@@ -49,6 +51,7 @@ _TESTS: dict[str, Callable[..., Any]] = {
 }
 _ENTRYWISE = {name: test for names, test in _TESTS.items() for name in names.split()}
 _PLACES = WeakIdKeyDictionary()  # By mask: a copy that shows changes, and its true entries' places.
+_LEAST_ROOT = 0.1  # A smaller power of a tiny number is not tiny.
 _REGULAR = 0.5  # All of them are smooth here.
 
 
@@ -77,18 +80,21 @@ def may_recompute() -> bool:
         return True
 
 
-def root_off_zero(name: str, args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The operands of a square root, with each 0 moved to a tiny number.
+def root_off_zero(name: str, args: tuple[Any, ...], share: str) -> tuple[Any, ...]:
+    """The operands of a root, with "all" zeros moved to a tiny number, or the "odd" or "even" ones.
 
     A loss is linear in a weight w that enters the residual as √w, so it has a derivative at w = 0.
     That shows at any tiny w, whereas cutting the entry would lose it.
     """
     name, exponent = name.strip("_"), args[1] if args[1:] else None
-    is_root = name == "sqrt" or (name == "pow" and isinstance(exponent, float) and exponent == 0.5)
-    if not (is_root and args and isinstance(args[0], Tensor) and args[0].is_floating_point()):
+    is_fraction = isinstance(exponent, Real) and _LEAST_ROOT <= float(exponent) < 1
+    if not ((name == "sqrt" or (name == "pow" and is_fraction)) and args and has_graph(args[0])):
         return args
-    tiny = torch.finfo(args[0].dtype).tiny ** 0.5
-    return (args[0].add(args[0] == 0, alpha=tiny), *args[1:])
+    is_lifted, tiny = args[0] == 0, torch.finfo(args[0].dtype).tiny ** 0.5
+    if share != "all":
+        is_odd = is_lifted.flatten().cumsum(0).view(is_lifted.shape) % 2 == 1
+        is_lifted = is_lifted & (is_odd == (share == "odd"))
+    return (args[0].add(is_lifted, alpha=tiny), *args[1:])
 
 
 def _is_inexact(value: object) -> bool:
@@ -123,7 +129,8 @@ def with_singular_entries_cut(
     if any(tensor.layout != torch.strided for tensor in tensors):
         return None
     plain = func(*(value.detach() if isinstance(value, Tensor) else value for value in args))
-    cut = ~plain.isfinite() | is_singular(*args)
+    # A NumPy scalar would make NumPy's booleans, which torch takes for numbers.
+    cut = ~plain.isfinite() | is_singular(*(float(v) if isinstance(v, Real) else v for v in args))
     for tensor in tensors:
         cut = cut | ~tensor.isfinite().to(cut.device)
     regular = [  # Integers are finite and have no derivative. `where` would round them.

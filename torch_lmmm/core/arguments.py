@@ -5,10 +5,20 @@ from contextvars import ContextVar
 from numbers import Real
 
 from torch import Tensor
+from torch._C._functorch import get_unwrapped, is_batchedtensor
 
 # Set where looking at a tensor's values would be the only wait for the device. A wrong value must
 # then give NaN, upon which the step calls the closure again without this.
 UNCHECKED = ContextVar("UNCHECKED", default=False)
+# Set while a fit's gradient is built, which needs the derivative by a weight even where that is 0.
+KEEPS_ZERO_WEIGHTS = ContextVar("KEEPS_ZERO_WEIGHTS", default=False)
+
+
+def has_graph(value: object) -> bool:
+    """Whether it is a real tensor that requires a gradient, which under `vmap` none says."""
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        return False
+    return has_graph(get_unwrapped(value)) if is_batchedtensor(value) else value.requires_grad
 
 
 def number(

@@ -16,6 +16,7 @@ from ..closure.residual import Closure, ClosureError, flat_terms, is_out_of_memo
 from ..closure.rewrites import TWICE_DIFFERENTIABLE, root_off_zero, with_singular_entries_cut
 from ..closure.routes import AutogradGraph
 from ..closure.tracer import Care
+from ..core.arguments import KEEPS_ZERO_WEIGHTS
 from ..core.layout import Layout
 from .batch.stacks import new_matrix
 
@@ -53,13 +54,13 @@ class Family:
         """From fits × the shape of one x, to d × fits."""
         return tensors.reshape(self.count, self.size).T
 
-    def residuals(self, fits: Tensor, cuts: bool = False, lifts_roots: bool = False) -> Residuals:
+    def residuals(self, fits: Tensor, cuts: bool = False, lifts: str = "") -> Residuals:
         """The function of the fits with these numbers. The options are those of `rewrites`."""
         leaves = [
             v if dim is None else v.index_select(dim, fits.to(v.device))
             for v, dim in self._arguments
         ]
-        one = partial(self._residual, partial(_Shortcuts, cuts=cuts, lifts_roots=lifts_roots))
+        one = partial(self._residual, partial(_Shortcuts, cuts=cuts, lifts=lifts))
 
         def many(x: Iterable[Tensor]) -> Tensor:
             whole = torch.stack(entries := tuple(x))
@@ -77,8 +78,7 @@ class Family:
     def _residual(self, mode: Any, x: Tensor, entries: tuple[Tensor, ...], *leaves: Any) -> Tensor:
         x = x.reshape(self.shape)
         arguments = pytree.tree_unflatten([x, *leaves], self._tree)
-        with mode(x, entries):
-            output = self._fn(*arguments)
+        output = mode(x, entries).call(self._fn, arguments)
         return joined(flat_terms(output, x.device), x.dtype, x.device).to(x.dtype)
 
     @cached_property
@@ -144,12 +144,18 @@ class _Shortcuts(TorchFunctionMode):
     The product for a column then passes only through the operations that its entry reaches.
     """
 
-    def __init__(
-        self, x: Tensor, entries: tuple[Tensor, ...], cuts: bool, lifts_roots: bool
-    ) -> None:
+    def __init__(self, x: Tensor, entries: tuple[Tensor, ...], cuts: bool, lifts: str) -> None:
         super().__init__()
-        self._lifts_roots = lifts_roots
+        self._lifts = lifts
         self._vector, self._entries, self._cuts = x if x.ndim == 1 else None, entries, cuts
+
+    def call(self, fn: Callable[..., Any], arguments: Any) -> Any:
+        token = KEEPS_ZERO_WEIGHTS.set(bool(self._lifts))
+        try:
+            with self:
+                return fn(*arguments)
+        finally:
+            KEEPS_ZERO_WEIGHTS.reset(token)
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -161,8 +167,8 @@ class _Shortcuts(TorchFunctionMode):
         if name == "view_as_complex" and args and args[0].shape[-1:] == (2,):
             return torch.complex(*args[0].unbind(-1))  # A fit's entries do not lie side by side.
         func = TWICE_DIFFERENTIABLE.get(func, func)
-        if self._lifts_roots and (name[-1:] != "_" or name[0] == "_"):
-            args = root_off_zero(name, args)
+        if self._lifts and (name[-1:] != "_" or name[0] == "_"):
+            args = root_off_zero(name, args, self._lifts)
         # Under `vmap`, no tensor says that it requires a gradient.
         found = self._cuts and with_singular_entries_cut(
             func, name, args, kwargs, Tensor.is_floating_point

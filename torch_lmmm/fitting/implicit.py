@@ -39,6 +39,10 @@ _WRONG_HESSIAN = (
     "once_differentiable, and must compute its slopes with torch functions, from inputs or outputs "
     "that it kept with save_for_backward."
 )
+_MIXED_ROOTS = (
+    "a residual adds up several roots of 0, as in torch.diag(w).sqrt() @ r with a weight of 0, and "
+    "so has no derivative there. Take the roots first, as in w.sqrt() * r."
+)
 _NOT_FINITE = (
     "their Hessian, or its inverse, is not finite. Remove NaN from the data, keep the model off "
     "its singularities, and use float64 or units that are nearer to 1."
@@ -67,20 +71,31 @@ def connected(
         sound = x[:, family.sound_fit].reshape(family.shape)
         if not (output := family.probed(sound, detach=False).output).requires_grad and not bounds:
             return x, solutions.loss
-        residuals = family.residuals(fits, cuts=True, lifts_roots=True)
+        residuals = family.residuals(fits, cuts=True, lifts="all")
         shift = (
             _bound_moves(family, solutions, bounds, residuals) if bounds else torch.zeros_like(x)
         )
         if not len(fits):  # There is nothing to differentiate, but `backward` must say so.
-            return _Implicit.apply(output, shift, (solutions, None, None))
+            return _Implicit.apply(output, shift, (solutions, None, {}))
         # Failed fits stay out of the graph, as their 0·NaN would spoil what all fits share.
         point = x[:, fits].requires_grad_()
         losses = 0.5 * (values := residuals(point + shift[:, fits])).square().sum(1)
         (slope,) = torch.autograd.grad(losses.sum(), point, create_graph=True)
         eps = family.probed(sound.clone().requires_grad_(), detach=False).trace.eps
         is_true = has_true_hessian(residuals, point, values, slope, solutions.is_free[:, fits], eps)
-        x, loss = _Implicit.apply(slope, losses, (solutions, point, is_true))
+        faults = {_WRONG_HESSIAN: ~is_true, _MIXED_ROOTS: _mixes_roots(family, fits, point, values)}
+        x, loss = _Implicit.apply(slope, losses, (solutions, point, faults))
         return x + shift, loss
+
+
+def _mixes_roots(family: Family, fits: Tensor, point: Tensor, values: Tensor) -> Tensor:
+    """For each fit, whether a row is made of several roots of 0, whose squares do not add up."""
+    is_faint = (values != 0) & (values.abs() < torch.finfo(values.dtype).tiny ** (1 / 8))
+    if not is_faint.any():
+        return is_faint.any(1)
+    odd, even = (family.residuals(fits, True, share)(point).detach() for share in ("odd", "even"))
+    is_mixed = is_faint & (odd != 0) & (even != 0) & (odd != values) & (even != values)
+    return is_mixed.any(1)
 
 
 def _bound_moves(
@@ -103,7 +118,7 @@ class _Implicit(torch.autograd.Function):
     def forward(ctx: Any, slope: Tensor, losses: Tensor, known: Any) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(slope)
         ctx.set_materialize_grads(False)
-        ctx.solutions, ctx.point, ctx.has_true_hessian = known
+        ctx.solutions, ctx.point, ctx.faults = known
         return ctx.solutions.x.clone(), ctx.solutions.loss.clone()
 
     @staticmethod
@@ -123,9 +138,12 @@ class _Implicit(torch.autograd.Function):
                 )
         if not len(fits := which(solutions.success)):
             return None, None, None
+        if on_loss is not None:
+            _refuse(solutions, (on_loss[fits] != 0) & ctx.faults[_MIXED_ROOTS], _MIXED_ROOTS)
         if on_x is not None:
             (slope,), asked = ctx.saved_tensors, on_x[:, fits]
-            _refuse(solutions, (asked != 0).any(0) & ~ctx.has_true_hessian, _WRONG_HESSIAN)
+            for reason, has_fault in ctx.faults.items():
+                _refuse(solutions, (asked != 0).any(0) & has_fault, reason)
             on_x = FOR_A_STEP.run(lambda: _solve(solutions, fits, slope, ctx.point, -asked))
         return on_x, None if on_loss is None else on_loss[fits], None
 
