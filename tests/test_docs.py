@@ -37,6 +37,7 @@ def test_links_lead_somewhere(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_package_runs_the_readmes_sample(source, tmp_path):
+    pytest.importorskip("build")
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(
         ROOT / "torch_lmmm", copy / "torch_lmmm", ignore=shutil.ignore_patterns("*.pyc")

@@ -174,6 +174,7 @@ def test_accelerate_with_a_scheduler_resumes_into_the_plain_loops_steps(tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:DTensor random operators")  # In torch 2.6.
 @pytest.mark.parametrize("way", ["distribute_module", "fully_shard"])
 def test_sharded_parameters_are_refused(way, tmp_path, monkeypatch):
     from torch.distributed import device_mesh, fsdp, tensor

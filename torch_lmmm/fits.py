@@ -12,7 +12,7 @@ from .core.arguments import flag
 from .core.statuses import Status
 from .fitting.batch.models import STATUSES, starting_points
 from .fitting.batch.rounds import MAX_PARAMETERS, Batch
-from .fitting.covariance import check_unchanged, covariance, covariances
+from .fitting.covariance import Rows, check_unchanged, covariance, covariances, losses_in
 from .fitting.family import Family
 from .fitting.implicit import Solutions, connected
 from .optimizer import LMMM
@@ -160,6 +160,9 @@ def _single(
     lower, upper = feasible.bounds or (-math.inf, math.inf)
 
     def covariance_later(absolute_sigma: bool) -> tuple[Tensor, list[str]]:
+        if not result.success:
+            reason = f'The fit has ended as "{result.status}", so its covariance is NaN.'
+            return point.new_full((len(point),) * 2, math.nan), [f"{reason} {result.message}"]
         inspect = partial(optimizer._stepper.inspect, problem)
         inspect(partial(check_unchanged, loss=result.loss))
         return covariance(inspect, absolute_sigma)
@@ -192,6 +195,7 @@ def _many(
         answers.x, loss, answers.success, answers.is_free, batch.eps, sums=starts.sums
     )
     status = tuple(map(STATUSES.__getitem__, answers.status.tolist()))
-    informed, losses = batch.with_information(answers)
-    later = partial(covariances, informed, starts.sums, batch.rows, batch.eps, losses)
+    kinds = losses_in(family, answers)
+    rows = Rows(family, starts, kinds) if kinds or batch.may_mix_noises else None
+    later = partial(covariances, answers, starts.sums, batch.rows, batch.eps, rows)
     return _Found(solutions, answers.steps, status, later)

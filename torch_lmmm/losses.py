@@ -99,7 +99,7 @@ def huber(r: Tensor, delta: float | Tensor = 1.0) -> Tensor:
     delta = _setting("delta", delta, above=0)
     size = r.abs()
     if information.is_wanted("robust"):
-        return information.of_robust(r, r.clamp(-delta, delta), (size <= delta).to(r.dtype))
+        return information.of_robust(r, delta, lambda r: r.clamp(-delta, delta))
     # The clamps here and below keep NaN out of the derivative of the branch that is not taken.
     far = size.clamp(min=delta)
     return r * torch.where(size > delta, (2 - delta / far).sqrt() * delta**0.5 / far.sqrt(), 1)
@@ -122,10 +122,10 @@ def soft_l1(r: Tensor, scale: float | Tensor = 1.0) -> Tensor:
         >>> 0.5 * losses.soft_l1(torch.tensor([0.75])) ** 2
         tensor([0.2500])
     """
-    size = r.abs() / _setting("scale", scale, above=0)
-    root = torch.hypot(size, torch.ones_like(size))
+    size = r.abs() / (scale := _setting("scale", scale, above=0))
     if information.is_wanted("robust"):
-        return information.of_robust(r, r / root, root**-3)
+        return information.of_robust(r, scale, lambda r: r * (1 + (r / scale).square()).rsqrt())
+    root = torch.hypot(size, torch.ones_like(size))
     return r * (0.5 + 0.5 * root).rsqrt()
 
 
@@ -149,10 +149,9 @@ def cauchy(r: Tensor, scale: float | Tensor = 1.0) -> Tensor:
         >>> losses.cauchy(torch.tensor([0.1, 1000.0]))
         tensor([0.0998, 3.7169])
     """
-    size = r.abs() / _setting("scale", scale, above=0)
+    size = r.abs() / (scale := _setting("scale", scale, above=0))
     if information.is_wanted("robust"):
-        weights = 1 / (1 + size.square())
-        return information.of_robust(r, r * weights, weights * (2 * weights - 1))
+        return information.of_robust(r, scale, lambda r: r / (1 + (r / scale).square()))
     small = torch.finfo(size.dtype).eps ** 0.25
     near, far = size.clamp(max=small), size.clamp(min=small)
     logarithm = softplus(2 * far.log(), threshold=50)
@@ -181,9 +180,9 @@ def quantile(r: Tensor, q: float | Tensor, scale: float | Tensor) -> Tensor:
     """
     q, scale = _setting("q", q, above=0, below=1), _setting("scale", scale, above=0)
     if information.is_wanted("robust"):
-        slope = (r / scale).clamp(-1, 1)
-        slope = torch.where(r < 0, q * slope, (1 - q) * slope)
-        return information.of_robust(r, slope, information.density_at_zero(r, scale))
+        return information.of_robust(
+            r, scale, lambda r: (r / scale).clamp(-1, 1) * ((r < 0) * (2 * q - 1) + 1 - q)
+        )
     smooth = huber(r, scale) / scale**0.5
     return torch.where(r < 0, q**0.5 * smooth, (1 - q) ** 0.5 * smooth)
 
@@ -213,7 +212,7 @@ def poisson(rate: Tensor, counts: Tensor) -> Tensor:
     _check_shape("counts", counts, "rate", rate)
     _check_range("counts", counts, math.inf)
     if information.is_wanted("likelihood"):
-        return information.of_counts(rate, counts)
+        return information.of_likelihood(information.of_counts(rate, counts))
     limits, is_seen = torch.finfo(rate.dtype), counts != 0
     seen = counts.to(rate.dtype).where(is_seen, 1)
     ratio = rate.where(is_seen, 1) / seen
@@ -264,10 +263,11 @@ def binary_cross_entropy(
     if weight is not None:
         weight = _spread("weight", weight, logits)
         positive, negative = weight * positive, weight * negative
+    is_soft = is_batchedtensor(target) or target.requires_grad or (target * (1 - target)).any()
     if information.is_wanted("likelihood"):
-        return information.of_two_classes(logits, positive, negative)
-    may_be_soft = is_batchedtensor(target) or target.requires_grad
-    if not (may_be_soft or (target * (1 - target)).any()):
+        rows = information.of_likelihood(information.of_two_classes(logits, positive, negative))
+        return torch.stack([rows, 0 * rows.detach()], -1) if is_soft else rows
+    if not is_soft:
         return (positive + negative).sqrt() * _root(_log_softplus(logits * (1 - 2 * target)))
     shares = torch.stack([positive, negative], -1)
     return shares.sqrt() * _root(_log_softplus(torch.stack([-logits, logits], -1)))
@@ -324,7 +324,9 @@ def cross_entropy(
     if weight is not None:
         shares = shares * weight.view(classes, *[1] * (logits.ndim - dim - 1))
     if information.is_wanted("likelihood"):
-        return information.of_classes(logits, shares.to(logits.dtype), dim)
+        return information.of_likelihood(
+            information.of_classes(logits, shares.to(logits.dtype), dim)
+        )
     return shares.to(logits.dtype).sqrt() * _root(_log_losses(logits, dim))
 
 

@@ -393,8 +393,9 @@ class LMMM(Optimizer):
         and entries that the data do not determine get an infinite variance. Both of these cases
         give a `RuntimeWarning`.
 
-        With one of the likelihoods in `losses`, JᵀJ is Fisher's information and s² is Pearson's
-        dispersion, but at least 1. With a robust loss, the result is Huber's covariance.
+        With a loss from `losses`, several terms, or derivatives in the closure, it is a sandwich
+        estimate that follows each row's own noise where the rows differ. A likelihood's is never
+        below the inverse of Fisher's information.
 
         Args:
             closure: The closure of the fit.

@@ -147,10 +147,11 @@ class Fit:
 
         Returns:
             A d × d matrix for d parameters, or a stack of them in a batch. The roots of its
-                diagonal are the standard errors. In a batch, it is NaN for fits that failed.
+                diagonal are the standard errors. It is NaN for fits that failed.
 
         Raises:
-            RuntimeError: If this answer was pickled or copied.
+            RuntimeError: If this answer was pickled or copied, or it needs the data again and
+                they have changed.
 
         Examples:
             >>> data = torch.tensor([1.0, 2.0, 3.0, 6.0])

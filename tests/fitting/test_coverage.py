@@ -61,6 +61,20 @@ CASES = {
     "soft_l1": (lambda p, y: losses.soft_l1(line(p) - y, 0.2), with_outliers),
     "cauchy": (lambda p, y: losses.cauchy(line(p) - y, 0.3), with_outliers),
     "quantile": (lambda p, y: losses.quantile(line(p) - y, 0.75, 0.005), above_the_line),
+    "huber, masked afterwards": (
+        lambda p, y: losses.huber(line(p) - y.nan_to_num(99), 0.2) * ~y.isnan(),
+        half_masked,
+    ),
+    "huber, far below the noise": (lambda p, y: losses.huber(line(p) - y, 0.002), with_outliers),
+    "huber, with unequal noise": (
+        lambda p, y: losses.huber(line(p) - y, 0.2),
+        lambda count: line(TRUTH) + (with_outliers(count) - line(TRUTH)) * (0.1 + 3 * T**4),
+    ),
+    "two terms with unequal noise": (
+        lambda p, y: ((line(p) - y)[:100], (line(p) - y)[100:]),
+        lambda count: line(TRUTH) + torch.randn(count, len(T)) * torch.where(T < -1 / 3, 0.5, 0.05),
+    ),
+    "mean poisson": (lambda p, y: losses.poisson(line(p).exp(), y) / len(T) ** 0.5, counts),
     "poisson": (lambda p, y: losses.poisson(line(p).exp(), y), counts),
     "poisson with empty tails": (
         lambda p, y: losses.poisson(peak(p), y),
@@ -114,7 +128,55 @@ def test_bars_that_cannot_be_right_say_so(in_dims):
         lambda p, y: losses.from_loss((line(p) - y) ** 4 + 1), TRUTH, (y,), in_dims=in_dims
     )
     with pytest.warns(RuntimeWarning, match="from_loss.*bootstrap"):
-        fit.covariance()
+        assert fit.covariance().isnan().all()
     fit = least_squares(CASES["huber"][0], TRUTH, (y,), in_dims=in_dims)
-    with pytest.warns(RuntimeWarning, match="robust loss, absolute_sigma"):
-        fit.covariance(absolute_sigma=True)
+    assert torch.equal(fit.covariance(absolute_sigma=True), fit.covariance())
+    y += 1
+    with pytest.raises(RuntimeError, match="data that fn uses have changed"):
+        fit.covariance()
+
+
+def test_a_quantile_with_next_to_no_rows_beyond_it_has_no_bars():
+    y = above_the_line(1)[0]
+    fit = least_squares(lambda p: losses.quantile(line(p) - y, 0.995, 0.005), TRUTH)
+    with pytest.warns(RuntimeWarning, match="less extreme quantile"):
+        assert fit.covariance().isnan().all()
+
+
+def test_a_fit_that_has_not_converged_says_so():
+    y, p = with_outliers(1)[0], (9 * TRUTH).requires_grad_()
+    with pytest.warns(RuntimeWarning, match='ended as "max_steps"'):
+        assert least_squares(lambda p: line(p) - y, p, max_steps=0).covariance().isnan().all()
+    with pytest.warns(RuntimeWarning, match="has not converged"):
+        LMMM([p]).covariance(lambda: line(p) - y)
+
+
+@pytest.mark.parametrize("way", ["calls", "blocks", "mean"])
+@pytest.mark.parametrize("loss", [lambda r: losses.quantile(r, 0.8, 0.05), losses.cauchy])
+def test_the_bars_do_not_depend_on_how_the_loss_is_called(loss, way):
+    y, p = with_outliers(1)[0], TRUTH.clone().requires_grad_()
+    (optimizer := LMMM([p])).minimize(whole := lambda: loss(line(p) - y))
+    closures = {
+        "calls": lambda: [loss(r) for r in (line(p) - y).split(3)],
+        "blocks": [lambda k=k: loss((line(p) - y).chunk(4)[k]) for k in range(4)],
+        "mean": lambda: whole() / len(y) ** 0.5,
+    }
+    torch.testing.assert_close(optimizer.covariance(closures[way]), optimizer.covariance(whole))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_joined", [False, True])
+def test_collocation_points_do_not_count_as_data(is_joined):
+    times, t = 1 + T[::12], torch.linspace(0, 2, 500, dtype=T.dtype).requires_grad_()
+    data = (-1.5 * times).exp() + 0.05 * torch.randn_like(times)
+    closed_form = least_squares(lambda k: (-k * times).exp() - data, T.new_ones(1))
+
+    def residual(p):
+        u, seen = (1 + (s[:, None] / 2) ** torch.arange(1, 8) @ p[1:] for s in (t, times))
+        equation = torch.autograd.grad(u.sum(), t, create_graph=True)[0] + p[0] * u
+        return torch.cat([equation, seen - data]) if is_joined else (equation, seen - data)
+
+    p = T.new_ones(8).requires_grad_()
+    (optimizer := LMMM([p])).minimize(lambda: residual(p))
+    ratio = optimizer.covariance(lambda: residual(p))[0, 0] / closed_form.covariance()
+    assert 1 / 1.5 < ratio.sqrt() < 1.5

@@ -85,6 +85,7 @@ class Trace:
     cuts: Tensor | int = 0  # How many singular entries were cut.
     broadcast_side: int = 0  # n, if the closure returned an (n, 1) tensor less an (n,) one.
     results: list[weakref.ref[Tensor]] = field(default_factory=list)  # Of the plain route.
+    terms: int = 0  # How many tensors it returned.
     entries: int = 0  # In all differentiable intermediate results: a measure of the graph's size.
 
     @property
@@ -95,6 +96,11 @@ class Trace:
     def differentiates(self) -> bool:
         """Whether the closure takes derivatives of its own, in reverse or in forward mode."""
         return not _DERIVATIVES.isdisjoint(self.operations)
+
+    @property
+    def may_mix_noises(self) -> bool:
+        """Whether its rows may be of unlike kinds, such as data, a penalty and an equation."""
+        return self.terms > 1 or self.differentiates
 
     @property
     def is_recurrent(self) -> bool:
@@ -128,6 +134,7 @@ class Tracer(TorchFunctionMode):
         output = self.call(closure)
         self._finder.close()
         for part in tensors_in(output):
+            self._trace.terms += 1
             for difference, has_data in self._outer_differences:
                 # Differences within one tensor, as for distances, are meant to be taken in pairs.
                 if part is difference or (has_data and part.shape == difference.shape):

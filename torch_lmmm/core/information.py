@@ -1,83 +1,95 @@
 """What the losses return while error bars are taken, in place of their usual residuals.
 
-Those have the right loss, but their JᵀJ is not the information in the data. Each residual here has
-the expected Hessian as its JᵀJ, and the dispersion as its mean square. So s²(JᵀJ)⁻¹ is right.
+Those have the right loss, but their JᵀJ is not the information in the data. A row here has the
+same gradient, and a J that is linear in the loss's input. Each row answers for itself, so it does
+not matter how the rows are split among calls, or how they are weighted and masked afterwards.
 """
 
 import contextlib
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
-_KINDS: ContextVar[set[str] | None] = ContextVar("kinds", default=None)
+
+class Question(Enum):
+    """What the rows hold. The closure's own weights then multiply it."""
+
+    SCORE = auto()
+    ZERO = auto()  # This leaves the rows that come from no loss.
+    ONE = auto()
+    FLOOR = auto()  # The least deviation of the score.
+    SIZE = auto()  # A robust loss's input, over its scale.
+    CURVATURE = auto()  # The mean over a window, whose half-width is a multiple of that scale.
+
+
+_ASKED: ContextVar[tuple[Question, float, set[str]] | None] = ContextVar("asked", default=None)
 
 
 @contextlib.contextmanager
-def for_error_bars() -> Iterator[set[str]]:
+def asking(question: Question = Question.SCORE, width: float = 1.0) -> Iterator[set[str]]:
     """It yields the kinds of loss that are met: "likelihood", "robust" or "unknown"."""
-    token = _KINDS.set(kinds := set[str]())
+    token = _ASKED.set((question, width, kinds := set[str]()))
     try:
         yield kinds
     finally:
-        _KINDS.reset(token)
+        _ASKED.reset(token)
 
 
 def is_wanted(kind: str) -> bool:
-    if (kinds := _KINDS.get()) is not None:
-        kinds.add(kind)
-    return kinds is not None
+    if asked := _ASKED.get():
+        asked[2].add(kind)
+    return bool(asked)
 
 
-def least_sigma(kinds: set[str]) -> int:
-    """Rows whose outcome is all but certain pull a likelihood's dispersion far below its 1."""
-    return int("likelihood" in kinds)
-
-
-def caveats(kinds: set[str], absolute_sigma: bool) -> list[str]:
-    found = {
-        "The fit uses losses.from_loss, whose noise LMMM cannot know, so these error bars can be "
-        "far off. Use a bootstrap, or one of the other losses.": "unknown" in kinds,
-        "With a robust loss, absolute_sigma=True ignores the outliers, so these error bars "
-        "can be too small. Leave it out.": "robust" in kinds and absolute_sigma,
+def of_robust(r: Tensor, scale: Tensor | float, slope: Callable[[Tensor], Tensor]) -> Tensor:
+    """`slope` is the loss's derivative ψ."""
+    question, width, _ = _ASKED.get() or (Question.SCORE, 1.0, None)
+    reach, zeros = width * scale, torch.zeros_like(r * scale)
+    answers: dict[Question, Callable[[], Tensor]] = {
+        Question.SCORE: lambda: _with_value(r, slope(r)),
+        Question.ONE: lambda: zeros + 1,
+        Question.SIZE: lambda: r / scale,
+        Question.CURVATURE: lambda: (slope(r + reach) - slope(r - reach)) / (2 * reach),
     }
-    return [text for text, applies in found.items() if applies]
+    return answers.get(question, lambda: zeros)()
+
+
+def of_likelihood(pearson: Tensor) -> Tensor:
+    """Pearson's residuals give Fisher's information, and a deviation of 1 if the model holds."""
+    question, *_ = _ASKED.get() or (Question.SCORE,)
+    if question is Question.SCORE:
+        return pearson
+    return torch.full_like(pearson, question not in (Question.ZERO, Question.SIZE))
 
 
 def of_counts(rate: Tensor, counts: Tensor) -> Tensor:
-    """Pearson's residuals, which give Fisher's information."""
     return (rate - counts) * _inverse_root(rate)
 
 
 def of_two_classes(logits: Tensor, positive: Tensor, negative: Tensor) -> Tensor:
-    """The same, for the weights of both labels, which count as so many observations."""
+    """The weights of both labels count as so many observations."""
     yes, no, total = logits.sigmoid(), (-logits).sigmoid(), positive + negative
     return (negative * yes - positive * no) * _inverse_root(total * yes * no)
 
 
 def of_classes(logits: Tensor, shares: Tensor, dim: int) -> Tensor:
-    """The same, for each class's weight. A sample has one degree of freedom less than rows."""
+    """A sample's rows are not independent. One holds nothing, and one holds all of its score."""
     expected = shares.sum(dim, keepdim=True) * logits.softmax(dim)
-    classes = (expected > 0).sum(dim, keepdim=True).to(expected.dtype)
-    residual = of_counts(expected, shares)
-    return _with_value(residual, residual * (classes / (classes - 1).clamp(min=1)).sqrt())
+    rows = _reflected(of_counts(expected, shares), expected.detach().sqrt(), dim)
+    rows = rows.scatter(dim, expected.argmax(dim, keepdim=True), 0)
+    return _reflected(rows, rows.detach(), dim)
 
 
-def of_robust(r: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
-    """Huber's E[ψ²] / E[ψ′]² (JᵀJ)⁻¹, from the loss's ψ and ψ′. Masked entries are 0 in r."""
-    is_seen = r != 0
-    mean = ((curvature * is_seen).sum() / is_seen.sum().clamp(min=1)).detach().clamp(min=0)
-    return _with_value(mean.sqrt() * r, slope * _inverse_root(mean))
-
-
-def density_at_zero(r: Tensor, least_width: Tensor | float) -> Tensor:
-    """Each entry's part in a kernel estimate, with Silverman's width. It is a quantile's ψ′."""
-    seen = r.detach().where(r != 0, math.nan).flatten()
-    deviation = 1.48 * (seen - seen.nanmedian(0).values).abs().nanmedian(0).values
-    width = (0.9 * deviation.nan_to_num(0) * (r != 0).sum() ** -0.2).clamp(min=least_width)
-    return (-0.5 * (r / width).square()).exp() / (math.sqrt(2 * math.pi) * width)
+def _reflected(rows: Tensor, direction: Tensor, dim: int) -> Tensor:
+    """By Householder's reflection, which turns a direction onto the axis of its largest entry."""
+    place = direction.abs().argmax(dim, keepdim=True)
+    length = direction.norm(dim=dim, keepdim=True).copysign(direction.gather(dim, place))
+    normal = direction.scatter_add(dim, place, length)
+    normal = normal * _inverse_root(normal.square().sum(dim, keepdim=True))
+    return rows - 2 * normal * (normal * rows).sum(dim, keepdim=True)
 
 
 def _inverse_root(variance: Tensor) -> Tensor:

@@ -2,29 +2,43 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core import information
+from ..core.information import Question
 from ..core.numerics import decomposed, noise, norms, widest_dtype
-from ..lm.model.dense import MAX_DENSE_SIDE, check_dense_size
+from ..core.settings import FOR_A_STEP
+from ..lm.model.dense import MAX_DENSE_ENTRIES, MAX_DENSE_SIDE, check_dense_size
 from ..lm.model.linearization import Linearization
 from ..projections.polytope import tangents
-from .batch.models import Answers
+from .batch.models import Answers, Points, jacobians
 from .batch.stacks import face, listed, which
 from .faces import active_rows, active_sides, linear_face, scale_within
+from .family import Family
+from .sandwich import sandwich
 
 Inspect = Callable[[Callable[[Linearization], Any]], Any]
 _CHUNK_ENTRIES = 2**20
+_CHANGED = "so the data that fn uses have changed. Call covariance() before they do."
+_UNKNOWN_LOSS = (
+    "The fit uses losses.from_loss, whose curvature LMMM cannot know, so its covariance is NaN. "
+    "Use a bootstrap, or one of the other losses."
+)
+_NO_CURVATURE = (
+    "too few residuals near 0, or on one side of it, to show the robust loss's curvature. The "
+    "covariance is then NaN. Use a larger scale, a less extreme quantile, or more data"
+)
 
 
 def covariance(inspect: Inspect, absolute_sigma: bool) -> tuple[Tensor, list[str]]:
     """`inspect` linearizes the closures anew, and calls its argument there."""
-    with information.for_error_bars() as kinds:
-        matrix, caveats = inspect(lambda at: _covariance(at, kinds, absolute_sigma))
-    return matrix, caveats + information.caveats(kinds, absolute_sigma)
+    with information.asking() as kinds:
+        return inspect(lambda at: _covariance(at, kinds, absolute_sigma))
 
 
 def _covariance(
@@ -39,6 +53,13 @@ def _covariance(
             f"{layout.size:,} parameters. Split it into independent fits, as a batch of "
             "least_squares does. Freezing parameters would make the other error bars too small."
         )
+    kinds = {
+        k
+        for k in ("robust", "likelihood", "unknown")
+        if linearization.ranks.any(partial(losses.__contains__, k))
+    }
+    if "unknown" in kinds:
+        return linearization.point.new_full((layout.size,) * 2, math.nan), [_UNKNOWN_LOSS]
     check_dense_size("covariance()", layout.size, rows, linearization.block_rows)
     if linearization.penalty:
         caveats.append(
@@ -56,10 +77,17 @@ def _covariance(
     root, count, undetermined = _inverse_root(columns, basis, eps)
     rank, rows = int(count), linearization.dense.observations()
     _check_rows(rows, rank, absolute_sigma)
-    sigma = 1.0 if absolute_sigma else linearization.data_norm / math.sqrt(rows - rank)
-    sigma = max(sigma, linearization.ranks.any(lambda: information.least_sigma(losses)))
     spread = root.new_zeros(len(root), layout.size)
-    spread[:, free] = root / sizes * sigma
+    spread[:, free] = root / sizes
+    sigma = 1.0 if absolute_sigma else linearization.data_norm / math.sqrt(rows - rank)
+    if not (absolute_sigma or caveats):
+        caveats += _caveats_of_slope(linearization, spread, sigma, rank)
+    may_mix = linearization.ranks.any(lambda: linearization.blocks.may_mix_noises)
+    if _needs_sandwich(kinds, may_mix, absolute_sigma):
+        spread = _sandwich(linearization, spread, kinds)
+        caveats += [f"The fit has {_NO_CURVATURE}."] * bool(spread.isnan().any())
+    else:
+        spread *= sigma
     unknown = torch.zeros_like(free)
     unknown[free] = undetermined
     if unknown.any():
@@ -71,37 +99,116 @@ def _covariance(
     return _matrix(spread, unknown).to(layout.dtype), caveats
 
 
+def _needs_sandwich(kinds: set[str], may_mix_noises: bool, absolute_sigma: bool) -> bool:
+    """Even with a known variance, a robust loss's covariance depends on the outliers."""
+    return "robust" in kinds or (bool(kinds or may_mix_noises) and not absolute_sigma)
+
+
+def _sandwich(at: Linearization, root: Tensor, kinds: set[str]) -> Tensor:
+    if at.rows * at.layout.size > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"With a loss or several terms, covariance() holds all of J, up to "
+            f"{MAX_DENSE_ENTRIES:,} entries, and this one has {at.rows:,} × {at.layout.size:,}. "
+            "Call it on a random share of the rows, and multiply the result by that share."
+        )
+
+    def ask(question: Question, width: float) -> Tensor:
+        with information.asking(question, width):
+            trial = at.try_point(at.point, keep_residual=True)
+        return at.dense.residual_of(trial)[None]
+
+    jacobian, scores = at.dense.whole()
+    return sandwich(jacobian[None], scores[None] * at.unit, root[None], ask, kinds)[0]
+
+
+def _caveats_of_slope(at: Linearization, root: Tensor, sigma: float, rank: int) -> list[str]:
+    reduction = float((root @ at.gradient.to(root)).square().sum())  # Twice that, over unit².
+    if (
+        reduction <= rank * (sigma / at.unit) ** 2
+        or reduction <= 4 * at.noise_level.explained_by_many
+    ):
+        return []
+    return [
+        "The fit has not converged: another step would move the parameters by more than these "
+        "error bars, which say nothing until it has. Call minimize first."
+    ]
+
+
 def check_unchanged(linearization: Linearization, loss: float) -> None:
     """For a fit that ended with this loss, some time ago."""
     now, noise = linearization.norm, linearization.noise_level.residual * linearization.unit
     if abs(now - math.sqrt(2 * loss)) > math.sqrt(linearization.eps) * now + noise:
         raise RuntimeError(
-            f"The loss at the solution was {loss:.6g} and is now {0.5 * now * now:.6g}, so the "
-            "data that fn uses have changed. Call covariance() before they do."
+            f"The loss at the solution was {loss:.6g} and is now {0.5 * now * now:.6g}, {_CHANGED}"
         )
 
 
+def losses_in(family: Family, answers: Answers) -> set[str]:
+    with information.asking() as kinds:
+        if answers.success.any():
+            family.probed(answers.x[:, family.sound_fit].reshape(family.shape), detach=True)
+    return kinds
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What a batch keeps if its error bars need each row, and not only JᵀJ."""
+
+    family: Family
+    starts: Points
+    kinds: set[str]
+
+    def informed(self, part: Answers, fits: Tensor, eps: float) -> Tensor:
+        """J's columns and then the scores, as fits × n × (d + 1)."""
+        now = norms(self.family.residuals(fits)(part.x), 1)[:, 0]
+        terms = part.norm + norms(part.factor * part.x[:, None], 0)[0].sum(0)
+        if not ((now - part.norm).abs() <= math.sqrt(eps) * terms).all():
+            raise RuntimeError(f"The losses at the solutions are not what they were, {_CHANGED}")
+        with information.asking():
+            matrix, _ = jacobians(self.family, replace(self.starts[fits], x=part.x), eps)
+        return matrix.permute(2, 1, 0).to(widest_dtype(fits.device))
+
+    def ask(self, x: Tensor, fits: Tensor, question: Question, width: float) -> Tensor:
+        with information.asking(question, width):
+            return self.family.residuals(fits)(x).to(widest_dtype(x.device))
+
+
+@torch.no_grad()
 def covariances(
-    answers: Answers, sums: Tensor, rows: int, eps: float, losses: set[str], absolute_sigma: bool
+    answers: Answers, sums: Tensor, rows: int, eps: float, kept: Rows | None, absolute_sigma: bool
 ) -> tuple[Tensor, list[str]]:
     """As `covariance`, for each fit of a batch. NaN for those that failed."""
     size, count = answers.x.shape
     result = answers.x.new_full((count, size, size), math.nan)
-    are_unknown, are_short = torch.zeros_like(answers.success), torch.zeros_like(answers.success)
-    for fits in which(answers.success).split(max(1, _CHUNK_ENTRIES // size**2)):
+    if kept and "unknown" in kept.kinds:
+        return result, [_UNKNOWN_LOSS]
+    are_unknown, are_short, are_flat = (torch.zeros_like(answers.success) for _ in range(3))
+    for fits in which(answers.success).split(
+        max(1, _CHUNK_ENTRIES // (size * max(size, rows * bool(kept))))
+    ):
         part = answers[fits]
         free, triangle = part.is_free.T, part.factor.permute(2, 1, 0).to(widest_dtype(fits.device))
+        if kept and len(fits):
+            matrix = FOR_A_STEP.run(partial(kept.informed, part, fits, eps))
+            square = torch.nn.functional.pad(matrix[..., :-1], (0, 0, 0, max(0, size - rows)))
+            triangle = decomposed(torch.linalg.qr, square, mode="r")[1]
+            part = replace(part, observations=matrix.any(2).sum(1))
         triangle = triangle.where(free[:, None], 0)
         ties = (sums[..., fits] * part.is_free).permute(2, 0, 1)
         sizes = scale_within(norms(triangle, 1)[:, 0], ties)[:, None]
         root, ranks, undetermined = _along_sums(triangle, sums[..., fits], free, sizes, eps)
+        root = root / sizes * free[:, None]
         if not absolute_sigma and len(fits):
             _check_rows(rows, int(ranks.max()), False)
-            are_short[fits] = is_short = part.observations <= ranks
-            sigma = part.norm / (part.observations - ranks).to(root).sqrt()
-            sigma = sigma.clamp(min=information.least_sigma(losses))
-            root *= sigma.masked_fill(is_short, math.nan)[:, None, None]
-        result[fits] = _matrix(root / sizes * free[:, None], undetermined & free).to(result)
+            are_short[fits] = part.observations <= ranks
+        if kept and len(fits) and _needs_sandwich(kept.kinds, True, absolute_sigma):
+            ask = partial(kept.ask, part.x, fits)
+            root = sandwich(matrix[..., :-1], matrix[..., -1], root, ask, kept.kinds)
+            are_flat[fits] = root.isnan().any(2).any(1) & ~are_short[fits]
+        elif not absolute_sigma:
+            root *= (part.norm / (part.observations - ranks).to(root).sqrt())[:, None, None]
+        root[are_short[fits]] = math.nan
+        result[fits] = _matrix(root, undetermined & free).to(result)
         are_unknown[fits] = (undetermined & free).any(1)
     kinds = {
         "have entries on a bound. Those count as fixed there: their rows and columns are 0, and "
@@ -110,8 +217,9 @@ def covariances(
         "covariances NaN": are_unknown,
         "have too few unmasked residuals to estimate the noise from, so their covariances are NaN. "
         "Pass absolute_sigma=True if you know it": are_short,
+        f"have {_NO_CURVATURE}": are_flat,
     }
-    return result, information.caveats(losses, absolute_sigma) + [
+    return result, [
         f"{int(mask.sum()):,} of the {count:,} fits ({listed(mask)}) {words}."
         for words, mask in kinds.items()
         if mask.any()

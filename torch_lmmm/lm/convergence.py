@@ -34,6 +34,7 @@ def check_convergence(linearization: Linearization, is_dense: bool, is_thorough:
     """Unless it `is_thorough`, it can only show that the point is no solution."""
     nearly_all = TUNED.explained_share * linearization.loss
     is_exact = not linearization.norm or linearization.noise_level.explained_by_few >= nearly_all
+    is_exact = is_exact or linearization.is_all_rounding
     if not is_exact and (reason := _gradient_check(linearization, is_dense)):
         return Check(reason)
     if is_thorough and (name := linearization.feasible.left_behind(linearization.point)):

@@ -109,7 +109,7 @@ class Search:
         is_below_noise = reduction > 0 and self.noise.covers(reduction, self._outcome.rejections)
         if not reduction > 0 or (is_below_noise and torch.equal(point, start)):
             raise _Stall(_TOO_SMALL)
-        if (is_below_noise and self.noise.is_idle(step, point)) or self.noise.is_exact_fit(point):
+        if (is_below_noise and self.noise.is_idle(step, point)) or self.noise.is_exact_fit:
             raise _Stall("the predicted reduction is below the rounding of the loss")
         matters = not is_below_noise or reduction > TUNED.visible_progress * solver.model.loss
         corrects = matters and solver.max_corrections > 0

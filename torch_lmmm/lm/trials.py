@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.numerics import noise, norm
+from ..core.numerics import norm
 from ..core.tuning import SHARED
 from .damping import Attempt
 from .model.blocks import Trial
@@ -63,20 +63,12 @@ class BelowNoise:
         changes = (point - self.linearization.point).abs()
         return bool((changes <= self.negligible_change * point.abs()).all())
 
-    def is_exact_fit(self, point: Tensor) -> bool:
-        """Whether F is all rounding, and each entry moves less than its rows' rounding moves it.
-
-        An entry whose answer is 0 would otherwise gain digits until it underflows.
-        """
-        at, model = self.linearization, self.solver.model
-        reach = math.sqrt(self.solver.curvature) * model.norms[1]
-        if not (self.negligible_change and model.residual_norm <= model.eps * reach):
-            return False
-        digits = at.eps * at.point * noise(at.point, seed=4) / at.unit
-        pull = ((point - at.point) / at.unit).abs() * at.dense.column_norms.square()
-        return bool(
-            (pull < at.curvature(digits).product().abs()).logical_or(point == at.point).all()
-        )
+    @cached_property
+    def is_exact_fit(self) -> bool:
+        """An entry whose answer is 0 would otherwise gain digits until it underflows."""
+        model = self.solver.model
+        may_be = self.negligible_change and model.residual_norm <= model.eps * self._reach
+        return bool(may_be) and self.linearization.is_all_rounding
 
     def counter_after(self, attempt: Attempt[float], norm: float, rejections: int) -> StallCounter:
         last, reduction = self.counter, attempt.predicted_reduction
@@ -91,8 +83,13 @@ class BelowNoise:
     @cached_property
     def _upper_estimate(self) -> float:
         model = self.solver.model
-        reach = math.sqrt(self.solver.curvature) * model.norms[1]
-        return SHARED.norm_ulps * model.eps * model.residual_norm * (model.residual_norm + reach)
+        size = model.residual_norm
+        return SHARED.norm_ulps * model.eps * size * (size + self._reach)
+
+    @property
+    def _reach(self) -> float:
+        """About ‖Jx‖, at no cost."""
+        return math.sqrt(self.solver.curvature) * self.solver.model.norms[1]
 
 
 # Bends a step along the residual's curvature, with the factorisation that is already there.

@@ -101,13 +101,19 @@ class Models(Points):
 
 def linearize(family: Family, points: Points, eps: float) -> tuple[Models, Tensor]:
     """The models, and what `factorise` has left of J."""
+    matrix, lengths = jacobians(family, points, eps)
+    return _factorised(points, matrix, lengths, eps), matrix[:-1]
+
+
+def jacobians(family: Family, points: Points, eps: float) -> tuple[Tensor, Tensor]:
+    """[J, F], and the lengths of its columns."""
     matrix = differentiated(family.residuals(points.fits), points.x)
     lengths = column_lengths(matrix)
     if len(singular := which(lengths[-1].isfinite() & ~lengths.amax(0).isfinite())):
         part = points[singular]
         close_by = differentiated(family.residuals(part.fits, cuts=True), _nudged(part, eps))[:-1]
         matrix[:-1, :, singular], lengths[:-1, singular] = close_by, column_lengths(close_by)
-    return _factorised(points, matrix, lengths, eps), matrix[:-1]
+    return matrix, lengths
 
 
 def _factorised(points: Points, matrix: Tensor, lengths: Tensor, eps: float) -> Models:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ...core import information
 from ...core.numerics import keep_freed_memory, nudges
 from ...lm import convergence
 from ...lm.damping import Attempt, damping_limits
@@ -101,12 +100,13 @@ class Batch:
         self._family, self._starts, self._max_steps, self._tol = family, starts, max_steps, tol
         start, self.rows, self.eps = family.start, 0, torch.finfo(family.start.dtype).eps
         (size, count), self._answers = start.shape, Answers.empty(start)
-        self._capacity, self._is_wider = 1, False
+        self._capacity, self._is_wider, self.may_mix_noises = 1, False, False
         if count:
             fit = family.sound_fit
             graph = family.audited(self._entering(fit, fit + 1).x[:, 0])
             self.rows, self.eps = len(graph.residual), graph.trace.eps
             self._is_wider = graph.residual.itemsize > start.itemsize
+            self.may_mix_noises = graph.trace.may_mix_noises
             by_matrix = TUNED.pool_bytes // (start.itemsize * (size + 1) * max(self.rows, 2 * size))
             by_graph = _GRAPH_ENTRIES // (size * max(1, graph.trace.entries))
             self._capacity = max(1, min(by_matrix, by_graph))
@@ -122,23 +122,6 @@ class Batch:
                 before, pool = len(pool.fits), self._round(pool)
                 bar.update(before - len(pool.fits))
         return self._answers
-
-    def with_information(self, answers: Answers) -> tuple[Answers, set[str]]:
-        """The answers as error bars need them, and the kinds of loss that fn uses.
-
-        It cannot wait until error bars are asked for, as the data may have changed by then.
-        """
-        family, fits = self._family, which(answers.success)
-        with information.for_error_bars() as kinds:
-            if len(fits):
-                family.probed(answers.x[:, family.sound_fit].reshape(family.shape), detach=True)
-            if kinds:
-                answers = answers[torch.arange(family.count, device=fits.device)]
-            for part in fits.split(self._capacity) if kinds else ():
-                points = replace(self._starts[part], x=answers.x[:, part])
-                models, _ = linearize(family, points, self.eps)
-                answers.record(models, answers.status[part], answers.steps[part])
-        return answers, kinds
 
     def _entering(self, first: int, stop: int) -> _Pool:
         at = self._starts[torch.arange(first, stop, device=self._starts.x.device)]

@@ -64,7 +64,7 @@ class RowBlocks:
         self.gradient = ScaledSum(self.point)
         self.layers = LayerTable(self._layout)
         self.cuts = 0  # How many singular entries have lost their derivative.
-        self.may_read_back = self.normalises = self.differentiates = False
+        self.may_read_back = self.normalises = self.differentiates = self.may_mix_noises = False
 
     def evaluate(self) -> None:
         """Run each closure for the first time."""
@@ -77,6 +77,7 @@ class RowBlocks:
             self.may_read_back |= graph.trace.effects.may_read_back
             self.normalises |= graph.trace.normalises
             self.differentiates |= graph.trace.differentiates
+            self.may_mix_noises |= graph.trace.may_mix_noises
             self.layers.add(graph.trace.layers)
             self.graph = graph if single else None
 

@@ -205,8 +205,12 @@ class DenseJacobian:
         """The trial's residual less F, over unit, in the order of `whole`."""
         return self._stacked(lambda block: self._change(trial, block))
 
+    def residual_of(self, trial: Trial) -> Tensor:
+        """In that order too, and in no other unit."""
+        return self._stacked(lambda block: self._residual_of(trial, block))
+
     def pulled_change(self, trial: Trial) -> Tensor:
-        """Jᵀ times that change."""
+        """Jᵀ times the trial's change of F."""
         if self._roots is None:
             return self._pulled_change(trial)
         move = self._basis.reduce(trial.point.to(self._dtype) - self._blocks.point) / self._unit
@@ -230,8 +234,11 @@ class DenseJacobian:
         return self._ranks.sum(local, self._size, self._dtype)
 
     def _change(self, trial: Trial, block: _Block) -> Tensor:
-        new = self._trial_rows(trial, block.start, len(block.residual))[block.rows.order]
-        return new.to(self._dtype) / self._unit - block.residual
+        return self._residual_of(trial, block) / self._unit - block.residual
+
+    def _residual_of(self, trial: Trial, block: _Block) -> Tensor:
+        rows = self._trial_rows(trial, block.start, len(block.residual))
+        return rows[block.rows.order].to(self._dtype)
 
     def _trial_rows(self, trial: Trial, start: int, count: int) -> Tensor:
         """NaN if the trial has other rows, so that nothing comes of it on any rank."""

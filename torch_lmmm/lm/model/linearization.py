@@ -351,6 +351,15 @@ class Linearization:
             deviation += 2 * torch.finfo(widest_dtype(self.layout.device)).eps * self.loss
         return NoiseLevel(TUNED.noise_margin * deviation, math.sqrt(square), *explained)
 
+    @cached_property
+    def is_all_rounding(self) -> bool:
+        """Whether the parameters' last digits can account for F, and for each entry's slope."""
+        if self.norm / self.unit > self.noise_level.residual:
+            return False
+        digits = (self.point * self.eps / self.unit * noise(self.point, seed) for seed in (4, 5))
+        pulls = torch.hypot(*(self.curvature(move).product() for move in digits))
+        return bool((self.gradient.abs() <= pulls).all())
+
     def try_point(
         self, point: FeasiblePoint, keep_residual: bool = False, is_probe: bool = False
     ) -> Trial:
