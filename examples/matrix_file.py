@@ -5,11 +5,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import chardet
 import numpy as np
 import pandas as pd
-from charset_normalizer import from_bytes
 
-_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gbk"]
+_ENCODINGS = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be cp1250 cp1251 cp1252 cp1253 cp932 gb18030"
 _MISSING = "nan|na|#?n/a|null|none"
 _NUMBER = r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf)"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -18,6 +18,7 @@ _DATE = (
     rf"|\d{{4}}(\.\d\d?\.\d\d?|[-/]\d\d|[- ]?[QW]\d\d?)|\d+\.?[-/ ]?{_MONTH}.*"
 )
 _NAME = rf"(?!({_MISSING}|inf)$)[^\W\d].*|{_DATE}"  # A word or date, not $5 or 12 kg.
+_KEY = r"(.*[ _-])?(date|datetime|timestamp|time|day|week|month|quarter|year|id)"
 _GROUPED = r"[+-]?[1-9]\d{0,2}([%s]\d{3})+([%s]\d+)?"  # By its mark, and the decimal one.
 _SPACES = " '’\u00a0\u202f"  # These only ever separate thousands.
 _ANY_NUMBER = f"{_NUMBER}|{_GROUPED % (f'.,{_SPACES}', '.,')}"
@@ -52,18 +53,11 @@ def read_matrix(
 def _decode(data: bytes, encoding: str | None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf")):
         raise ValueError("it is a workbook. Save it as CSV")
-    if not encoding and 0 in data:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    if not encoding and data.decode(errors="ignore").encode() != data:
-        words = b" ".join(cell for cell in re.split(rb"[,;\t\r\n]", data) if not cell.isascii())
-        # Short labels fit many code pages, so cp1252 wins unless it gives "Ìîñêâà" or "£ódŸ".
-        odd = re.search(rb"[\xa1-\xff]{3}|[\x81-\x83\x8c-\x90\x9d\xa3\xb3\xb9][^ -@]", words)
-        guess = odd and from_bytes(words, cp_isolation=_CODE_PAGES, threshold=1).best()
-        encoding = guess.encoding if guess else "cp1252"
-        print(f"guessed {encoding}; if names look wrong, pass --encoding")
+    encoding = encoding or chardet.detect(data, include_encodings=_ENCODINGS.split())["encoding"]
+    print(f"read as {encoding}; if names look wrong, pass --encoding")
     try:
-        return data.decode(encoding or "utf-8").strip("\ufeff\x1a").replace("−", "-")
-    except (UnicodeError, LookupError) as error:
+        return data.decode(encoding).strip("\ufeff\x1a").replace("−", "-")
+    except (UnicodeError, LookupError, TypeError) as error:
         raise ValueError(f"{error}. Pass --encoding") from error
 
 
@@ -141,6 +135,8 @@ def _split_names(
     elif numbered and not is_label.iloc[0]:
         raise ValueError("its first column counts up. Pass --labels or --no-labels")
     header = named if header is None else header
+    if labels is None:
+        _refuse_keys(cells.loc[:, ~is_label], header)
     keys = list(cells.columns[is_label])
     print(f"header: {f'line {cells.index[0]}' if header else 'none'}; label columns: {keys}")
     columns = list(cells.iloc[0][~is_label]) if header else range(sum(~is_label))
@@ -152,6 +148,23 @@ def _split_names(
     if _matches(body[keys].tail(1), "(grand )?totals?|sum").any(axis=None):
         raise ValueError(f"line {body.index[-1]} looks like a sum. Remove or --skip it")
     return body.drop(columns=keys).set_axis(columns, axis=1), index
+
+
+def _refuse_keys(cells: pd.DataFrame, header: bool) -> None:
+    """Dates can be plain numbers, as a spreadsheet keeps them, and would dwarf the data."""
+    for place, column in cells.items():
+        values = pd.to_numeric(column.iloc[int(header) :], errors="coerce")
+        is_serial = (
+            place == 1 and len(values) > 3 and (values > 9999).all() and (values % 1 == 0).all()
+        )
+        is_serial = (
+            is_serial and values.is_monotonic_increasing and values.max() < 1.5 * values.min()
+        )
+        if is_serial or (header and re.fullmatch(_KEY, column.iloc[0], re.I)):
+            raise ValueError(
+                f"column {place}, which begins with {column.iloc[0]!r}, looks like dates or ids. "
+                f"Name all columns of labels, as in --label-columns {place}, or pass --no-labels"
+            )
 
 
 def _to_numbers(body: pd.DataFrame, separator: str, decimal: str | None) -> pd.DataFrame:

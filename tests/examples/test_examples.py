@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.datasets import load_wine
 
 import dictionary
 import mnist_autoencoder
@@ -285,6 +286,20 @@ def test_nmf_fills_the_gaps_in_a_users_matrix(run, tmp_path, suffix):
     left, right = (pd.read_csv(tmp_path / f"nmf_{name}.csv", index_col=0) for name in "WH")
     np.testing.assert_allclose(left @ right, truth, rtol=1e-8)
     assert suffix == "npy" or (list(left.index), list(right.columns)) == (list("wxyz"), list("abc"))
+
+
+def test_nmf_fills_a_real_table_better_than_its_means(run, tmp_path):
+    full = load_wine(as_frame=True).data.rename(columns={"ash": "=1+1", "hue": "$a^$"})
+    given = full.mask(hidden := np.random.default_rng(1).random(full.shape) < 0.2)
+    given.rename(index=lambda row: f"@w{row}").to_csv(tmp_path / "wine.csv")
+    assert "held-out entries" in run("nmf", tmp_path / "wine.csv", "--max-time", 4)
+    filled = pd.read_csv(tmp_path / "nmf_filled.csv", index_col=0)
+    assert "'=1+1" in filled.columns and filled.index[0] == "'@w0"
+    ours, means = (
+        ((table.to_numpy() - full) / full.std()).to_numpy()
+        for table in (filled, given.fillna(given.mean()))
+    )
+    assert np.linalg.norm(ours) < 0.95 * np.linalg.norm(means) and abs(ours[~hidden]).max() < 1e-12
 
 
 def test_nmf_takes_the_flags_for_a_file(run, tmp_path):
