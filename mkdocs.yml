@@ -52,6 +52,7 @@ nav:
   - Fit curves:
       - fitting.md
       - many_fits.md
+      - odes.md
   - Work with your own code:
       - migrating.md
       - closures.md
