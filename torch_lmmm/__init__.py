@@ -13,6 +13,7 @@ from .projections.joint import Joint
 from .projections.manifolds import Orthogonal, Sphere
 from .projections.matrices import PSD, NuclearBall, SpectralBall
 from .projections.monotone import Monotone
+from .projections.sparsity import GroupLasso
 from .records import Fit, Result, StepRecord
 
 __version__ = "0.1.0"
@@ -22,6 +23,7 @@ __all__ = [
     "Affine",
     "Box",
     "Fit",
+    "GroupLasso",
     "Halfspace",
     "Intersection",
     "Joint",

@@ -20,10 +20,12 @@ from .core.layout import Layout
 from .options import Options, unknown_key
 from .projections.base import Projection, as_set, is_projection
 from .projections.feasible import TRAINED, FeasibleSet, check_applies
+from .projections.sparsity import GroupLasso, Lasso
 from .run.problem import Problem
 from .run.variables import Member, Run
 
-_KEYS = ["params", "projection", "l2_penalty", "weight_decay", "lr", "name", "param_names"]
+PENALTIES = "l1_penalty", "l2_penalty"
+_KEYS = ["params", "projection", *PENALTIES, "weight_decay", "lr", "name", "param_names"]
 TIED = "tied_names"  # A key of groups that have some.
 SCHEDULER_KEYS = ["initial_lr", "max_lr", "min_lr"]
 _OF_OTHER_OPTIMIZERS = ["betas", "eps", "momentum", "nesterov", "amsgrad", "maximize"]
@@ -48,16 +50,27 @@ def check_group(group: Mapping[str, Any], projection: object, index: int) -> Non
     """Raise unless a projection fits the group's tensors, and its penalty and rate are sound."""
     _penalties(group, index)
     _rates(group, index)
+    l1s = _penalties(group, index, "l1_penalty")
     for position, (_, entry) in enumerate(_projections(group, projection, index)):
         parameter = group["params"][position]
         if entry is not None and as_set(entry)._joined is None and parameter.requires_grad:
             as_set(entry)._follow_edits()
             check_applies(as_set(entry), parameter, _label(group, index, position))
+        if parameter.requires_grad:
+            _lasso(l1s[position], parameter, entry, _label(group, index, position))
+
+
+def _lasso(setting: Any, parameter: Tensor, projection: Any, label: str) -> Lasso | None:
+    if not getattr(setting, "c", setting):
+        return None
+    if own := projection and as_set(projection):
+        own._follow_edits()
+    return Lasso.of(setting, parameter, own, label)
 
 
 def check_patterns(settings: Mapping[str, Any], groups: Sequence[Mapping[str, Any]]) -> None:
     """Against the groups that the settings are for."""
-    for key in ("projection", "l2_penalty"):
+    for key in ("projection", *PENALTIES):
         users = [group for group in groups if group.get(key) is settings.get(key)]
         if isinstance(patterns := settings.get(key), Mapping) and users:
             _check_reach(key, tuple(patterns), _all_names(users), _all_names(groups))
@@ -115,34 +128,47 @@ def _projections(
     return _per_tensor(group, "projection", projection)
 
 
-def _penalties(group: Mapping[str, Any], index: int) -> list[float]:
-    values = [value for _, value in _per_tensor(group, "l2_penalty", group.get("l2_penalty"))]
+def _penalties(group: Mapping[str, Any], index: int, key: str = "l2_penalty") -> list[Any]:
+    def checked(value: object) -> object:
+        is_group = isinstance(value, GroupLasso) and key == "l1_penalty"
+        return value if is_group else number(f"{key} of group {index}", value, at_least=0)
+
+    values = [value for _, value in _per_tensor(group, key, group.get(key))]
     distinct = {id(value): value for value in values if value is not None}
-    name = f"l2_penalty of group {index}"
-    checked = {key: number(name, value, at_least=0) for key, value in distinct.items()}
-    return [checked.get(id(value), 0.0) for value in values]
+    found = {identity: checked(value) for identity, value in distinct.items()}
+    return [found.get(id(value), 0.0) for value in values]
 
 
 def carry_over(own: Mapping[str, Any], loaded: dict[str, Any]) -> None:
     """Give a loaded group what a checkpoint lacks. Its penalties go by position, not by name."""
     loaded["projection"], names = own.get("projection"), own.get("param_names")
+    if "l1_penalty" in loaded:
+        loaded["l1_penalty"] = _from_plain(loaded["l1_penalty"])
     if names and names != loaded.get("param_names"):
-        if isinstance(loaded.get("l2_penalty"), Mapping):
-            loaded["l2_penalty"] = dict(zip(map(escape, names), _penalties(loaded, 0), strict=True))
+        for key in (key for key in PENALTIES if isinstance(loaded.get(key), Mapping)):
+            loaded[key] = dict(zip(map(escape, names), _penalties(loaded, 0, key), strict=True))
         loaded["param_names"] = names
     if names:
         loaded.pop(TIED, None)
-    for key in own.keys() & {"l2_penalty", "weight_decay", TIED, *SCHEDULER_KEYS}:
+    for key in own.keys() & {*PENALTIES, "weight_decay", TIED, *SCHEDULER_KEYS}:
         loaded.setdefault(key, own[key])
 
 
 def plain_setting(value: Any) -> Any:
-    """Without NumPy's scalars, which `torch.load` refuses."""
+    """Without NumPy's scalars or a `GroupLasso`, which `torch.load` refuses."""
+    if isinstance(value, GroupLasso):
+        return [value.c, value.dim]
     if isinstance(value, Mapping):
         return {plain_setting(key): plain_setting(entry) for key, entry in value.items()}
     if isinstance(value, list):
         return list(map(plain_setting, value))
     return value.item() if hasattr(value, "item") and not isinstance(value, Tensor) else value
+
+
+def _from_plain(l1_penalty: Any) -> Any:
+    if isinstance(l1_penalty, Mapping):
+        return {pattern: _from_plain(entry) for pattern, entry in l1_penalty.items()}
+    return GroupLasso(*l1_penalty) if isinstance(l1_penalty, list) else l1_penalty
 
 
 def _rates(group: Mapping[str, Any], index: int) -> tuple[float, float]:
@@ -198,7 +224,6 @@ def describe(
     runs, frozen = _runs(groups, projections)
     members = [member for run in runs for member in run.members]
     layout = Layout([m.parameter for m in members], [m.label for m in members])
-    _check_constant(runs)
     ends = accumulate(len(run.members) for run in runs)
     sets = [
         (range(end - len(run.members), end), run.projection, run.group)
@@ -207,14 +232,13 @@ def describe(
     weights = [member.penalty for member in members]
     penalty = layout.filled(weights) if any(weights) else None
     places = [member.place for member in members]
-    return Problem(closures, FeasibleSet(layout, sets), places, frozen, penalty, runs)
+    lassos = {index: member.lasso for index, member in enumerate(members) if member.lasso}
+    return Problem(closures, FeasibleSet(layout, sets, lassos), places, frozen, penalty, runs)
 
 
 def trainable(groups: Sequence[Mapping[str, Any]], projections: Sequence[Any]) -> list[Run]:
     """What a step from `.grad` needs to know."""
-    runs, _ = _runs(groups, projections)
-    _check_constant(runs)
-    return runs
+    return _runs(groups, projections)[0]
 
 
 def _runs(
@@ -225,7 +249,7 @@ def _runs(
     frozen, seen, checked = list[Tensor](), set[int](), set[int]()
     for index, (group, setting) in enumerate(zip(groups, projections, strict=True)):
         entries, penalties = _projections(group, setting, index), _penalties(group, index)
-        rates = _rates(group, index)
+        rates, l1s = _rates(group, index), _penalties(group, index, "l1_penalty")
         if isinstance(setting, Mapping) and id(setting) not in checked:  # It may have been edited.
             _check_reach("projection", tuple(setting), names := _all_names(groups), names)
             checked.add(id(setting))
@@ -239,10 +263,14 @@ def _runs(
                 key = joint if is_joint else (index, position)
                 run = runs.setdefault(key, Run([], projection, index))
                 label = _label(group, index, position)
-                run.members.append(Member(parameter, label, len(seen), penalties[position], *rates))
+                lasso = _lasso(l1s[position], parameter, projection, label)
+                run.members.append(
+                    Member(parameter, label, len(seen), penalties[position], *rates, lasso)
+                )
             elif is_new:
                 frozen.append(parameter)
             seen.add(id(parameter))
+    _check_constant(list(runs.values()))
     return list(runs.values()), frozen
 
 

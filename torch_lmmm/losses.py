@@ -11,6 +11,7 @@ Examples:
 """
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -38,7 +39,7 @@ _SERIES_TERMS = 8
 def from_loss(values: Tensor) -> Tensor:
     """Turn any loss that is never negative into the residual √(2·values).
 
-    Use it for a loss that this module lacks, such as L1, a KL divergence, an ELBO, CTC or a focal
+    Use it for a loss that this module lacks, such as a KL divergence, an ELBO, CTC or a focal
     loss. Where a value is exactly 0, its derivative is taken to be 0.
 
     Args:
@@ -66,6 +67,13 @@ def from_loss(values: Tensor) -> Tensor:
             "no root. Add a constant that keeps every value at 0 or above: it does not move the "
             "minimum."
         )
+    if _is_l1_penalty(values.grad_fn):
+        warnings.warn(
+            "from_loss got a multiple of a parameter, which looks like an L1 penalty. Written so, "
+            "it gives no zeros and stops short of its minimum. Pass l1_penalty to LMMM instead.",
+            UserWarning,
+            stacklevel=2,
+        )
     information.is_wanted("unknown")
     # A confident sample's loss rounds to 0 before its gradient does. Any floor under the root would
     # turn that gradient into a huge row of J, so such samples get none.
@@ -75,6 +83,13 @@ def from_loss(values: Tensor) -> Tensor:
         root + values / root if KEEPS_ZERO_WEIGHTS.get() else 0.0
     )  # ½ of its square has slope 1.
     return torch.where(is_zero, at_zero, (2 * values.masked_fill(is_zero, 1)).sqrt())
+
+
+def _is_l1_penalty(node: Any) -> bool:
+    while node and node.name().startswith(("MulBackward", "AbsBackward", "ViewBackward")):
+        inputs = [edge[0] for edge in node.next_functions if edge[0]]
+        node = inputs[0] if len(inputs) == 1 else None
+    return hasattr(node, "variable")
 
 
 def huber(r: Tensor, delta: float | Tensor = 1.0) -> Tensor:

@@ -36,6 +36,7 @@ from .groups import (
 )
 from .options import Options, explains_unknown_options
 from .projections.base import Projection
+from .projections.sparsity import GroupLasso
 from .records import Result, StepRecord
 from .run.feedback import refuse_dropped_batches
 from .run.gradients import GradientSteps
@@ -47,6 +48,7 @@ from .run.variables import Run
 Closures = Closure | Sequence[Closure]
 Projections = Projection | Mapping[str, Projection | None] | None
 Penalty = float | Mapping[str, float] | None
+Sparsity = float | GroupLasso | Mapping[str, float | GroupLasso] | None
 _ADAMS_RATES = 0.05  # Below it, a rate was more likely left over than meant.
 
 
@@ -60,8 +62,8 @@ class LMMM(Optimizer):
 
     Args:
         params: Tensors, named tensors such as `model.named_parameters()`, or parameter groups. A
-            group may hold "params", "projection", "l2_penalty", "weight_decay", "lr", "name", and a
-            trainer's own notes. Parameters are float32, float64, complex64 or complex128, and may
+            group may hold "params", "projection", either penalty, "weight_decay", "lr", "name", and
+            a trainer's own notes. Parameters are float32, float64, complex64 or complex128, and may
             mix these. A residual needs them on one device. From `.grad`, they may also be bfloat16
             or float16. Those with `requires_grad=False` are left alone, and that may change between
             steps.
@@ -73,6 +75,8 @@ class LMMM(Optimizer):
         l2_penalty: A number c, which adds ½c‖w‖² to the loss, or a dict from patterns to numbers.
             It counts once in each step, and every reported loss includes it. From `.grad`, it adds
             to whatever loss you differentiated, be that a mean or a sum.
+        l1_penalty: A number c, which adds c‖w‖₁ to the loss in the same way, a `GroupLasso`, or a
+            dict from patterns to either. Weights become exactly 0. LM steps then use "apg".
         weight_decay: Decoupled decay within the set, as strong as AdamW's with the same number in
             steps of the same length. Only stochastic steps take it: others refuse all but 0.
         solver: "auto" chooses by itself. "stochastic" takes one cheap step on each batch, and only
@@ -123,6 +127,7 @@ class LMMM(Optimizer):
         *,
         projection: Projections = None,
         l2_penalty: Penalty = None,
+        l1_penalty: Sparsity = None,
         weight_decay: float = 0.0,
         solver: Any = "auto",
         process_group: "torch.distributed.ProcessGroup | None" = None,
@@ -157,7 +162,8 @@ class LMMM(Optimizer):
         self._from_gradients = GradientSteps(self._stepper)
         self._projection_hooks: dict[int, OrderedDict[int, Projection]] = {}
         self._runs: list[Minimization] = []
-        penalty = {} if l2_penalty is None else {"l2_penalty": l2_penalty}
+        penalties = {"l2_penalty": l2_penalty, "l1_penalty": l1_penalty}
+        penalty = {key: value for key, value in penalties.items() if value is not None}
         rates = {"lr": lr, "weight_decay": weight_decay}
         params = [{"params": params}] if tied_names(params) else params
         super().__init__(params, {"projection": projection, **rates, **penalty})
@@ -173,6 +179,7 @@ class LMMM(Optimizer):
         *,
         projection: Projections = None,
         l2_penalty: Penalty = None,
+        l1_penalty: Sparsity = None,
         solver: Any = "apg",
         process_group: "torch.distributed.ProcessGroup | None" = None,
         minibatches: bool | None = None,
@@ -193,6 +200,7 @@ class LMMM(Optimizer):
             params: As for `LMMM`.
             projection: As for `LMMM`.
             l2_penalty: As for `LMMM`.
+            l1_penalty: As for `LMMM`. Its proximal map takes the projection's place.
             solver: "apg" is Algorithm 3, and "pg" is Algorithm 1. A solver of your own gives
                 Algorithm 2.
             process_group: As for `LMMM`.
@@ -226,7 +234,11 @@ class LMMM(Optimizer):
             inner_tolerance=inner_tolerance,
         )
         optimizer = cls(
-            params, projection=projection, l2_penalty=l2_penalty, process_group=process_group
+            params,
+            projection=projection,
+            l2_penalty=l2_penalty,
+            l1_penalty=l1_penalty,
+            process_group=process_group,
         )
         optimizer._stepper.options = published
         return optimizer
@@ -407,7 +419,8 @@ class LMMM(Optimizer):
                 entry takes two rows. The roots of its diagonal are the standard errors.
 
         Raises:
-            ValueError: If there are more than 5,000 parameters, or J is too large to form.
+            ValueError: If there are more than 5,000 parameters, J is too large to form, or there
+                is an `l1_penalty`.
 
         Examples:
             >>> data, mean = torch.tensor([1.0, 2.0, 3.0, 6.0]), torch.zeros(1, requires_grad=True)

@@ -20,12 +20,14 @@ from .tuning import TUNED
 
 @dataclass(frozen=True)
 class RowSet:
-    """A set over a matrix, and whether it constrains each row, or each column, on its own."""
+    """A set and an L1 penalty over a matrix, and whether they take each row, or column, alone."""
 
-    project: Callable[[Tensor], Tensor]
+    # It takes each entry's length of step. Without those, it projects.
+    proximal: Callable[[Tensor, Tensor | None], Tensor]
     by_row: bool = True
     by_column: bool = True
-    bounds: tuple[Tensor, Tensor] | None = None  # If it is a box.
+    bounds: tuple[Tensor, Tensor] | None = None  # If it is a box, and has no penalty.
+    lasso_change: Callable[[Tensor, Tensor], Tensor | float] | None = None  # From rows and a move.
 
     @staticmethod
     def of(feasible: FeasibleSet, part: Part) -> "RowSet | None":
@@ -36,31 +38,63 @@ class RowSet:
         constraints = {
             c.members[0]: c for c in feasible.constraints if c.members[0] in part.members
         }
-        if not constraints:
-            return bounds and RowSet(lambda rows: rows.clamp(*bounds), bounds=bounds)
+        lassos = {m: feasible.lassos[m] for m in part.members if m in feasible.lassos}
+        if not (constraints or lassos):
+            return bounds and RowSet(lambda rows, _: rows.clamp(*bounds), bounds=bounds)
         dim = 1 if part.rank_dim is None else part.rank_dim
+
+        def tensors(rows: Tensor) -> dict[int, Tensor]:
+            """Views, in the order of each member's own entries."""
+            return dict(
+                zip(part.members, (t.movedim(1, dim) for t in part.split(rows)), strict=True)
+            )
 
         def project(rows: Tensor) -> Tensor:
             rows = rows.clamp(*bounds) if bounds else rows.clone()
-            for member, columns in zip(part.members, part.split(rows), strict=True):
+            for member, tensor in tensors(rows).items():
                 if member in constraints:
-                    tensor = columns.movedim(1, dim)
                     tensor.copy_(constraints[member].project(tensor.flatten()).view(tensor.shape))
             return rows
 
+        def proximal(rows: Tensor, lengths: Tensor | None) -> Tensor:
+            if lengths is None or not lassos:
+                return project(rows)
+            is_early = any(lasso.projects_first for lasso in lassos.values())
+            early, rows = tensors(project(rows) if is_early else rows), rows.clone()
+            for member, lasso in lassos.items():
+                tensor, length = tensors(rows)[member], tensors(lengths.expand_as(rows))[member]
+                start = early[member] if lasso.projects_first else tensor
+                tensor.copy_(start - lasso.shrinkage(start, length)[0])
+            return project(rows)
+
+        def change(rows: Tensor, move: Tensor) -> Tensor | float:
+            return sum(
+                lasso.change(tensors(rows)[m], tensors(move)[m]) for m, lasso in lassos.items()
+            )
+
         own = None if part.rank_dim is None else constraints.get(part.index)
-        by_row = own is not None and len(constraints) == 1 and own.splits_along(1 - dim)
-        return RowSet(project, by_row, own is None or own.splits_along(dim))
+        by_row = not constraints or (
+            own is not None and len(constraints) == 1 and own.splits_along(1 - dim)
+        )
+        by_column = own is None or own.splits_along(dim)
+        for member, lasso in lassos.items():
+            is_factor = member == part.index and part.rank_dim is not None
+            by_row &= lasso.dims in ((), (dim,) if is_factor else ())
+            by_column &= not (is_factor and dim in lasso.dims)
+        return RowSet(proximal, by_row, by_column, lasso_change=change if lassos else None)
 
     def halved_around(self, point: Tensor) -> "RowSet":
         """The part of the set that is at most halfway from a point to its boundary."""
-        return replace(
-            self, project=lambda rows: point.lerp(self.project(point.lerp(rows, 2)), 0.5)
-        )
+
+        def proximal(rows: Tensor, lengths: Tensor | None) -> Tensor:
+            doubled = None if lengths is None else 2 * lengths
+            return point.lerp(self.proximal(point.lerp(rows, 2), doubled), 0.5)
+
+        return replace(self, proximal=proximal)
 
     def gradient_mapping(self, point: Tensor, gradient: Tensor, eta: Tensor) -> Tensor:
         if self.bounds is None:
-            return eta * (point - self.project(point - gradient / eta))
+            return eta * (point - self.proximal(point - gradient / eta, 1 / eta))
         # Clamping g itself loses no digits, however large η is.
         return gradient.clamp(eta * (point - self.bounds[1]), eta * (point - self.bounds[0]))
 
@@ -99,7 +133,7 @@ class FactorModel:
         self._basis = vectors / roots[:, None]
 
     def project(self, rows: Tensor) -> Tensor:
-        return self._set.project(rows) if self._set else rows
+        return self._set.proximal(rows, None) if self._set else rows
 
     def empties_a_column(self, rows: Tensor) -> bool:
         return bool((self._point.any(0) & ~self.project(rows).any(0)).any())
@@ -129,7 +163,8 @@ class FactorModel:
 
         def project(move: Tensor, curvature: Tensor = rho) -> Tensor:
             shrunk = curvature / (curvature + self._penalty)
-            return row_set.project(self._point.addcmul(move, shrunk)).sub_(self._point)
+            lengths = shrunk / curvature if row_set.lasso_change else None
+            return row_set.proximal(self._point.addcmul(move, shrunk), lengths).sub_(self._point)
 
         move, multipliers = admm.iterate(
             torch.zeros_like(self._point),
@@ -147,7 +182,9 @@ class FactorModel:
 
     def _reduction(self, move: Tensor, weights: Tensor) -> Tensor:
         bend = (move @ self._gram).mul_(weights).addcmul_(move, self._penalty)
-        return -self._gradient.add(bend, alpha=0.5).mul_(move).sum()
+        reduction = -self._gradient.add(bend, alpha=0.5).mul_(move).sum()
+        change = self._set and self._set.lasso_change
+        return reduction - change(self._point, move) if change else reduction
 
 
 def _solved(rows: Tensor, basis: Tensor, spectrum: Tensor) -> Tensor:

@@ -184,6 +184,8 @@ class FactorisationStep:
                 break
             momentum = min(TUNED.max_momentum, sweeps / (sweeps + 3))
             target = step.point.lerp(last.plain.get(index, step.point), -momentum)
+            if not self._feasible.lassos.keys().isdisjoint(part.members):
+                target = target.where(step.point != 0, 0)
             # Against a partner that is still random, a component may be best at 0, and stay there.
             if may_retreat and self._is_first_step and model.empties_a_column(target):
                 return self._update(part, is_cautious=True)
@@ -232,6 +234,9 @@ class FactorisationStep:
         left, right = (factor.views(layout, point)[0] for factor in last.factors)
         first, second = (self._penalties(factor)[0] for factor in last.factors)
         ratios = right.square().sum(0) / left.square().sum(0) * (second / first).nan_to_num(1, 0)
+        lassos = [self._feasible.lassos.get(factor.index) for factor in last.factors]
+        if lassos[0] and lassos[1]:
+            ratios = (lassos[1].c * right.abs().sum(0) / (lassos[0].c * left.abs().sum(0))).square()
         scale = ratios.where((ratios > 0) & ratios.isfinite(), 1) ** 0.25
         if scale.log().abs().max() < math.log(TUNED.imbalance):
             return
@@ -305,4 +310,4 @@ class FactorisationStep:
         if self._penalty is not None:
             pull = self._penalty * at
             gradient, square = gradient + pull, square + pull.dot(at)
-        return _Evaluation(at, 0.5 * float(square), gradient, lacking)
+        return _Evaluation(at, float(0.5 * square + self._feasible.lasso_at(at)), gradient, lacking)

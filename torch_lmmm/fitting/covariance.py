@@ -47,6 +47,11 @@ def _covariance(
     """s²(JᵀJ)⁻¹ over the entries that are free to move, and what the user should be warned of."""
     layout, rows, eps = linearization.layout, linearization.rows, linearization.eps
     caveats: list[str] = []
+    if linearization.feasible.lassos:
+        raise ValueError(
+            "covariance() cannot account for an l1_penalty, which both selects and shrinks. Use a "
+            "bootstrap, or fit the selected entries again without the penalty, on other data."
+        )
     if layout.size > MAX_DENSE_SIDE:
         raise ValueError(
             f"covariance() takes at most {MAX_DENSE_SIDE:,} parameters, and this problem has "

@@ -53,6 +53,7 @@ def check_convergence(linearization: Linearization, is_dense: bool, is_thorough:
 def _lacks_digits(at: Linearization) -> bool:
     """With a wider residual, J shows directions that the parameters are too coarse to follow."""
     is_small = at.layout.size <= SHARED.few_parameters and at.fits_dense and at.norm
+    is_small = is_small and not at.feasible.lassos
     if not (is_small and at.ranks.any(lambda: at.blocks.calls.is_wider)) or at.is_network:
         return False
     output = math.sqrt(at.curvature(at.point / at.norm, Need.NO).value)  # Over ‖F‖.
@@ -67,9 +68,9 @@ def _lacks_digits(at: Linearization) -> bool:
 def _gradient_check(linearization: Linearization, is_dense: bool) -> str | None:
     """With J's columns scaled to length 1, a gradient step must predict no reduction."""
     by_entry = is_dense or linearization.has_unlike_scales
-    columns, sets = column_norms(linearization, by_entry), linearization.feasible.constraints
+    columns, sets = column_norms(linearization, by_entry), linearization.feasible.tied_spans
     spans = linearization.layout.spans if linearization.is_network else []
-    spans = spans + [entry.span for entry in sets if not by_entry]
+    spans = spans + ([] if by_entry else sets)
     scale, unguarded = (pooled(columns, linearization, spans, wary) for wary in (True, False))
     allowed = _allowance(linearization, TUNED.predicted_noises)
     step = _GradientStep(linearization, scale, by_entry)
@@ -151,7 +152,7 @@ class _GradientStep:
         model = QuadraticModel(linearization, scale, by_entry)
         self._linearization, self._steps = linearization, model.steps
         self._move = move = model.steps.outer_projection(-model.gradient)
-        terms = [-model.gradient.dot(move), model.curvature(move, Need.NO).value]
+        terms = [-model.slope(move), model.curvature(move, Need.NO).value]
         self.slope, bend = torch.stack(terms).tolist()
         self.length = min(max(self.slope / bend, 0.0), 1.0) if bend > 0 else 1.0
         self.reduction = self.length * (self.slope - 0.5 * self.length * bend)
@@ -184,6 +185,8 @@ def examine(linearization: Linearization, is_dense: bool, allowance: float) -> F
     """A fall of the loss counts if it exceeds `allowance`."""
     feasible, size = linearization.feasible, linearization.layout.size
     ways: list[Callable[[Linearization, float], Finding]] = []
+    if feasible.lassos:
+        return _by_iteration(ThoroughAccelerated, linearization, allowance)
     if feasible.has_faces:
         ways.append(partial(_by_iteration, ThoroughConjugateGradient))
     if not feasible.is_box:
@@ -217,7 +220,7 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
 def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: float) -> Finding:
     feasible = linearization.feasible
     measured = column_norms(linearization, False, TUNED.check_probes)
-    columns, spans = pooled(measured, linearization, []), [c.span for c in feasible.constraints]
+    columns, spans = pooled(measured, linearization, []), feasible.tied_spans
     scale = pooled(columns, linearization, spans)
     for span in spans:  # A set can shrink an entry to next to nothing, and its column is no noise.
         columns[span] = pooled(measured, linearization, [], wary=False)[span]
@@ -257,6 +260,7 @@ def _climb(
     while (step := solver.solve(damping)).predicted_reduction > allowance:
         if not step.length_square:  # The reduction is the projection's rounding.
             break
+        omitted = 0.0
         if (point := solver.model.steps.point_at(step.direction)).isfinite().all():
             trial = linearization.try_point(point, keep_residual=solver.max_corrections > 0)
             trial = corrected(linearization, solver, step, damping, trial)
@@ -264,9 +268,10 @@ def _climb(
                 trial = without_plateau_moves(linearization, trial)
             if trial.change < -allowance / 2:
                 return trial
-        damping = TUNED.check_damping_growth * max(
-            damping, 2 * step.predicted_reduction / step.length_square
-        )
+            # A lasso has a slope even where J is flat, which only the loss's own curvature ends.
+            omitted = trial.change if solver.model.set.lassos and trial.change < math.inf else 0.0
+        bend = max(TUNED.check_damping_growth * step.predicted_reduction, omitted)
+        damping = max(TUNED.check_damping_growth * damping, 2 * bend / step.length_square)
         if not damping < 1 / solver.model.eps:
             return False
     return is_solved(step, damping)
@@ -295,9 +300,9 @@ def _is_minimiser(
     )
     enough += TUNED.gradient_ulps * (model.eps * norm(u * lengths) + projection_noise)
     for length in _LENGTHS:
-        move = model.steps.project(u - length * gradient) - u
+        move = model.steps.proximal(u - length * gradient, length) - u
         rest = (move.abs() + eps * size) / (length * lengths)
-        slack = float((gradient + move / length).dot(-move))
+        slack = float((gradient + move / length).dot(-move) - model.steps.lasso_change(u, move))
         if norm(rest) <= enough and slack <= allowance:
             return True
     return False
@@ -395,7 +400,7 @@ def stationarity(
 def _bounds_slope(linearization: Linearization, model: QuadraticModel, curvature: float) -> bool:
     """Inequality (67) of the paper."""
     steps = model.steps
-    point = steps.point_at(steps.project(model.gradient / -curvature))
+    point = steps.point_at(model.gradient_step(curvature)[0])
     moved = norm(steps.from_parameters(point - model.point))
     if moved <= linearization.layout.eps * norm(steps.origin):
         return True

@@ -43,6 +43,8 @@ def rescale(
         return last, False
     # Columns that differed grossly tend to change grossly too, so such a scale is kept up.
     force = not is_new or by_columns
+    # No dense solver stands behind a lasso, to mend what unlike columns cost.
+    force |= bool(linearization.feasible.lassos) and not linearization.is_network
     scale = _coarse_scale(column_norms(linearization, is_dense), linearization, kind, force)
     return replace(last, scale=scale), is_new
 
@@ -73,7 +75,7 @@ def column_norms(
 
 def is_uniform_on_sets(scale: Tensor | None, linearization: Linearization) -> bool:
     """Only then are the sets' Euclidean projections those of the scaled variables."""
-    spans = [constraint.span for constraint in linearization.feasible.constraints]
+    spans = linearization.feasible.tied_spans
     return scale is None or all(bool((scale[span] == scale[span.start]).all()) for span in spans)
 
 
@@ -102,8 +104,7 @@ def _coarse_scale(
     for which the model fails first.
     """
     tensors, layers = linearization.layout.spans, linearization.layers
-    sets = [constraint.span for constraint in linearization.feasible.constraints]
-    sets = [] if kind.is_dense else sets
+    sets = [] if kind.is_dense else linearization.feasible.tied_spans
     columns = pooled(columns, linearization, (tensors if layers or kind.is_dense else []) + sets)
     spans = [tensors[member] for layer in layers for member in layer.members]
     typical = _typical(columns)

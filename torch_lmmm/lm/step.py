@@ -191,7 +191,7 @@ class Iteration:
 
     def _search(self, model: QuadraticModel, state: State) -> tuple[Outcome, State]:
         linearization, options, tol = self._linearization, self._options, self._goal.tol
-        if not (linearization.norm and linearization.gradient_norm):
+        if not (linearization.norm and (linearization.gradient_norm or model.set.lassos)):
             return Outcome().failed("the gradient is zero"), state
         history = History(
             state.curvature or 1.0, state.previous, self._steps, state.age, state.solver_memory

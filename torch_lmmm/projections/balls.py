@@ -24,6 +24,9 @@ class _Ball(SliceSet):
         self.radius = number("radius", self.radius, at_least=0, infinite=True)
         super()._derive()
 
+    def _is_solid(self) -> bool:
+        return True
+
     def _rounded(self, point: Tensor, dtype: torch.dtype) -> Tensor:
         return rounded_within(point, -point.abs(), point.abs(), dtype)
 
@@ -53,6 +56,9 @@ class L2Ball(_Ball):
         tensor([[0.6000, 0.8000],
                 [0.0000, 0.5000]])
     """
+
+    def _projects_with_lasso(self, like: Tensor, dims: tuple[int, ...]) -> str | None:
+        return "after" if {dim % like.ndim for dim in self._dims(like)}.issuperset(dims) else None
 
     def _project_slices(self, slices: Tensor) -> Tensor:
         lengths = norms(slices, -1)

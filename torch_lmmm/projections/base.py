@@ -155,6 +155,14 @@ class ConvexSet(ABC):
         """If each slice is a simplex: its places in the flattened tensor as a row, and its sum."""
         return None
 
+    def _projects_with_lasso(self, like: Tensor, dims: tuple[int, ...]) -> str | None:
+        """Whether projecting "before" or "after" shrinking such groups is exact, if either is."""
+        return "after" if not dims and self._is_solid() else None
+
+    def _is_solid(self) -> bool:
+        """Whether a point stays in the set as any of its entries shrink toward 0."""
+        return False
+
     def _cone_within(self, radius: float) -> "ConvexSet | None":
         """If it is a box that only fixes signs within this distance of 0: the box of those."""
         return None

@@ -59,6 +59,8 @@ class Box(ConvexSet):
         coarse = min(low.dtype, high.dtype, key=lambda d: (not d.is_floating_point, d.itemsize))
         low, high = torch.broadcast_tensors(low.cpu().to(coarse), high.cpu().to(coarse))
         empty = (low > high) | (low == math.inf) | (high == -math.inf)
+        self._holds_zero = bool(((low <= 0) & (high >= 0)).all())
+        self._is_cone = fixes_signs(low, high, math.inf)
         if empty.any():
             raise ValueError(
                 f"The box is empty: no number lies between lower={float(low[empty][0])} and "
@@ -99,6 +101,12 @@ class Box(ConvexSet):
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return _spread(self.lower, like), _spread(self.upper, like)
+
+    def _projects_with_lasso(self, like: Tensor, dims: tuple[int, ...]) -> str | None:
+        return "after" if not dims else "before" if self._is_cone else None
+
+    def _is_solid(self) -> bool:
+        return self._holds_zero
 
     def _cone_within(self, radius: float) -> ConvexSet | None:
         lower, upper = (on_host(constant("", bound)) for bound in (self.lower, self.upper))

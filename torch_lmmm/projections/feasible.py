@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NewType
 
@@ -14,6 +14,7 @@ from ..core.layout import Layout, as_real
 from ..core.numerics import norm, norms, widest_dtype
 from .base import MAX_ROW_ENTRIES, ConvexSet, Projection, as_set
 from .polytope import Polytope
+from .sparsity import Lasso
 
 TRAINED = (
     "which is being trained. To keep one parameter below another, put both in one group with "
@@ -182,10 +183,16 @@ class FeasibleSet:
     """All boxes merged into one pair of bound vectors, and a list of the other constraints."""
 
     def __init__(
-        self, layout: Layout, runs: Sequence[tuple[range, Projection | None, int]]
+        self,
+        layout: Layout,
+        runs: Sequence[tuple[range, Projection | None, int]],
+        lassos: Mapping[int, Lasso] | None = None,
     ) -> None:
-        """Each run is one parameter or those under a `Joint`, with its set and its group."""
-        self.layout = layout
+        """Each run is one parameter or those under a `Joint`, with its set and its group.
+
+        `lassos` are by the tensors' places. They are here as they share the sets' proximal map.
+        """
+        self.layout, self.lassos = layout, lassos or {}
         self.bounds: tuple[Tensor, Tensor] | None = None
         self.bounded: set[int] = set()
         self.constraints: list[Constraint] = []
@@ -218,10 +225,25 @@ class FeasibleSet:
         constraints = [entry.around(point[entry.span]) for entry in self.constraints]
         if constraints == self.constraints:
             return self
-        local = FeasibleSet(self.layout, [])
+        local = FeasibleSet(self.layout, [], self.lassos)
         local.bounds, local.bounded = self.bounds, self.bounded
         local.constraints = constraints
         return local
+
+    def lasso_at(self, point: Tensor) -> Tensor | float:
+        """The value of all L1 and group penalties."""
+        spans = self.layout.spans
+        return sum(lasso.value(point[spans[index]]) for index, lasso in self.lassos.items())
+
+    def lasso_change(self, point: Tensor, move: Tensor) -> Tensor | float:
+        pairs = ((self.layout.spans[index], lasso) for index, lasso in self.lassos.items())
+        return sum(lasso.change(point[span], move[span]) for span, lasso in pairs)
+
+    @property
+    def tied_spans(self) -> list[slice]:
+        """Within each, the proximal map needs one scale for all entries."""
+        groups = [self.layout.spans[index] for index, lasso in self.lassos.items() if lasso.dims]
+        return [constraint.span for constraint in self.constraints] + groups
 
     def obey(self, deadline: Deadline) -> None:
         """From now on, projections that iterate check this deadline."""

@@ -83,6 +83,9 @@ class Intersection(ConvexSet):
     def _splits_along(self, tensor: Tensor, dim: int) -> bool:
         return all(as_set(s)._splits_along(tensor, dim) for s in self.sets)
 
+    def _is_solid(self) -> bool:
+        return all(as_set(member)._is_solid() for member in self.sets)
+
     def _row_count(self, like: Tensor) -> int | None:
         counts = [as_set(member)._row_count(like) for member in self.sets]
         return None if None in counts else sum(count or 0 for count in counts)

@@ -41,6 +41,9 @@ class Monotone(SliceSet):
         flag("increasing", self.increasing)
         super()._derive()
 
+    def _projects_with_lasso(self, like: Tensor, dims: tuple[int, ...]) -> str | None:
+        return None if dims else "before"
+
     def _project_slices(self, slices: Tensor) -> Tensor:
         return _isotonic(slices) if self.increasing else -_isotonic(-slices)
 

@@ -94,8 +94,7 @@ def _warn_of_feedback(linearization: Linearization, trial: Trial) -> bool:
     blocks = linearization.blocks
     blocks.calls.keep_effects()
     parts = linearization.ranks.gather(lambda: [blocks.next_norm(trial.point)], 1)
-    if linearization.penalty:
-        parts.append(linearization.penalty.compare(trial.point, linearization.unit))
+    parts += linearization.penalties_at(trial.point)
     norm = math.hypot(*(part[0] for part in parts))
     if not norm > math.sqrt(_NOTABLE_RISE) * trial.norm:
         return False

@@ -14,7 +14,7 @@ from .variables import Run
 _SAME_ON_ALL_RANKS = [
     ("which tensors are trainable", "Freeze the same ones on each."),
     ("the parameters' shapes or dtypes", "Build the same model and groups on each."),
-    ("LMMM's options, lr or l2_penalty", "Pass the same ones on each."),
+    ("LMMM's options, lr or penalties", "Pass the same ones on each."),
     ("the number of steps taken", "Load the optimizer's checkpoint on each."),
 ]
 
@@ -60,7 +60,12 @@ class Agreement:
             penalty = None if problem.penalty is None else float(problem.penalty.sum())
             kinds = [(tuple(t.shape), t.dtype) for t in tensors]
             rates = list(dict.fromkeys(problem.rates)), problem.weight_decay
-            return [problem.trainable, kinds, (options, penalty, rates), steps]
+            return [
+                problem.trainable,
+                kinds,
+                (options, penalty, problem.feasible.lassos, rates),
+                steps,
+            ]
 
         ranks.device = device
         ranks.require_equal(essentials, _SAME_ON_ALL_RANKS)

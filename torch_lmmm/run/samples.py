@@ -77,6 +77,7 @@ class Samples:
             self.rows, self.entries, self.differentiates, self.draws = facts
         if (penalty := self.problem.penalty) is not None:
             size = math.hypot(size, norm(penalty.sqrt() * point))
+        size = math.hypot(size, math.sqrt(2 * self.problem.feasible.lasso_at(point)))
         self._known.append(_Values(point, math.inf if math.isnan(size) else size, sketch))
         return self._known[-1]
 

@@ -139,7 +139,7 @@ class TestedStep:
     def _has_false_gradient(self) -> bool:
         """Whether the loss rises at first order where its gradient falls."""
         start = self._calls.point
-        if not float(self._gradient.dot(self._proposal - start)) < 0:
+        if not self._slope(self._proposal) < 0:
             return False
         trials = [self._try(self._shortened(self._proposal, t)) for t in _PROBE_LENGTHS]
         self._layout.write(start)
@@ -155,7 +155,7 @@ class TestedStep:
         pairs = []
         for slot, run in zip(slots.of(runs, self._deadline), runs, strict=True):
             parts = [next(gradients) for _ in run.members]
-            pairs.append((slot, slot.variable(run, slot.read({}), parts, is_penalised=True)))
+            pairs.append((slot, slot.variable(run, slot.read({}), parts, self._unit)))
         move = for_exact_products().run(
             lambda: take_step(state, [variable for _, variable in pairs], self._last.pace)
         )
@@ -179,11 +179,18 @@ class TestedStep:
             if math.isnan(trial.after):  # A loss may have something to say of its input.
                 self._ranks.any(lambda: any(self._calls.again(None, lambda _: False)))
             self._feasible.check_finite()
-            if not (slope := float(self._gradient.dot(point - start))) < 0:
+            if not (slope := self._slope(point)) < 0:
                 break  # The momentum leads uphill on this batch.
             point = self._shortened(point, _shortening(slope, trial.change))
         self._layout.write(start)
         return trials
+
+    def _slope(self, end: FeasiblePoint) -> float:
+        """Along a move. A penalty is convex, so its change bounds its slope."""
+        move = end - (start := self._calls.point)
+        return float(
+            self._gradient.dot(move) + self._feasible.lasso_change(start, move) / self._unit**2
+        )
 
     def _shortened(self, point: FeasiblePoint, share: float) -> FeasiblePoint:
         return self._feasible.retract(self._calls.point.lerp(point, share))
@@ -233,6 +240,12 @@ class TestedStep:
         if penalty is not None:
             old, new = self._calls.point / self._unit, point / self._unit
             before, after = before + old.dot(penalty * old), after + new.dot(penalty * new)
+        if self._feasible.lassos:
+            ends = self._calls.point, point
+            old, new = (
+                torch.as_tensor(2 * self._feasible.lasso_at(x) / self._unit**2) for x in ends
+            )
+            before, after = before + old, after + new
         return _Trial(*torch.stack([data, before, after, self._gradient_norm]).tolist())
 
     def _refuse(self) -> None:

@@ -1,6 +1,8 @@
 """The parameters as the stochastic step sees them: real tensors in float32 or float64."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,6 +12,7 @@ from ..core.deadline import Deadline
 from ..core.layout import Layout, as_real, check_parameter
 from ..projections.base import Projection, as_set
 from ..projections.feasible import Constraint, check_applies
+from ..projections.sparsity import Lasso
 from ..stochastic.state import Variable
 
 _HALVES = torch.bfloat16, torch.float16
@@ -25,6 +28,7 @@ class Member(NamedTuple):
     penalty: float
     rate: float
     weight_decay: float
+    lasso: Lasso | None
 
 
 class Run(NamedTuple):
@@ -93,15 +97,15 @@ class Slot:
         run: Run,
         value: Tensor,
         gradients: Sequence[Tensor | None],
-        is_penalised: bool = False,
+        unit: float | None = None,
     ) -> Variable:
-        """The penalty's gradient is added here, unless the gradients hold it already."""
+        """The penalty's gradient is added here, unless they are a residual's, over a unit²."""
         gradient = None
         if any(part is not None for part in gradients):
             pairs = zip(gradients, self._parameters, strict=True)
             gradient = _joined([torch.zeros_like(p) if g is None else _dense(g) for g, p in pairs])
             gradient = gradient if gradient.dtype == value.dtype else gradient.to(value.dtype)
-            penalties = [0.0] if is_penalised else [member.penalty for member in run.members]
+            penalties = [0.0] if unit else [member.penalty for member in run.members]
             if min(penalties) < max(penalties):
                 gradient = gradient.addcmul(self._layout.filled(penalties), value)
             elif penalties[0]:
@@ -112,14 +116,20 @@ class Slot:
                 gradient = as_real(self.constraint.set._tangential(*shaped)).view(value.shape)
         rate = min(member.rate for member in run.members)
         decay = min(member.weight_decay for member in run.members)
-        project = self._project if self.constraint else None
-        return Variable(
-            self.place, self._shapes, value, gradient, rate, decay, project, self._rounding
-        )
+        lasso, shrink = run.members[0].lasso, None
+        if lasso:
+            shrink = partial(self._shrink, replace(lasso, c=lasso.c / (unit or 1) ** 2))
+        project = self._project if self.constraint or lasso else None
+        arguments = value, gradient, rate, decay, project, self._rounding, shrink
+        return Variable(self.place, self._shapes, *arguments)
+
+    def _shrink(self, lasso: Lasso, point: Tensor, target: Tensor, length: Tensor) -> Tensor:
+        return lasso.proximal(target.reshape(-1), length, partial(self._project, point))
 
     def _project(self, point: Tensor, target: Tensor) -> Tensor:
         constraint, target = self.constraint, target.reshape(-1)
-        assert constraint
+        if constraint is None:
+            return target
         result = constraint.project(target)
         if not constraint.set._is_opaque:
             return result

@@ -83,10 +83,10 @@ class Stack:
         self,
         gradient: Tensor,
         weights: Tensor,
-        project: Callable[[Tensor], Tensor],
+        project: Callable[[Tensor, Tensor], Tensor],
         controls: Controls,
     ) -> tuple["Stack", Tensor]:
-        """The new state, and the new weights. ADMM's penalty ρ is the scale."""
+        """The new state and weights. ADMM's penalty ρ is the scale, which `project` gets too."""
         assert self.multipliers is not None
         momentum, pull, metric = self._observe(gradient, controls)
         length, least = controls.if_live(controls.length, 0.0), TUNED.least_scale / self.root
@@ -106,7 +106,7 @@ class Stack:
         unit = scale.maximum(size / TUNED.longest_direction)
         target = free.div_(unit).addcdiv_(self.multipliers, scale)
 
-        point = project(weights.addcmul(target, length, value=-1))
+        point = project(weights.addcmul(target, length, value=-1), scale)
         move = weights - point
         # A longer move is rounding, or comes from an edit of the weights. ADMM then starts anew.
         is_sound = norms(move) < length * (TUNED.stray_direction * self.root)

@@ -29,6 +29,8 @@ class Variable(NamedTuple):
     weight_decay: float
     project: Callable[[Tensor, Tensor], Tensor] | None  # A target, or failing that the start.
     rounding: float  # The share of its norm by which `project` may move a feasible point.
+    # In place of `project`, the proximal map of a length times a penalty.
+    shrink: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)

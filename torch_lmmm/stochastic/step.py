@@ -134,9 +134,8 @@ class _Batch:
         else:
             # Even without a gradient, as the weights or their set may have been edited.
             start = weights()
-            new, results = stack.held_step(
-                gradient, start, _projector(members, start, stack), controls
-            )
+            project = _projector(members, start, stack, controls, factor)
+            new, results = stack.held_step(gradient, start, project, controls)
             results = _unless_idle(results, start, members, controls)
             results = results if is_finite is None else results.where(is_finite, start)
             values, outputs = writes.held, writes.points
@@ -154,11 +153,20 @@ class _Batch:
 
 
 def _projector(
-    members: list[Variable | None], start: Tensor, stack: Stack
-) -> Callable[[Tensor], Tensor]:
-    def project(targets: Tensor) -> Tensor:
-        triples = zip(members, start.unbind(), targets.unbind(), strict=True)
-        return _stacked([v.project(w, x) if v and v.project else x for v, w, x in triples], stack)
+    members: list[Variable | None], start: Tensor, stack: Stack, controls: Controls, factor: Tensor
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """A penalty gets the gradient's `factor` too."""
+
+    def project(targets: Tensor, rho: Tensor) -> Tensor:
+        lengths = controls.length * factor / rho if any(v and v.shrink for v in members) else rho
+        results = []
+        for v, w, x, length in zip(members, start, targets, lengths, strict=True):
+            if v and v.shrink:
+                x = v.shrink(w, x, length)
+            elif v and v.project:
+                x = v.project(w, x)
+            results.append(x)
+        return _stacked(results, stack)
 
     return project
 

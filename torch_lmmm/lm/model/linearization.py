@@ -75,6 +75,7 @@ class Linearization:
     """F and J at the point that the parameters hold, over all row blocks and ranks.
 
     Values are in multiples of `unit`, a power of two near ‖F‖. They include the penalty's rows.
+    An L1 penalty has no rows: it counts in `norm` and in a trial, but not in `gradient`.
     """
 
     def __init__(self, blocks: RowBlocks, ranks: Ranks, penalty: Tensor | None = None) -> None:
@@ -110,6 +111,7 @@ class Linearization:
         check_trainable(sum(rows), any(varies))
         self.data_norm = math.hypot(*norms)
         self.norm = math.hypot(self.data_norm, self.penalty.norm if self.penalty else 0.0)
+        self.norm = math.hypot(self.norm, math.sqrt(2 * self.feasible.lasso_at(self.point)))
         self.unit = power_of_two(self.norm, layout.dtype)
         self.rows = int(sum(rows))
         self.block_rows = int(max(tallest))
@@ -221,6 +223,7 @@ class Linearization:
         spans = [constraint.span for constraint in self.feasible.constraints]
         if (
             not (spans and self.layout.size <= SHARED.few_parameters and self.fits_dense)
+            or self.feasible.lassos
             or self.is_network
         ):
             return False
@@ -380,6 +383,13 @@ class Linearization:
 
         self.counts.evaluations += 1
         parts = self.ranks.gather(compare, 2, shared=point)
-        parts += [self.penalty.compare(point, self.unit)] if self.penalty else []
-        norms, changes = zip(*parts, strict=True)
+        norms, changes = zip(*parts, *self.penalties_at(point), strict=True)
         return replace(own[0], norm=math.hypot(*norms), change=sum(changes))
+
+    def penalties_at(self, point: Tensor) -> list[tuple[float, float]]:
+        """For each kind: the root of twice its value, and its change over unit²."""
+        parts = [self.penalty.compare(point, self.unit)] if self.penalty else []
+        if self.feasible.lassos:
+            change = float(self.feasible.lasso_change(self.point, point - self.point))
+            parts.append((math.sqrt(2 * self.feasible.lasso_at(point)), change / self.unit**2))
+        return parts

@@ -176,9 +176,14 @@ class QuadraticModel:
         plain = self._linearization.curvature(self._over_scale(u).to(self.set.layout.dtype), need)
         return Curvature(plain.value.to(u), lambda: self._over_scale(plain.product().to(u)))
 
+    def slope(self, u: Tensor) -> Tensor:
+        """g·u, and the change of any L1 penalty."""
+        slope = self.gradient.dot(u)
+        return slope + self.steps.lasso_change(0 * u, u) if self.set.lassos else slope
+
     def evaluate(self, u: Tensor, metric: Tensor, damping: float, iterations: int) -> Step:
         """The value of a feasible step, at the cost of one product. `metric` is Du."""
-        terms = [self.gradient.dot(u), self.curvature(u, Need.NO).value, u.dot(metric)]
+        terms = [self.slope(u), self.curvature(u, Need.NO).value, u.dot(metric)]
         slope, bend, length_square = torch.stack(terms).tolist()
         if math.isnan(bend) and math.isfinite(length_square):
             raise nan_product_error()
@@ -203,8 +208,8 @@ class QuadraticModel:
 
     def gradient_step(self, eta: float) -> tuple[Tensor, float, float]:
         """The projected gradient step of length 1/η, its slope g·u, and ‖u‖²."""
-        move = self.steps.project(self.gradient / -eta)
-        slope, length_square = torch.stack([self.gradient.dot(move), move.dot(move)]).tolist()
+        move = self.steps.proximal(self.gradient / -eta, 1 / eta)
+        slope, length_square = torch.stack([self.slope(move), move.dot(move)]).tolist()
         return move, slope, length_square
 
     def gradient_curvature(self) -> float:
@@ -225,12 +230,16 @@ class QuadraticModel:
 
     def stationarity(self, curvature: float) -> float:
         """The norm of the gradient mapping η(x − proj(x − g/η)), in the user's units."""
-        if self.set.is_free:
+        if self.set.lassos:
+            eta = min(curvature, self.eps**-2)
+            mapping = eta * self.steps.proximal(self.gradient / -eta, 1 / eta)
+        elif self.set.is_free:
             return self._linearization.gradient_norm * self.steps.unit
-        mapping = self._box_mapping(curvature).clone()
-        for constraint in self.set.constraints:
-            descent = self.gradient[constraint.span] / -curvature
-            mapping[constraint.span] = -curvature * self.steps.project_onto(constraint, descent)
+        else:
+            mapping = self._box_mapping(curvature).clone()
+            for constraint in self.set.constraints:
+                descent = self.gradient[constraint.span] / -curvature
+                mapping[constraint.span] = -curvature * self.steps.project_onto(constraint, descent)
         return norm(mapping if self._scale is None else mapping * self._scale) * self.steps.unit
 
 

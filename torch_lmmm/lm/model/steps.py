@@ -17,6 +17,7 @@ from ...projections.quadratic_program import (
     Program,
     Quadratic,
 )
+from ...projections.sparsity import Lasso
 from ..tuning import TUNED
 
 
@@ -66,9 +67,39 @@ class FeasibleSteps:
             u[constraint.span] = self.project_onto(constraint, u[constraint.span])
         return u
 
+    def proximal(self, u: Tensor, length: float) -> Tensor:
+        """The feasible step that minimises ½‖· − u‖² plus `length` times the L1 penalties."""
+        if not (lassos := self._lassos):
+            return self.project(u)
+        early = self.project(u) if any(lasso.projects_first for _, lasso, _ in lassos) else u
+        u, is_zero = u.clone(), torch.zeros_like(u, dtype=torch.bool)
+        for span, lasso, weights in lassos:
+            own = (early if lasso.projects_first else u)[span]
+            pull, is_zero[span] = lasso.shrinkage(own - self.origin[span], length * weights)
+            u[span] = own - pull
+        # Rounding must not move a zero, though a bound may.
+        u = self.project(u).where(~is_zero, self.origin)
+        return u if self.bounds is None else u.clamp(*self.bounds)
+
+    def lasso_change(self, u: Tensor, move: Tensor) -> Tensor | float:
+        """Over unit², on the way from one step to another."""
+        return sum(
+            lasso.change(u[span] - self.origin[span], move[span], weights)
+            for span, lasso, weights in self._lassos
+        )
+
+    @cached_property
+    def _lassos(self) -> list[tuple[slice, Lasso, Tensor | float]]:
+        """With the weights that make their value one of the model."""
+        pairs = ((self.set.layout.spans[index], lasso) for index, lasso in self.set.lassos.items())
+        return [
+            (span, lasso, 1 / self.unit / (1 if self.scale is None else self.scale[span]))
+            for span, lasso in pairs
+        ]
+
     def outer_projection(self, u: Tensor) -> Tensor:
         """The nearest point of some convex set that holds all feasible steps."""
-        return self.project(u)
+        return self.proximal(u, 1.0)
 
     def project_onto(self, constraint: Constraint, u: Tensor) -> Tensor:
         """Project one constraint's stretch of a step."""
@@ -89,6 +120,8 @@ class FeasibleSteps:
     def point_at(self, u: Tensor) -> FeasiblePoint:
         """The feasible point that a step leads to. Entries that reach a bound equal it exactly."""
         point = self.point + self.to_parameters(u)
+        for span, *_ in self._lassos:
+            point[span].masked_fill_(u[span] == self.origin[span], 0)
         if self.bounds is not None and self.set.bounds is not None:
             point = torch.where(u <= self.bounds[0], self.set.bounds[0], point)
             point = torch.where(u >= self.bounds[1], self.set.bounds[1], point)

@@ -44,7 +44,7 @@ class Plain(Solver):
             theta = math.sqrt(damping / eta) if self.accelerated else 1.0
             momentum = theta * (1 - previous_theta) / (previous_theta * (1 + theta))
             base = current.beyond(previous, momentum)
-            step = model.steps.project(base.step.add(base.gradient, alpha=-1 / eta))
+            step = model.steps.proximal(base.step.add(base.gradient, alpha=-1 / eta), 1 / eta)
             move = step - base.step
             curvature = model.curvature(move)
             # The gradient at the new step need not be known to find the change of the model.
@@ -61,6 +61,8 @@ class Plain(Solver):
                 eta *= TUNED.curvature_increase
                 continue
             change = slope + 0.5 * (bend + new_slope + old_slope)
+            if model.set.lassos:
+                change += float(model.steps.lasso_change(current.step, step - current.step))
             if abs(change) <= self._projection_noise:
                 # The projection's optimality gives a bound on the change that nothing cancels in.
                 change = 0.5 * (bend - new_slope + old_slope) - eta * (length_square + overlap)

@@ -147,6 +147,7 @@ class SolverKind:
     is_dense: bool = False  # Whether it factorises J, and so gives each entry a scale of its own.
     in_subspace: bool = False  # Whether it does so only in a subspace, which "auto" alone picks.
     takes_scale: bool = True
+    takes_lassos: bool = False  # Whether it needs nothing of a set but its proximal map.
     first_curvature: float | None = None  # η₀, if it is not to be measured.
 
     @property
@@ -174,9 +175,9 @@ SOLVERS = (
     SolverKind("active-set", Direct, lambda s: s.is_linear, dense_pays, is_dense=True),
     SolverKind("cutting-planes", Direct, pays=cutting_pays, is_dense=True),
     SolverKind("projected-cg", _cg, pays=lambda m, _: m.set.has_faces or bool(m.layers)),
-    SolverKind("apg", gradient.Accelerated),
+    SolverKind("apg", gradient.Accelerated, takes_lassos=True),
     SolverKind("direct", Direct, lambda s: s.is_linear, is_dense=True),
-    SolverKind("pg", gradient.Plain),
+    SolverKind("pg", gradient.Plain, takes_lassos=True),
     SolverKind("custom", Custom, takes_scale=False),
 )
 _PUBLISHED = {"apg": gradient.Algorithm3, "pg": gradient.Algorithm1, "custom": Custom}
@@ -202,6 +203,10 @@ def choose_solver(
 ) -> SolverKind:
     """`situation` tells how the previous solver has fared."""
     able = [kind for kind in solvers if kind.handles(model.set)]
+    if model.set.lassos:
+        able = [kind for kind in able if kind.takes_lassos]
+        if name not in ("auto", *(kind.name for kind in able)):
+            raise ValueError(f"solver={name!r} cannot take an l1_penalty. Use 'auto' or 'apg'.")
     if name == "auto":
         now = replace(situation, has_previous=any(kind.name == previous for kind in able))
         return next(k for k in able if k.pays(model, replace(now, is_previous=k.name == previous)))
