@@ -24,12 +24,18 @@ HELD_OUT = 0.1  # Of the known entries.
 
 
 def factorise(
-    matrix: Tensor, rank: int, ridge: float, has_floor: bool, max_time: float, is_final: bool = True
+    matrix: Tensor,
+    rank: int,
+    l1: float,
+    ridge: float,
+    has_floor: bool,
+    max_time: float,
+    is_final: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """NaN marks a missing entry. A ridge keeps the factors from fitting the gaps wildly."""
     if has_floor:
         floor = matrix.nan_to_num(torch.inf).amin(0, keepdim=True).nan_to_num(posinf=0)
-        left, right = factorise(matrix - floor, rank - 1, ridge, False, max_time, is_final)
+        left, right = factorise(matrix - floor, rank - 1, l1, ridge, False, max_time, is_final)
         return torch.cat([left, torch.ones_like(left[:, :1])], 1), torch.cat([right, floor])
     known = ~matrix.isnan()
     mask, target = known.to(matrix.dtype), matrix.nan_to_num()  # 0 × NaN would still be NaN.
@@ -37,13 +43,17 @@ def factorise(
     size = (typical / rank).sqrt()
     left = (size * torch.rand(len(matrix), rank).to(matrix)).requires_grad_()
     right = (size * torch.rand(rank, matrix.shape[1]).to(matrix)).requires_grad_()
-    optimizer = LMMM([left, right], projection=NonNegative(), l2_penalty=ridge * float(typical))
+    # These powers make both penalties independent of the matrix's unit.
+    penalties = {"l1_penalty": l1 * float(typical) ** 1.5, "l2_penalty": ridge * float(typical)}
+    optimizer = LMMM([left, right], projection=NonNegative(), **penalties)
     result = optimizer.minimize(
         lambda: mask * (left @ right - target), max_time=max_time, progress=is_final
     )
     if is_final:
         error = rms((left @ right - matrix)[known])
         print(f"{result.status} after {result.steps} steps; RMS error on known entries {error:.4g}")
+        shares = [(factor == 0).float().mean() for factor in (left, right)]
+        print(f"{shares[0]:.0%} of W and {shares[1]:.0%} of H are 0")
     return left.detach(), right.detach()
 
 
@@ -58,7 +68,9 @@ def column_scales(matrix: Tensor) -> Tensor:
     return scales.where(scales > 0, 1)
 
 
-def validate(matrix: Tensor, rank: int, settings: list[Setting], seconds: float) -> Setting:
+def validate(
+    matrix: Tensor, rank: int, l1: float, settings: list[Setting], seconds: float
+) -> Setting:
     """The setting that best predicts some known entries, which are hidden for that."""
     hidden = ~matrix.isnan() & (torch.rand(matrix.shape) < HELD_OUT).to(matrix.device)
     rest = ~matrix.isnan() & ~hidden
@@ -67,7 +79,7 @@ def validate(matrix: Tensor, rank: int, settings: list[Setting], seconds: float)
         print("too few entries to hold any out")
         return settings[0]
     given = matrix.masked_fill(hidden, torch.nan)
-    fits = (factorise(given, rank, *one, seconds / len(settings), False) for one in settings)
+    fits = (factorise(given, rank, l1, *one, seconds / len(settings), False) for one in settings)
     errors = [rms((left @ right - matrix)[hidden]) for left, right in fits]
     error, (ridge, has_floor) = min(zip(errors, settings, strict=True))
     baseline = rms((given.nanmean(0) - matrix)[hidden])
@@ -161,6 +173,7 @@ def main() -> None:
     parser.add_argument("--rank", type=positive_int, help="default: 32 for digits, else up to 10")
     parser.add_argument("--observed", type=positive_float, default=0.5, help="share not hidden")
     parser.add_argument("--ridge", type=float, help="default: 10 for digits; for a file, the best")
+    parser.add_argument("--l1", type=positive_float, default=0, help="makes the factors sparser")
     text = "whether to fit a file's columns in units of their standard deviations"
     parser.add_argument("--scale", action=argparse.BooleanOptionalAction, default=True, help=text)
     for flag, meaning in (("--header", "row"), ("--labels", "column")):
@@ -198,8 +211,8 @@ def main() -> None:
         settings, seconds = [setting], seconds / 2
         if args.ridge is None and gaps.any():
             settings = [(ridge, has_floor) for ridge, has_floor in SETTINGS if rank > has_floor]
-        setting = validate(matrix / scales, rank, settings, seconds)
-    left, right = factorise(matrix / scales, rank, *setting, seconds)
+        setting = validate(matrix / scales, rank, args.l1, settings, seconds)
+    left, right = factorise(matrix / scales, rank, args.l1, *setting, seconds)
     right = right * scales
     filled = torch.where(gaps, left @ right, matrix)
 

@@ -302,6 +302,16 @@ def test_nmf_fills_a_real_table_better_than_its_means(run, tmp_path):
     assert np.linalg.norm(ours) < 0.95 * np.linalg.norm(means) and abs(ours[~hidden]).max() < 1e-12
 
 
+def test_nmf_makes_sparser_factors_in_any_unit(run, tmp_path):
+    def zeros(unit, *flags):
+        pd.DataFrame(unit * matrix.numpy()).to_csv(tmp_path / "table.csv")
+        run("nmf", tmp_path / "table.csv", "--rank", 2, "--no-scale", "--max-time", 2, *flags)
+        return (pd.read_csv(tmp_path / "nmf_W.csv", index_col=0) == 0).sum(axis=None)
+
+    matrix = torch.rand(20, 2).pow(4) @ torch.tensor([[1.0, 2, 0.1, 0.2], [0.1, 0.3, 2, 1]])
+    assert zeros(1) < zeros(1, "--l1", 2) == zeros(1024, "--l1", 2) < 40
+
+
 def test_nmf_takes_the_flags_for_a_file(run, tmp_path):
     (path := tmp_path / "matrix.csv").write_bytes("a,n,m,b\n1,ż,7,2\n2,y,4,4\n3".encode("cp1250"))
     with pytest.raises(SystemExit, match="matrix.csv: line 4"):
