@@ -176,8 +176,10 @@ class Tracer(TorchFunctionMode):
                 trace.results.append(weakref.ref(result))
         if isinstance(output, Tensor):
             self._note(output, args)
-            if output.ndim > 1 or not is_plain or name in LAYER_FUNCTIONS:
-                self._recognise(func, name, args, kwargs, output)
+        if name in LAYER_FUNCTIONS or (
+            isinstance(output, Tensor) and (output.ndim > 1 or not is_plain)
+        ):
+            self._recognise(func, name, args, kwargs, output)
         return output
 
     def _recognise(
