@@ -34,9 +34,9 @@ def check_convergence(linearization: Linearization, is_dense: bool, is_thorough:
     """Unless it `is_thorough`, it can only show that the point is no solution."""
     nearly_all = TUNED.explained_share * linearization.loss
     is_exact = not linearization.norm or linearization.noise_level.explained_by_few >= nearly_all
-    is_exact = is_exact or linearization.is_all_rounding
     if not is_exact and (reason := _gradient_check(linearization, is_dense)):
         return Check(reason)
+    is_exact = is_exact or linearization.is_all_rounding
     if is_thorough and (name := linearization.feasible.left_behind(linearization.point)):
         return Check(f"the set of {name} has moved. It must not depend on trained parameters")
     if is_thorough and _lacks_digits(linearization):
@@ -73,6 +73,8 @@ def _gradient_check(linearization: Linearization, is_dense: bool) -> str | None:
     spans = spans + ([] if by_entry else sets)
     scale, unguarded = (pooled(columns, linearization, spans, wary) for wary in (True, False))
     allowed = _allowance(linearization, TUNED.predicted_noises)
+    if linearization.is_all_rounding:
+        return _plateau_check(linearization, columns, allowed)
     step = _GradientStep(linearization, scale, by_entry)
     if not (
         step.reduction <= allowed or is_minimum_by_curvature(step.change_at, step.slope, allowed)
