@@ -171,6 +171,8 @@ def test_calls_within_torch_compile(method):
         torch.manual_seed(0)
         model, x, y = regression(3, 1)
         optimizer = LMMM(model.parameters())
+        if method == "covariance":
+            optimizer.minimize(lambda: model(x) - y)
         wrap(lambda: (x.sin(), getattr(optimizer, method)(lambda: model(x) - y)))()
         return flat(model.parameters())
 

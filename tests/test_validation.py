@@ -27,6 +27,7 @@ def scripted(*scores):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The validation score is nan")
 @pytest.mark.parametrize(
     ("scores", "options", "best", "status"),
     [

@@ -11,12 +11,17 @@ from torch_lmmm import L1Ball, L2Ball, NonNegative, NuclearBall, Simplex
 from torch_lmmm.factorisation.model import FactorModel, RowSet, gram_matrix
 from torch_lmmm.factorisation.tuning import TUNED
 
+
+def held_in(own, *splits):
+    return RowSet(lambda rows, _: own(rows), *splits)
+
+
 SETS = [
-    RowSet(NonNegative()),
-    RowSet(Simplex(dim=1), True, False),
-    RowSet(L2Ball(1, dim=0), False, True),
-    RowSet(L1Ball(3), False, False),
-    RowSet(NuclearBall(2), False, False),
+    held_in(NonNegative()),
+    held_in(Simplex(dim=1), True, False),
+    held_in(L2Ball(1, dim=0), False, True),
+    held_in(L1Ball(3), False, False),
+    held_in(NuclearBall(2), False, False),
 ]
 
 
@@ -34,7 +39,7 @@ def random_model(row_set, spread, penalty):
     other = torch.rand(9, 4).double() * spread ** torch.rand(4).double()
     gram, weights = other.T @ other, spread ** torch.rand(6, 1).double()
     point, gradient = torch.randn(2, 6, 4).double()
-    point = row_set.project(point) if row_set else point
+    point = row_set.proximal(point, None) if row_set else point
     hessian = torch.block_diag(*(w * gram for w in weights)) + penalty * torch.eye(24)
     model = FactorModel(point, gradient, gram, torch.full((4,), penalty).double(), row_set)
     return model, point, gradient, weights, hessian
@@ -51,9 +56,9 @@ def test_a_step_is_feasible_and_gains_what_it_says_and_no_less_than_a_short_grad
         return float(-gradient.flatten() @ move - 0.5 * move @ hessian @ move)
 
     step = model.step(weights, 1e3 * torch.randn_like(point) if has_wrong_multipliers else None)
-    torch.testing.assert_close(row_set.project(step.point), step.point)
+    torch.testing.assert_close(row_set.proximal(step.point, None), step.point)
     assert step.predicted_reduction == pytest.approx(reduction(step.point))
-    short = row_set.project(point - gradient / (8 * torch.linalg.eigvalsh(hessian)[-1]))
+    short = row_set.proximal(point - gradient / (8 * torch.linalg.eigvalsh(hessian)[-1]), None)
     assert step.predicted_reduction >= 0.5 * reduction(short) > 0
 
 
