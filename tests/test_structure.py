@@ -11,7 +11,7 @@ from support import ROOT
 
 PACKAGE = ROOT / "torch_lmmm"
 ORDER = """__init__ fits optimizer groups checkpoint fitting run lm factorisation stochastic options
-jacobian closure projections losses records core""".split()  # noqa: SIM905
+jacobian closure projections losses outputs records core""".split()  # noqa: SIM905
 KINDS = {"lm", "factorisation", "stochastic"}
 
 

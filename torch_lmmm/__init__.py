@@ -5,6 +5,7 @@ from .core.statuses import Status
 from .fits import least_squares
 from .lm.model.quadratic import Subproblem
 from .optimizer import LMMM
+from .outputs import at_least, at_most, equal_to
 from .projections.affine import Affine, Halfspace, Polyhedron
 from .projections.balls import L1Ball, L2Ball, Simplex
 from .projections.box import Box, NonNegative
@@ -41,6 +42,9 @@ __all__ = [
     "Status",
     "StepRecord",
     "Subproblem",
+    "at_least",
+    "at_most",
+    "equal_to",
     "least_squares",
     "losses",
 ]

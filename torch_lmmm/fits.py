@@ -28,6 +28,8 @@ class _Found(NamedTuple):
     steps: Tensor
     status: Status | tuple[Status, ...]
     covariance: Callable[[bool], tuple[Tensor, list[str]]]
+    violation: float = 0.0
+    multipliers: tuple[Tensor, ...] = ()
 
 
 @torch.compiler.disable
@@ -49,7 +51,8 @@ def least_squares(
 
     Args:
         fn: Returns the residual, in any form that a closure of `LMMM` may. In a batch it is called
-            under `torch.vmap`, so write it for one fit.
+            under `torch.vmap`, so write it for one fit. A single fit may also return constraints
+            such as `at_most`, and then has neither gradients nor a covariance.
         x0: The start, as one float32 or float64 tensor. It is not changed.
         args: Further arguments of `fn`, such as the data.
         projection: A set or a projection function for x. A batch takes only a `Simplex`, whose
@@ -108,7 +111,13 @@ def least_squares(
 def _answer(family: Family, found: _Found, bounds: BoundsOf | None) -> Fit:
     solutions = found.solutions
     x, loss = solutions.x, solutions.loss
-    if torch.is_grad_enabled() and family.count:
+    if torch.is_grad_enabled() and found.multipliers:
+        if bounds or family.uses_other_gradients(x[:, 0].reshape(family.shape)):
+            raise ValueError(
+                "A fit with constraints on outputs is not differentiable, and its data or bounds "
+                "require grad. Detach them, or fit under torch.no_grad()."
+            )
+    elif torch.is_grad_enabled() and family.count:
         x, loss = connected(family, solutions, bounds)
     x = x.T.reshape(family.count, *family.shape)
     # Copies, so that the user may write to them.
@@ -117,7 +126,9 @@ def _answer(family: Family, found: _Found, bounds: BoundsOf | None) -> Fit:
         for t in (x, loss, solutions.success, found.steps)
     )
     x, loss, success, steps = (t if family.is_batched else t[0] for t in fields)
-    return Fit(x, loss, success, steps, found.status, found.covariance)
+    return Fit(
+        x, loss, success, steps, found.status, found.covariance, found.violation, found.multipliers
+    )
 
 
 def _check(fn: object, x0: object, args: object, projection: object) -> None:
@@ -176,7 +187,9 @@ def _single(
         feasible=None if feasible.is_box else feasible,
     )
     steps = point.new_full((1,), sum(r.accepted for r in result.history), dtype=torch.int64)
-    return _Found(solutions, steps, result.status, covariance_later)
+    return _Found(
+        solutions, steps, result.status, covariance_later, result.violation, result.multipliers
+    )
 
 
 def _many(

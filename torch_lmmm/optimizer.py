@@ -18,7 +18,7 @@ from torch.optim.optimizer import (
 from torch.utils.hooks import RemovableHandle
 
 from . import checkpoint
-from .closure.residual import Closure, ClosureError, as_closures
+from .closure.residual import Closure, ClosureError, HasOutputConstraints, as_closures
 from .core.arguments import flag
 from .core.ranks import Ranks
 from .fitting.covariance import covariance
@@ -40,6 +40,7 @@ from .projections.sparsity import GroupLasso
 from .records import Result, StepRecord
 from .run.feedback import refuse_dropped_batches
 from .run.gradients import GradientSteps
+from .run.lagrangian import Lagrangian
 from .run.minimization import Minimization
 from .run.problem import Problem
 from .run.stepper import Stepper
@@ -335,7 +336,8 @@ class LMMM(Optimizer):
         Args:
             closure: Takes no argument, and returns the residual F: a tensor, or a tuple, list or
                 dict of tensors. It must not call `backward`, and is called several times. A list of
-                closures gives one residual in row blocks, which saves memory.
+                closures gives one residual in row blocks, which saves memory. Beside its residuals,
+                a closure may return constraints from `at_most`, `at_least` and `equal_to`.
             max_steps: The most steps. The default is 1000, or no limit if `max_time` is given.
             max_time: The most seconds. A step that overruns this by 5%, and by at least 0.5 s, is
                 undone, but a factorisation step keeps its updates so far. One call of the closure,
@@ -381,6 +383,9 @@ class LMMM(Optimizer):
             chained,
         )
 
+        def reread(last: Problem) -> Problem:
+            return self._describe(last.closures)
+
         def step() -> None:
             self._runs.append(run)
             try:
@@ -390,7 +395,12 @@ class LMMM(Optimizer):
                 self._runs.pop()
 
         try:
-            return run.run(step, lambda last: self._describe(last.closures), progress)
+            try:
+                return run.run(step, reread, progress)
+            except HasOutputConstraints:
+                pass
+            run = Lagrangian.of(run)
+            return run.run(step, reread, progress)
         finally:
             torch.autograd.graph.increment_version(run.problem.feasible.layout.parameters)
 

@@ -86,6 +86,10 @@ class Result:
         stationarity: The norm of the projected gradient at the parameters. It is NaN if `max_time`
             left no time for it.
         history: The record of each step.
+        violation: The largest violation of a constraint on outputs, in its value's own units.
+        multipliers: A tensor for each such constraint, in the order in which they were returned.
+            An entry is the fall of the loss for each unit by which its limit is loosened, or its
+            target raised. They are estimates until the run has converged.
 
     Examples:
         >>> x = torch.ones(1, requires_grad=True)
@@ -99,6 +103,8 @@ class Result:
     message: str
     stationarity: float
     history: tuple[StepRecord, ...] = field(repr=False)
+    violation: float = 0.0
+    multipliers: tuple[Tensor, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def success(self) -> bool:
@@ -124,6 +130,8 @@ class Fit:
         success: Whether the fit has converged, as a boolean tensor that can serve as a mask.
         steps: How many steps were accepted.
         status: Why the fit ended. In a batch it is a tuple, which `collections.Counter` can count.
+        violation: As in `Result`. It is 0 in a batch, which takes no constraints on outputs.
+        multipliers: As in `Result`.
 
     Examples:
         >>> fit = least_squares(lambda x: x**2 - 9, torch.ones(1))
@@ -137,6 +145,8 @@ class Fit:
     steps: Tensor
     status: statuses.Status | tuple[statuses.Status, ...] = field(repr=False)
     _covariance: Callable[[bool], tuple[Tensor, list[str]]] | None = field(default=None, repr=False)
+    violation: float = 0.0
+    multipliers: tuple[Tensor, ...] = field(default=(), repr=False)
 
     def covariance(self, *, absolute_sigma: bool = False) -> Tensor:
         """The covariance of x, by the same rules as `LMMM.covariance`.

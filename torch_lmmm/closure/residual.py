@@ -1,12 +1,13 @@
 """What a closure may return, and what to tell the user when it returns something else."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..core.deadline import is_from_check
+from ..outputs import OutputConstraint, leaves_of
 
 T = TypeVar("T")
 Closure = Callable[[], Any]
@@ -35,6 +36,16 @@ class NotTwiceDifferentiable(ClosureError):
 
 class NotFinite(ClosureError):
     """A derivative is NaN, which cutting singular entries may cure."""
+
+
+class HasOutputConstraints(ClosureError):
+    """Only `minimize` can go on from here."""
+
+
+class Hinged(list[Tensor]):
+    """A closure's terms, whose last `rows` entries count only where they are above 0."""
+
+    rows = 0
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -95,14 +106,17 @@ def joined(parts: list[Tensor], dtype: torch.dtype, device: torch.device) -> Ten
 
 
 def tensors_in(output: object) -> Iterator[Tensor]:
-    if isinstance(output, Tensor):
-        yield output
-    elif isinstance(output, Mapping | list | tuple):
-        for part in output.values() if isinstance(output, Mapping) else output:
-            yield from tensors_in(part)
-    else:
-        got = "None" if output is None else f"a {type(output).__name__}"
-        raise ClosureError(f"The closure returned {got}. {WHAT_A_CLOSURE_IS}")
+    for leaf in leaves_of(output):
+        if isinstance(leaf, OutputConstraint):
+            raise HasOutputConstraints(
+                f"The closure returned a constraint, {leaf.name}, which only minimize and a single "
+                "least_squares take. For step, a batch of fits, error bars or gradients through a "
+                "fit, write it as a projection, or as a residual with a weight."
+            )
+        if not isinstance(leaf, Tensor):
+            got = "None" if leaf is None else f"a {type(leaf).__name__}"
+            raise ClosureError(f"The closure returned {got}. {WHAT_A_CLOSURE_IS}")
+        yield leaf
 
 
 def check_trainable(rows: float, varies: bool) -> None:

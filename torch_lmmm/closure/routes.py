@@ -5,11 +5,12 @@ which is linear. Where that cannot be done, J is formed row by row.
 """
 
 import contextlib
+import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from . import nodes
 from .residual import (
     Closure,
     ClosureError,
+    Hinged,
     NotTwiceDifferentiable,
     flat_terms,
     is_out_of_memory,
@@ -49,6 +51,8 @@ class Graph(ABC):
     can_move = False
     keeps_graph = True  # Otherwise it serves one backward pass.
     is_constant = False  # Whether the residual depends on no parameter.
+    hinged_rows = 0
+    active: Tensor | None = None  # If some rows are hinged: False for those that are cut to 0.
 
     def __init__(
         self, closure: Closure, layout: Layout, care: Care, earlier: SideEffects | None = None
@@ -65,6 +69,22 @@ class Graph(ABC):
         except BaseException:
             self.trace.effects.undo()
             raise
+        self.uncut = self.residual
+        if self.hinged_rows:
+            self.active = ~(self.uncut <= 0)
+            self.active[: -self.hinged_rows] = True
+            self.residual = self._cut(self.uncut)
+
+    def _cut(self, rows: Tensor) -> Tensor:
+        return rows if self.active is None else rows.where(self.active, 0)
+
+    def without_cut(self) -> Self:
+        """The same graph with all rows active. Its J keeps one pattern from step to step."""
+        if self.active is None:
+            return self
+        twin = copy.copy(self)
+        twin.residual, twin.active = self.uncut, None
+        return twin
 
     @abstractmethod
     def _evaluate(self, closure: Closure) -> None: ...
@@ -103,13 +123,13 @@ class Graph(ABC):
 
     def jvp(self, u: Tensor) -> Tensor:
         image = self._linearized[1](self.layout.unflatten(u))
-        if not self.trace.care.cuts_singular_entries:
-            return image
-        shrunk = self._linearized[1](self.layout.unflatten(u * _SHRINK))
-        return torch.where(image.isfinite(), image, shrunk / _SHRINK)
+        if self.trace.care.cuts_singular_entries:
+            shrunk = self._linearized[1](self.layout.unflatten(u * _SHRINK))
+            image = torch.where(image.isfinite(), image, shrunk / _SHRINK)
+        return self._cut(image)
 
     def vjp(self, v: Tensor) -> Tensor:
-        return self.layout.flatten(self._pull(v))
+        return self.layout.flatten(self._pull(self._cut(v)))
 
     def shrink(self) -> None:  # noqa: B027
         """Give up what only speeds up Ju, if that takes much memory."""
@@ -138,10 +158,14 @@ class Graph(ABC):
         for call in self.trace.layers:
             call.listening = True
         try:
-            return self.layout.flatten(self._pull(v))
+            return self.vjp(v)
         finally:
             for call in self.trace.layers:
                 call.listening = False
+
+    def _terms_of(self, output: object) -> list[Tensor]:
+        self.hinged_rows = output.rows if isinstance(output, Hinged) else 0
+        return flat_terms(output, self.layout.device)
 
     def _join(self, terms: list[Tensor]) -> Tensor:
         return joined(terms, self.layout.dtype, self.layout.device)
@@ -164,7 +188,7 @@ class FuncGraph(Graph):
 
         def function(*stand_ins: Tensor) -> Tensor:
             output = Tracer(self.trace, parameters, stand_ins).run(closure)
-            return self._join(flat_terms(output, self.layout.device))
+            return self._join(self._terms_of(output))
 
         self.residual, self._pullback, *_ = torch.func.vjp(function, *(p.data for p in parameters))
         if self.residual.requires_grad:
@@ -239,7 +263,7 @@ class AutogradGraph(Graph):
 
     def _evaluate(self, closure: Closure) -> None:
         self.returned = Tracer(self.trace, self.layout.parameters).run(closure)
-        self.terms = flat_terms(self.returned, self.layout.device)
+        self.terms = self._terms_of(self.returned)
         self.output = self._join(self.terms)
         if self.keeps_graph:  # The output may be a parameter, or a buffer that calls overwrite.
             self.output = self.output.clone()
@@ -330,9 +354,9 @@ class RowsGraph(AutogradGraph):
 
     @cached_property
     def matrix(self) -> Tensor:
-        rows, size = len(self.residual), self.layout.size
+        rows, size, pull = len(self.residual), self.layout.size, self.without_cut().vjp
         if self.favours_rows and rows:
-            return on_units(self.vjp, self.residual, range(rows), self.trace.entries, self.deadline)
+            return on_units(pull, self.residual, range(rows), self.trace.entries, self.deadline)
         if rows > MAX_ROWS or rows * size > MAX_ENTRIES:
             raise ClosureError(
                 f"The backward of {self.culprit} has no derivative of its own, so the Jacobian "
@@ -343,14 +367,14 @@ class RowsGraph(AutogradGraph):
                 "odeint_adjoint), without NumPy, detach or once_differentiable. To train a network "
                 "on minibatches, pass minibatches=True, which needs first derivatives alone."
             )
-        return one_by_one(self.vjp, torch.ones_like(self.residual).diag(), self.deadline)
+        return one_by_one(pull, torch.ones_like(self.residual).diag(), self.deadline)
 
     @cached_property
     def gradient(self) -> Tensor:
         return (self.repeated_vjp if self.favours_rows else self.vjp)(self.residual / self.unit)
 
     def repeated_vjp(self, v: Tensor) -> Tensor:
-        return v.to(self.matrix) @ self.matrix
+        return self._cut(v).to(self.matrix) @ self.matrix
 
     @property
     def culprit(self) -> str:
@@ -368,7 +392,7 @@ class RowsGraph(AutogradGraph):
         return self._pull(v), lambda _: v  # `jvp` has no need of the latter.
 
     def jvp(self, u: Tensor) -> Tensor:
-        return (self.matrix @ u.to(self.matrix)).to(self.residual)
+        return self._cut(self.matrix @ u.to(self.matrix)).to(self.residual)
 
 
 def _dense(tensor: Tensor) -> Tensor:

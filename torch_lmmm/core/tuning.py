@@ -44,6 +44,19 @@ class Tuning:
     trial_allowance: int = 8
     most_overfit: float = 0.5  # Of log ‖F‖. Without noise, a step can fit its own batch exactly.
 
+    # ---- Constraints on outputs ----
+    # Each row starts this stiff, beside all of F. Iterative solvers crawl on stiffer ones.
+    first_stiffness: float = 0.1
+    second_stiffness: float = 100.0  # After an escape from a point that was not feasible.
+    stiffest: float = 0.1  # Over the root of eps. The multipliers then keep two digits.
+    # If a step gains less than this share of what the multipliers would, rows are too soft.
+    idle_gain: float = 0.3
+    stiffening: float = 2.0  # Four suits small fits better, and costs a wide network its minimum.
+    same_excess: float = 1e-3  # Of its scale. A constraint that has moved further is a new one.
+    stuck_steps: int = 10  # With the stiffest rows, before the violation alone is looked at.
+    proving_steps: int = 200  # The most that this look takes.
+    restoring_steps: int = 20  # The most that lower the violation after a limit has ended the run.
+
     # ---- Shortcuts that change no result ----
     cached_mask: int = 2**14  # Entries, from which the places of a mask are worth keeping.
     # Just below the largest block from which glibc learns to keep memory.

@@ -18,6 +18,7 @@ from ..closure.routes import AutogradGraph
 from ..closure.tracer import Care
 from ..core.arguments import KEEPS_ZERO_WEIGHTS
 from ..core.layout import Layout
+from ..outputs import leaves_of
 from .batch.stacks import new_matrix
 
 # From the d entries of x, each with a value for each fit, to residuals: fits × n.
@@ -101,9 +102,15 @@ class Family:
     def probed(self, x: Tensor, detach: bool) -> AutogradGraph:
         """The graph of that closure. It leaves buffers and random generators as they were."""
         x = x.contiguous()
-        graph = AutogradGraph(self.closure(x, detach), Layout([x], ["x"]), Care())
-        graph.trace.effects.undo()
-        return graph
+        return _probed(self.closure(x, detach), x)
+
+    def uses_other_gradients(self, x: Tensor) -> bool:
+        """Whether the residual or a constraint on outputs needs a gradient by anything but x."""
+
+        def rows() -> list[object]:
+            return [getattr(leaf, "excess", leaf) for leaf in leaves_of(self.closure(x, False)())]
+
+        return _probed(rows, x).output.requires_grad
 
     def audited(self, point: Tensor) -> AutogradGraph:
         """A fault in fn shows here as itself, and not as one of `vmap`."""
@@ -119,6 +126,12 @@ class Family:
                 "detach() or torch.no_grad()."
             )
         return graph
+
+
+def _probed(closure: Closure, x: Tensor) -> AutogradGraph:
+    graph = AutogradGraph(closure, Layout([x], ["x"]), Care())
+    graph.trace.effects.undo()
+    return graph
 
 
 def differentiated(residuals: Residuals, x: Tensor) -> Tensor:

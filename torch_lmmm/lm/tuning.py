@@ -183,6 +183,7 @@ class Tuning:
     # steps.
     qr_network_parameters: int = 100
     steps_before_qr: int = 60
+    kink_iterations: int = 10  # Each factorises one piece of a model with hinged rows.
     max_corrections: int = 10  # Each costs a forward pass, and no derivative.
     # Corrections go on while the last one was worth this share of the reduction, and until so many
     # have failed in a row. Both are tighter once the trial passes, as no rejection is then at

@@ -15,6 +15,24 @@ from .tested import Tested
 
 
 @dataclass(frozen=True)
+class Multipliers:
+    """Of constraints on outputs. An excess c becomes the row weight·c + shift."""
+
+    constraints: list[list[Any]]  # Each one's closure, name and shape.
+    excess: Tensor
+    size: float  # Of F.
+    scale: Tensor  # Of each entry of the excess.
+    weight: Tensor  # √ρ.
+    shift: Tensor  # The multiplier over √ρ.
+    opened: float  # The most that a step can gain from the last update of the shift.
+
+    @property
+    def balanced(self) -> Tensor:
+        """The weights at which each row counts as much as all of F."""
+        return self.size / self.scale
+
+
+@dataclass(frozen=True)
 class Memory:
     """A step returns its part anew, and the stepper commits that. So a failure loses nothing."""
 
@@ -26,6 +44,7 @@ class Memory:
     stochastic_state: stochastic.State = stochastic.State()
     tested: Tested = Tested()
     masters: dict[int, Tensor] = field(default_factory=dict)  # Of 16-bit weights, by their places.
+    multipliers: Multipliers | None = None
 
     def over(self, trainable: list[int], like: Tensor) -> "Memory":
         """For these parameters. The stochastic step's state follows its own by itself."""
@@ -51,6 +70,8 @@ class Memory:
         }
         if state := data["factorisation"]:
             parts["factorisation"] = Factorisation.from_plain(state)
+        if multipliers := data.get("multipliers"):
+            parts["multipliers"] = Multipliers(**multipliers)
         return Memory(**{**data, **parts})
 
 

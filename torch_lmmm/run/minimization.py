@@ -137,15 +137,15 @@ class Minimization:
                 except OutOfTime:
                     limit = "max_time", "Reached max_time, and gave up the step under way."
                     break
-                if (record := self._latest.record) is None:
-                    return self._within_tolerance(self._latest)
-                self._history.append(record)
-                if progress:
-                    bar.set_postfix_str(f"loss={record.loss:.6g}", refresh=False)
-                    bar.update()
-                is_idle, stop = self._judge(self._latest), self._callback_stops(record)
-                if not record.accepted:
-                    return self._at_stall(self._latest, record)
+                is_idle = stop = False
+                if record := self._latest.record:
+                    self._history.append(record)
+                    if progress:
+                        bar.set_postfix_str(f"loss={record.loss:.6g}", refresh=False)
+                        bar.update()
+                    is_idle, stop = self._judge(self._latest), self._callback_stops(record)
+                if result := self._verdict():
+                    return result
                 if stop:
                     limit = "stopped", "The callback asked to stop."
                     break
@@ -153,11 +153,19 @@ class Minimization:
                     limit = "stopped", f"No new low of the score in {self.patience:g} steps."
                     break
         assert limit
-        problem = self.problem if self.chained else reread(self.problem)
+        return self._at_limit(self.problem if self.chained else reread(self.problem), *limit)
+
+    def _verdict(self) -> Result | None:
+        """None if the latest step leaves the run open."""
+        if (record := self._latest.record) is None:
+            return self._within_tolerance(self._latest)
+        return None if record.accepted else self._at_stall(self._latest, record)
+
+    def _at_limit(self, problem: Problem, status: Status, message: str) -> Result:
         final = self.stepper.measure(problem, self._goal, self._start, bool(self._history))
-        if limit[0] != "stopped" and self.tol is not None and final.stationarity <= self.tol:
+        if status != "stopped" and self.tol is not None and final.stationarity <= self.tol:
             return self._within_tolerance(final)
-        return self._result(final, *limit)
+        return self._result(final, status, message)
 
     def _callback_stops(self, record: StepRecord) -> bool:
         if self.chained:  # Then no rank has a callback.

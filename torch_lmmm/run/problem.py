@@ -29,6 +29,7 @@ class Problem:
     frozen: list[Tensor]
     penalty: Tensor | None  # Each entry's c in ½c·x².
     runs: list[Run]
+    is_lagrangian: bool = False  # Then its loss changes with the multipliers, on the same samples.
 
     @property
     def rates(self) -> list[float]:

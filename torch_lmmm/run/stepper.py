@@ -7,8 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+from torch import Tensor
+
 from ..closure.residual import NotFinite
-from ..closure.router import Router
+from ..closure.router import Route, Router
 from ..closure.side_effects import UndoLog
 from ..core.deadline import GRACE_SECONDS, Deadline, OutOfTime
 from ..core.ranks import Ranks
@@ -150,6 +152,16 @@ class Stepper:
 
         return self._transact(problem, work)
 
+    def residuals(self, problem: Problem) -> list[Tensor]:
+        """Of each closure at the parameters, from calls that leave no trace."""
+
+        def work(transaction: Transaction, _: Memory) -> list[Tensor]:
+            return transaction.aside(
+                lambda: transaction.calls().unaudited(lambda graph: graph.residual, Route.AUTOGRAD)
+            )
+
+        return self._transact(problem, work)
+
     def _transact(
         self,
         problem: Problem,
@@ -172,6 +184,8 @@ class Stepper:
             raise
 
     def _choose(self, transaction: Transaction, memory: Memory, goal: Goal) -> Choice:
+        if transaction.problem.is_lagrangian:
+            return Choice(LM, memory.evidence, True)
         is_loop = not goal.checks_convergence
         return choose(transaction, self.options, memory.evidence, memory.factorisation, is_loop)
 

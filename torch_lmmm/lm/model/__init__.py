@@ -7,7 +7,7 @@ from ...projections.feasible import FeasibleSet
 from ...projections.polytope import Face, Polytope, along, tangents
 from ...projections.quadratic_program import Program
 from .blocks import Trial
-from .dense import MAX_DENSE_SIDE, check_dense_size
+from .dense import MAX_DENSE_SIDE, Hinges, ScaledJacobian, check_dense_size
 from .layer_factors import Factors, factors_of
 from .linearization import Curvature, Need
 from .quadratic import QuadraticModel, Step

@@ -33,7 +33,7 @@ class Trial:
     norm: float
     change: float
     graphs: tuple[Graph, Graph] | None = None  # Its own and its origin's, if a step can use them.
-    residual: Tensor | None = None  # This rank's, if it was asked for.
+    residual: Tensor | None = None  # This rank's, before any cut, if it was asked for.
 
 
 class RowBlocks:
@@ -108,8 +108,11 @@ class RowBlocks:
             del graph
         return result
 
-    def jacobians(self, basis: Basis, most_entries: int) -> Iterator[tuple[int, Tensor, Rows]]:
-        """For each block: where its rows start, its residual, and its JB, in pieces if need be."""
+    def jacobians(self, basis: Basis, most_entries: int) -> Iterator[tuple[int, Graph, Rows]]:
+        """For each block: where its rows start, its graph, and its JB, in pieces if need be.
+
+        No row is cut at its hinge.
+        """
         start = 0
         for block in self._blocks:
             survey = self._surveys.get(block.key)
@@ -117,9 +120,10 @@ class RowBlocks:
             plain = is_worth_reading and not (survey and survey.samples_interact)
             with self._opened(block, plain) as graph:
                 graph.shrink()
+                graph = graph.without_cut()
                 pieces = self._read(block, graph, basis, most_entries) if plain else None
                 for rows in pieces or [by_products(graph, basis, self.deadline)]:
-                    yield start, graph.residual, rows
+                    yield start, graph, rows
                     del rows
             start += block.rows
             del graph, pieces
@@ -132,7 +136,7 @@ class RowBlocks:
                 with self._opened(block, plain=True) as graph:
                     assert isinstance(graph, AutogradGraph)
                     if verified:
-                        self._read(block, graph, Basis.thin(self._layout))
+                        self._read(block, graph.without_cut(), Basis.thin(self._layout))
                     else:
                         self._survey(block, graph)
                 del graph
@@ -212,7 +216,7 @@ class RowBlocks:
     ) -> Trial:
         origin = self.graph
         with self._replay(block) as graph:
-            residual = graph.residual if keep_residual else None
+            residual = graph.uncut if keep_residual else None
             if origin is None or len(graph.residual) != block.rows:
                 size = precise_norm(graph.residual)
                 new, old = size / unit, block.norm / unit
@@ -245,5 +249,5 @@ class RowBlocks:
                 yield graph
                 return
         with self._layout.holding(self._anchor, self.point), self._replay(block, plain) as nearby:
-            nearby.residual = graph.residual
+            nearby.residual, nearby.uncut, nearby.active = graph.residual, graph.uncut, graph.active
             yield nearby

@@ -1,8 +1,9 @@
 """The dense Jacobian over all row blocks and ranks, and the matrices that are made from it."""
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -67,6 +68,27 @@ class _Block:
     rows: Rows
     residual: Tensor  # F / unit, in the order of the rows.
     start: int  # Among this rank's residual.
+    is_hinged: Tensor | None = None
+    active: Tensor | None = None
+
+    def cut(self, active: Tensor) -> "_Block":
+        """With zeros in the hinged rows that are not among these."""
+        assert self.is_hinged is not None
+        active = active | ~self.is_hinged
+        rows = replace(self.rows, matrix=self.rows.matrix.where(active[:, None], 0))
+        return replace(self, rows=rows, residual=self.residual.where(active, 0), active=active)
+
+
+@dataclass(frozen=True)
+class Hinges:
+    """The rows that count only above 0."""
+
+    values: Tensor
+    matrix: Tensor
+    basis: Basis
+
+    def image(self, u: Tensor) -> Tensor:
+        return self.matrix @ self.basis.reduce(u)
 
 
 class DenseJacobian:
@@ -91,6 +113,7 @@ class DenseJacobian:
         self._roots = None if penalty is None else basis.diagonal(penalty.roots.to(self._dtype))
         self._basis, self._point = basis, basis.reduce(blocks.point.to(self._dtype))
         self._kept: list[_Block] | None = None
+        self._uncut: list[_Block] = []
 
     def _zeros(self, *shape: int) -> Tensor:
         return self._blocks.point.new_zeros(shape, dtype=self._dtype)
@@ -102,15 +125,40 @@ class DenseJacobian:
             return result
         fits = sum(self._blocks.calls.rows) * self._size <= MAX_DENSE_ENTRIES
         kept, jvps, vjps = [], 0, 0
-        for start, residual, rows in self._blocks.jacobians(self._basis, MAX_DENSE_ENTRIES):
-            block = _Block(rows, residual[rows.order].to(self._dtype) / self._unit, start)
+        for start, graph, rows in self._blocks.jacobians(self._basis, MAX_DENSE_ENTRIES):
+            block = _Block(rows, graph.residual[rows.order].to(self._dtype) / self._unit, start)
+            if graph.hinged_rows:
+                places = torch.arange(len(graph.residual), device=block.residual.device)
+                block = replace(block, is_hinged=places.flip(0)[rows.order] < graph.hinged_rows)
+                self._uncut += [block] * fits
+                block = block.cut(block.residual > 0)
             result, jvps, vjps = update(result, block), max(jvps, rows.jvps), max(vjps, rows.vjps)
             kept += [block] * fits
-            del block, rows
+            del block, graph, rows
         # The costliest block counts for the whole pass.
         self._counts.jvps, self._counts.vjps = self._counts.jvps + jvps, self._counts.vjps + vjps
         self._kept = kept if fits else None
         return result
+
+    def hinges(self) -> Hinges | None:
+        """If there are some, and J has been formed and kept."""
+        if not self._uncut:
+            return None
+        matrix = torch.cat([block.rows.matrix[block.is_hinged] for block in self._uncut])
+        values = torch.cat([block.residual[block.is_hinged] for block in self._uncut])
+        return Hinges(values, matrix, self._basis)
+
+    def piece(self, active: Tensor) -> "DenseJacobian":
+        """As it would be if these of the `hinges` were the active ones."""
+        twin, uncut = copy.copy(self), iter(self._uncut)
+        vars(twin).pop("triangle", None)
+        twin._kept = []
+        for block in self._kept or ():
+            if (is_hinged := block.is_hinged) is not None:
+                own, active = active.tensor_split([int(is_hinged.sum())])
+                block = next(uncut).cut(is_hinged.masked_scatter(is_hinged, own))
+            twin._kept.append(block)
+        return twin
 
     def _sum(self, part: Callable[[_Block], Tensor], *shape: int) -> Tensor:
         def local() -> Tensor:
@@ -234,7 +282,8 @@ class DenseJacobian:
         return self._ranks.sum(local, self._size, self._dtype)
 
     def _change(self, trial: Trial, block: _Block) -> Tensor:
-        return self._residual_of(trial, block) / self._unit - block.residual
+        change = self._residual_of(trial, block) / self._unit - block.residual
+        return change if block.active is None else change.where(block.active, 0)
 
     def _residual_of(self, trial: Trial, block: _Block) -> Tensor:
         rows = self._trial_rows(trial, block.start, len(block.residual))
@@ -272,6 +321,13 @@ class ScaledJacobian:
 
     def _over_scale(self, vectors: Tensor) -> Tensor:
         return vectors if self._scale is None else vectors / self._scale
+
+    def hinges(self) -> Hinges | None:
+        hinges = self._dense.hinges()
+        return hinges and replace(hinges, matrix=self._over_scale(hinges.matrix))
+
+    def piece(self, active: Tensor) -> "ScaledJacobian":
+        return replace(self, _dense=self._dense.piece(active))
 
     def triangular_factor(self) -> tuple[Tensor, Tensor]:
         """R and QᵀF, where [J, F] = Q[R, QᵀF]."""

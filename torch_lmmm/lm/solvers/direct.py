@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ...core.numerics import Mixer, widest_dtype
-from ..model import MAX_DENSE_SIDE, Face, Polytope, PolytopeSteps, Step, Trial
+from ..model import MAX_DENSE_SIDE, Face, Polytope, PolytopeSteps, ScaledJacobian, Step, Trial
 from ..tuning import TUNED
+from .kinks import across_kinks
 from .solver import Solver
 from .systems import Barrier, Kernel, NormalEquations, System, Triangular
 
@@ -103,8 +104,11 @@ class Direct(Solver):
     damping_rule = TUNED.dense_damping
 
     def prepare(self) -> None:
-        model, self._system = self.model, self._build_system()
-        self._system.drops_noise = self.settings.drops_noise
+        model, self._jacobian = self.model, self._read_jacobian()
+        self._system = self._build_system(self._jacobian)
+        self._hinges = self._jacobian.hinges() if TUNED.kink_iterations else None
+        self._active = None if self._hinges is None else self._hinges.values > 0
+        self._is_on_piece = True  # Whether the last step is the minimiser of `_system`.
         self._zeros = torch.zeros_like(model.gradient, dtype=widest_dtype(model.gradient.device))
         assert isinstance(model.steps, PolytopeSteps)
         self._steps = steps = model.steps
@@ -118,6 +122,7 @@ class Direct(Solver):
             if (
                 self.history.previous.relative_reduction > TUNED.interior_above
                 and model.set.limits_weights
+                and not self._hinges
             ):
                 self._interior = InteriorPoint(self._system, steps.polytope)
 
@@ -125,31 +130,48 @@ class Direct(Solver):
     def _favours_speed(self) -> bool:
         return self.model.is_network and not self.settings.is_careful
 
-    def _build_system(self) -> System:
+    def _read_jacobian(self) -> ScaledJacobian:
+        return self.model.jacobian()
+
+    def _build_system(self, jacobian: ScaledJacobian) -> System:
         model, steps_below_noise = self.model, self.memory.get("steps_below_noise", 0)
         is_rough = self._favours_speed and steps_below_noise < TUNED.steps_before_qr
         if model.size <= (TUNED.qr_network_parameters if is_rough else TUNED.qr_parameters):
-            return Triangular(model)
+            return Triangular(model, jacobian)
         # Linear rows enlarge JJᵀ, which must serve all the same where JᵀJ would not fit.
         is_wide = model.rows + model.set.rows < model.size or model.size > MAX_DENSE_SIDE
-        return Kernel(model) if is_wide else NormalEquations(model)
+        return (Kernel if is_wide else NormalEquations)(model, jacobian)
 
     def solve(self, damping: float) -> Step:
-        self._system.damping, solves = damping, 0
-        u = self._interior_step(self._interior) if self._interior else None
-        if self._interior:
-            solves, self._interior.solves = self._interior.solves, 0
-        if u is None:
-            self._interior = None
-            u, more = self._exact_step()
-            solves += more
+        self._solves, self._mixer = 0, Mixer(TUNED.anderson_depth)
+        if self._hinges:
+            piece = functools.partial(self._solve_piece, damping)
+            u, reduction, self._is_on_piece = across_kinks(self._hinges, piece, self._zeros)
+            self.meets_condition_1 = not self._steps.curved  # Its gradient step sees no kink.
+        else:
+            system, u = self._solve_piece(damping)
+            reduction = -system.precise_value(u)
         if self._system.is_damping_below_noise:
             self.memory["steps_below_noise"] = self.history.memory.get("steps_below_noise", 0) + 1
-        self._step, self._mixer = u, Mixer(TUNED.anderson_depth)
-        reduction = -self._system.precise_value(u)
-        return Step(u.to(self.model.gradient), reduction, float(u.dot(u)), solves)
+        self._step = u
+        return Step(u.to(self.model.gradient), reduction, float(u.dot(u)), self._solves)
+
+    def _solve_piece(self, damping: float, active: Tensor | None = None) -> tuple[System, Tensor]:
+        if not (active is None or self._active is None or torch.equal(active, self._active)):
+            self._system, self._active = self._build_system(self._jacobian.piece(active)), active
+        self._system.damping, self._system.drops_noise = damping, self.settings.drops_noise
+        u = self._interior_step(self._interior) if self._interior else None
+        if self._interior:
+            self._solves, self._interior.solves = self._interior.solves, 0
+        if u is None:
+            self._interior = None
+            u, solves = self._exact_step()
+            self._solves += solves
+        return self._system, u
 
     def corrected(self, trial: Trial) -> Tensor | None:
+        if not self._is_on_piece:
+            return None
         steps = self.model.steps
         move = steps.from_parameters(trial.point.to(self._step) - steps.point)
         shift = self._system.correction(move, trial)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..model import MAX_DENSE_SIDE, Basis, QuadraticModel, Step, Trial
+from ..model import MAX_DENSE_SIDE, Basis, QuadraticModel, ScaledJacobian, Step, Trial
 from ..tuning import TUNED
 from .direct import Direct
 from .systems import Barrier, NormalEquations, System
@@ -21,9 +21,13 @@ class DirectInSubspace(Direct):
         super().prepare()
         self.model.release_large_graph()
 
-    def _build_system(self) -> System:
+    def _read_jacobian(self) -> ScaledJacobian:
         columns = min(max(self.memory.get("columns", 0), TUNED.least_columns), self._most)
-        return _InSubspace(self.model, self.model.draw_basis(columns, self.history.steps))
+        self._basis = self.model.draw_basis(columns, self.history.steps)
+        return self.model.jacobian(self._basis)
+
+    def _build_system(self, jacobian: ScaledJacobian) -> System:
+        return _InSubspace(self.model, jacobian, self._basis)
 
     def solve(self, damping: float) -> Step:
         step = super().solve(damping)
@@ -37,9 +41,9 @@ class DirectInSubspace(Direct):
 class _InSubspace(System):
     """The normal equations of JB, with their vectors as moves of all parameters."""
 
-    def __init__(self, model: QuadraticModel, basis: Basis) -> None:
-        super().__init__(model)
-        self._basis, self.equations = basis, NormalEquations(model, basis)
+    def __init__(self, model: QuadraticModel, jacobian: ScaledJacobian, basis: Basis) -> None:
+        super().__init__(model, jacobian)
+        self._basis, self.equations = basis, NormalEquations(model, jacobian)
 
     @property
     def _inner(self) -> NormalEquations:

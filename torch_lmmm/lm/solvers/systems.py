@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.numerics import decomposed, gram, noise
-from ..model import Basis, PolytopeSteps, QuadraticModel, Trial, along, tangents
+from ..model import PolytopeSteps, QuadraticModel, ScaledJacobian, Trial, along, tangents
 
 Inverse = Callable[[Tensor], Tensor]
 _MAX_SHIFTS = 12  # Each is ten times the last, from the rounding of the diagonal up.
@@ -30,8 +30,8 @@ class Barrier:
 class System(ABC):
     """It keeps the factorisation of its last Newton step, for corrections."""
 
-    def __init__(self, model: QuadraticModel) -> None:
-        self._model = model
+    def __init__(self, model: QuadraticModel, jacobian: ScaledJacobian) -> None:
+        self._model, self._jacobian = model, jacobian
         self.damping, self.drops_noise = 0.0, True
 
     @abstractmethod
@@ -70,9 +70,8 @@ class System(ABC):
 class NormalEquations(System):
     """Cholesky's factor of JᵀJ + λI."""
 
-    def __init__(self, model: QuadraticModel, basis: Basis | None = None) -> None:
-        super().__init__(model)
-        self._jacobian = model.jacobian(basis)
+    def __init__(self, model: QuadraticModel, jacobian: ScaledJacobian) -> None:
+        super().__init__(model, jacobian)
         self._gram, self._slope = self._form()
 
     def _form(self) -> tuple[Tensor, Tensor]:
@@ -228,9 +227,8 @@ class Kernel(System):
 
     _respond: Inverse
 
-    def __init__(self, model: QuadraticModel) -> None:
-        super().__init__(model)
-        self._jacobian = model.jacobian()
+    def __init__(self, model: QuadraticModel, jacobian: ScaledJacobian) -> None:
+        super().__init__(model, jacobian)
         self._matrix, self._residual = self._jacobian.whole()
         # Only constrained or penalised columns have weights of their own in a Newton step.
         assert isinstance(model.steps, PolytopeSteps)

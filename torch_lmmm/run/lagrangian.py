@@ -1,0 +1,218 @@
+"""An augmented Lagrangian around the LM steps of `minimize`, for constraints on outputs.
+
+Each step lowers ½‖F‖² + ½‖max(w·c + s, floor)‖², where c is the constraints' excess, w² the penalty
+and w·s the multipliers. Between steps, s follows the violation, and w grows where that is too slow.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..closure.residual import ClosureError
+from ..core.deadline import OutOfTime
+from ..core.numerics import converted
+from ..core.statuses import Status
+from ..core.tuning import SHARED
+from ..lm import step as lm
+from ..lm.trials import StallCounter
+from ..records import Result
+from .memory import Multipliers
+from .minimization import Minimization
+from .outputs import Outputs
+from .problem import Problem
+from .stepper import Report
+
+_TOLERANCE = 1e-10  # Of each entry's scale, unless its dtype has fewer digits.
+_TOLERANCE_ULPS = 8
+_INFEASIBLE = (
+    "No point close by violates the constraints less. They contradict each other or the sets, or "
+    "need another start."
+)
+_UNSETTLED = (
+    "The multipliers do not settle. A constraint may have a kink, or a gradient that vanishes or "
+    "depends on the others', or need float64."
+)
+
+
+class Lagrangian(Minimization):
+    _state: Multipliers
+
+    @staticmethod
+    def of(run: Minimization) -> "Lagrangian":
+        """In place of a run that has met constraints, with its limits and its clock."""
+        if run.score is not None or run.stepper.ranks.count > 1:
+            raise ValueError(
+                "Constraints on outputs go with neither validation, whose best point could violate "
+                "them, nor a process_group. Use an l2_penalty against overfitting, and row blocks "
+                "for large data."
+            )
+        if run._history:
+            raise ClosureError("The closure must return its constraints from its first call on.")
+        own = Lagrangian.__new__(Lagrangian)
+        vars(own).update(vars(run), _goal=replace(run._goal, is_chained=False))
+        own._begin()
+        return own
+
+    def _begin(self) -> None:
+        """Saved multipliers count only if the constraints are where they left them."""
+        layout, saved = self.problem.feasible.layout, self.stepper.memory.multipliers
+        self._outputs = outputs = Outputs(self.stepper)
+        (self._loss, excess), start = outputs.read(self.problem), layout.read()
+        self._eps, self._floor = layout.eps, outputs.floor(excess)
+        self._least = layout.eps**0.5 * start.abs().where(start != 0, 1)
+        self._stuck_steps, self._has_escaped, self._was_settled = 0, False, False
+        if saved and saved.constraints == outputs.constraints:
+            self._state = saved = converted(saved, excess)
+            if ((excess - saved.excess).abs() <= SHARED.same_excess * saved.scale).all():
+                return self._keep(excess=excess)
+        size, scale = outputs.scales(self.problem, (start == 0).to(start))
+        self._state = Multipliers(outputs.constraints, excess, size, scale, scale, scale, 0.0)
+        return self._start_afresh(SHARED.first_stiffness)
+
+    def _start_afresh(self, stiffness: float) -> None:
+        self.stepper.memory = replace(self.stepper.memory, lm_state=lm.State())
+        balanced = self._state.balanced
+        self._keep(weight=stiffness * balanced, shift=0 * balanced, opened=0.0)
+
+    def _keep(self, **changes: Any) -> None:
+        state = replace(self._state, **changes)
+        weight = state.weight.minimum(self._stiffest(state))
+        self._state = replace(state, weight=weight, shift=state.shift * (state.weight / weight))
+        self.stepper.memory = replace(self.stepper.memory, multipliers=self._state)
+
+    def _read(self) -> None:
+        self._loss, excess = self._outputs.read(self.problem)
+        self._keep(excess=excess)
+
+    def _stiffest(self, state: Multipliers) -> Tensor:
+        """Stiffer rows would drown the loss in their rounding."""
+        return state.balanced * SHARED.stiffest / self._eps**0.5
+
+    @property
+    def _move(self) -> Tensor:
+        """The classical update of the shift. It is 0 at a solution."""
+        return (self._state.weight * self._state.excess).maximum(self._floor - self._state.shift)
+
+    @property
+    def _violation(self) -> Tensor:
+        return self._state.excess.maximum(self._floor).abs()
+
+    def _is_slight(self, excess: Tensor) -> Tensor:
+        state = self._state
+        rounding = _TOLERANCE_ULPS * self._eps * (state.scale + state.shift.abs() / state.weight)
+        return excess.abs() <= rounding.maximum(_TOLERANCE * state.scale)
+
+    @property
+    def _is_settled(self) -> Tensor:
+        """For each entry: whether it is met, and has a multiplier only if it is on its limit."""
+        return self._is_slight(self._move / self._state.weight)
+
+    def _with_rows(self) -> Problem:
+        return self._outputs.as_rows(self.problem, self._state.weight, self._state.shift)
+
+    def advance(self, problem: Problem) -> Report:
+        self.problem, self._was_settled = problem, bool(self._is_settled.all())
+        goal = self._goal if self._was_settled else lm.Goal(deadline=self._goal.deadline)
+        report, before = self.stepper.step(self._with_rows(), goal), math.sqrt(2 * self._loss)
+        self._read()
+        if record := report.record:
+            self._update(report.loss_before - record.loss - self._state.opened)
+            self.stepper.last_step = record = replace(record, loss=self._loss)
+        self._latest = report._replace(norm_before=before, record=record)
+        return self._latest
+
+    def _update(self, gain: float) -> None:
+        """`gain` is the last step's, beyond what the last update had opened up for it."""
+        if (is_settled := self._is_settled).all():
+            return self._keep(opened=0.0)
+        state, move = self._state, self._move
+        dual_gain = 0.5 * float(move.dot(move))
+        # While steps still gain much, the violation says little about the multipliers.
+        share = dual_gain / gain if gain > dual_gain else 1.0
+        is_soft = ~is_settled & (gain < SHARED.idle_gain * dual_gain)
+        factor = torch.ones_like(move).masked_fill(is_soft, SHARED.stiffening)
+        is_stuck = (state.weight * factor > self._stiffest(state)).any()
+        self._stuck_steps = self._stuck_steps + 1 if is_stuck else 0
+        # The objective changes, but what LM has learned of it still holds.
+        memory = self.stepper.memory
+        lm_state = replace(memory.lm_state, norm=None, stall_counter=StallCounter())
+        self.stepper.memory = replace(memory, lm_state=lm_state)
+        weight, shift = state.weight * factor, (state.shift + share * move) / factor
+        return self._keep(weight=weight, shift=shift, opened=share**2 * dual_gain)
+
+    def _verdict(self) -> Result | None:
+        """The start's scales may be far from this point's, so they are measured again first."""
+        is_over = self._was_settled and not self._latest.has_moved
+        if not (is_over or self._stuck_steps >= SHARED.stuck_steps):
+            return None
+        weight, self._stuck_steps = self._state.weight, 0
+        size, scale = self._outputs.scales(self.problem, self._least)
+        self._keep(size=size, scale=scale)
+        if is_over:
+            is_sound = self._is_settled.all() and torch.equal(weight, self._state.weight)
+            return super()._verdict() if is_sound else None
+        has_room = self._is_settled | (SHARED.stiffening * weight <= self._stiffest(self._state))
+        return None if has_room.all() else self._at_impasse()
+
+    def _at_impasse(self) -> Result | None:
+        """The stiffest rows do not settle. Steps on the violation alone tell why."""
+        if (end := self._restore(SHARED.proving_steps)) is None:
+            return None
+        self._start_afresh(SHARED.second_stiffness)
+        is_feasible, self._was_settled = self._is_slight(self._violation).all(), False
+        if is_feasible and not self._has_escaped:
+            self._has_escaped = True
+            return None
+        self.stepper.memory = replace(self.stepper.memory, multipliers=None)
+        if is_feasible or end.has_moved or end.reason:
+            return self._result(self._latest, "stalled", _UNSETTLED)
+        return self._result(self._latest, "infeasible", _INFEASIBLE)
+
+    def _restore(self, steps: int) -> Report | None:
+        """Steps that lower only the violation, until it is slight. None if time runs out."""
+        stepper, report, balanced = self.stepper, self._latest, self._state.balanced
+        memory, last_step = stepper.memory, stepper.last_step
+        (feasible := copy.copy(self.problem.feasible)).lassos = {}
+        problem = replace(self.problem, feasible=feasible, penalty=None)
+        problem = self._outputs.as_rows(problem, balanced, 0 * balanced, keeps_loss=False)
+        stepper.memory = replace(memory, lm_state=lm.State())
+        try:
+            for _ in range(steps):
+                if self._is_slight(self._violation).all():
+                    break
+                report = stepper.step(problem, replace(self._goal, tol=None))
+                self._read()
+                if not report.has_moved:
+                    break
+        except OutOfTime:
+            return None
+        finally:
+            stepper.memory, stepper.last_step = replace(memory, multipliers=self._state), last_step
+        return report
+
+    def _at_limit(self, problem: Problem, status: Status, message: str) -> Result:
+        self.problem, self._was_settled = problem, False
+        self._read()
+        # A lasso's zeros would not survive steps that ignore it.
+        if self._history and status != "stopped" and not problem.feasible.lassos:
+            self._restore(SHARED.restoring_steps)
+        final = self.stepper.measure(self._with_rows(), self._goal, None, True)
+        return self._result(final, status, message)
+
+    def _result(self, at: Report, status: Status, message: str) -> Result:
+        state, violation = self._state, self._violation
+        if not (is_met := self._is_slight(violation)).all():
+            worst = (violation / state.scale).masked_fill(is_met, 0)
+            amount, name = float(violation[worst.argmax()]), self._outputs.name(worst)
+            message += f" The worst violation is {amount:.3g}, of {name}."
+        shift = state.shift + self._move if self._was_settled else state.shift
+        return replace(
+            super()._result(at, status, message),
+            loss=self._loss,
+            violation=float(violation.max()) if len(violation) else 0.0,
+            multipliers=self._outputs.shaped(state.weight * shift),
+        )
