@@ -217,6 +217,35 @@ def test_the_tolerance_does_not_depend_on_the_start(start):
     assert x.tolist() == pytest.approx([0.6, 0.8])
 
 
+@pytest.mark.slow
+def test_steps_that_crawl_do_not_get_stiffer_rows():
+    y, x = torch.randn(1000).double() + torch.linspace(0, 5, 1000), leaf(*[0] * 1000)
+    optimizer = LMMM([x], solver="cg")
+    result = optimizer.minimize(lambda: (x - y, at_least(x.diff(), 0)), max_steps=150)
+    best = 0.5 * np.sum((scipy.optimize.isotonic_regression(y).x - y.numpy()) ** 2)
+    assert result.loss == pytest.approx(best, rel=0.01) and result.violation < 0.05
+
+
+@pytest.mark.slow
+def test_an_entry_that_no_constraint_holds_stays_put_on_the_way_to_feasibility():
+    t = torch.linspace(0, 1, 200).double()
+    basis = torch.cos(math.pi * t[:, None] * torch.arange(12))
+    y, w = t + 0.2 * (12 * t).sin(), leaf(*[0] * 12)
+
+    def closure():
+        u = basis @ w
+        return u - y, at_least(u.diff(), 0)
+
+    result = LMMM([w], solver="cg").minimize(closure, max_steps=10)
+    assert result.violation < 1e-4 and w[0].item() == pytest.approx(y.mean().item(), abs=0.05)
+
+
+def test_a_large_limit_does_not_keep_float32_from_converging():
+    x = leaf(0, 0, dtype=torch.float32)
+    result = LMMM([x]).minimize(lambda: (x - 3, at_most(x + 3000, 3001)))
+    assert result.success and x.tolist() == pytest.approx([1, 1], abs=0.005)
+
+
 def test_a_constraint_that_never_binds_changes_nothing():
     x = leaf(0, 0)
     result = LMMM([x]).minimize(lambda: (x - TARGET, at_most(x, double(5, math.inf))), tol=1e-9)
@@ -310,6 +339,9 @@ def test_what_cannot_take_them_refuses_and_changes_nothing(call, words):
         (lambda x: equal_to(x, [1, 2]), "number or tensor"),
         (lambda x: equal_to(x[:, None], TARGET), r"\(2, 1\) and \(2,\)"),
         (lambda x: at_least(x, math.nan), "NaN"),
+        (lambda x: at_most(x.detach(), 1), "depends on none"),
+        (lambda x: at_most(x.max(), 1), "the values themselves"),
+        (lambda x: at_least(x.amin(0), 1), "the values themselves"),
         (lambda x: at_most(x[x < 1], 9), "have changed"),
     ],
 )

@@ -44,7 +44,8 @@ def at_most(value: Tensor, limit: float | Tensor) -> OutputConstraint:
         The constraint.
 
     Raises:
-        ValueError: If neither shape broadcasts to the other.
+        ValueError: If neither shape broadcasts to the other, or `value` is a maximum. Pass its
+            entries instead.
 
     Examples:
         >>> x = torch.tensor([3.0, 3.0], dtype=torch.float64, requires_grad=True)
@@ -102,6 +103,12 @@ def _constraint(name: str, value: Tensor, limit: float | Tensor, sign: int) -> O
         limit = torch.full((), float(limit), dtype=value.dtype, device=value.device)
     if not isinstance(limit, Tensor) or limit.is_complex():
         raise TypeError(f"The limit of {name} must be a real number or tensor, got {limit!r}.")
+    node = value.grad_fn.name().lower() if value.grad_fn else ""
+    if name != "equal_to" and node.startswith(("max", "amax") if sign > 0 else ("min", "amin")) and "pool" not in node:
+        raise ValueError(
+            f"{name} got the extreme of several values, on whose kinks a run would get stuck. Pass "
+            f"the values themselves, as in {name}(u, limit), which means the same."
+        )
     sizes = list(zip(reversed(value.shape), reversed(limit.shape), strict=False))
     fits_value = limit.ndim <= value.ndim and all(theirs in (1, own) for own, theirs in sizes)
     fits_limit = value.ndim <= limit.ndim and all(own in (1, theirs) for own, theirs in sizes)

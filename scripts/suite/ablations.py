@@ -64,8 +64,9 @@ RULES = {
     "used-rows": Rule({"counts_rows": False}, {"job-unit-embeddings": 250, "job-vocabulary": 400}),
     # This one acts only with a residual, so measure it with `--residual --without`.
     "own-share": Rule({"own_share": math.inf}, {}),
-    # Measure these two with `scripts/output_constraints.py --no-peers --without`.
+    # Measure these three with `scripts/output_constraints.py --no-peers --without`.
     "kinks": Rule({"kink_iterations": 0}, {}),
+    "solved-first": Rule({"solved": math.inf}, {}),
     "restoration": Rule({"restoring_steps": 0}, {}),
     # A process cannot take this one back, so only `--without` can measure it.
     "freed-memory": Rule({"freed_bytes": 0}, {}),

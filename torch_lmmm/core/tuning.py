@@ -45,17 +45,24 @@ class Tuning:
     most_overfit: float = 0.5  # Of log ‖F‖. Without noise, a step can fit its own batch exactly.
 
     # ---- Constraints on outputs ----
-    # Each row starts this stiff, beside all of F. Iterative solvers crawl on stiffer ones.
-    first_stiffness: float = 0.1
+    # At first, the rows and so many more would together weigh as much as F. Stiff rows crawl.
+    soft_rows: int = 100
     second_stiffness: float = 100.0  # After an escape from a point that was not feasible.
     stiffest: float = 0.1  # Over the root of eps. The multipliers then keep two digits.
     # If a step gains less than this share of what the multipliers would, rows are too soft.
     idle_gain: float = 0.3
-    stiffening: float = 2.0  # Four suits small fits better, and costs a wide network its minimum.
+    solved: float = 0.3  # Before they are stiffened, the stationarity must fall to this share.
+    leniency: float = 1.02  # That share grows so with each step, as on a kink it never falls.
+    stiffening: float = 4.0  # With 2, small fits take a third more steps.
     same_excess: float = 1e-3  # Of its scale. A constraint that has moved further is a new one.
     stuck_steps: int = 10  # With the stiffest rows, before the violation alone is looked at.
     proving_steps: int = 200  # The most that this look takes.
     restoring_steps: int = 20  # The most that lower the violation after a limit has ended the run.
+    # In those, a change of F has this weight, or entries that no constraint holds could fly off.
+    leash: float = 1e-3
+    margin: float = 0.2  # Of the worst violation. They aim so far inside, and so end sooner.
+    reserved_steps: int = 6  # They get the time of so many, but at most this share of `max_time`.
+    reserved_share: float = 0.3
 
     # ---- Shortcuts that change no result ----
     cached_mask: int = 2**14  # Entries, from which the places of a mask are worth keeping.

@@ -6,6 +6,7 @@ and w·s the multipliers. Between steps, s follows the violation, and w grows wh
 
 import copy
 import math
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +14,13 @@ import torch
 from torch import Tensor
 
 from ..closure.residual import ClosureError
-from ..core.deadline import OutOfTime
+from ..core.deadline import GRACE_SECONDS, OutOfTime
 from ..core.numerics import converted
 from ..core.statuses import Status
 from ..core.tuning import SHARED
 from ..lm import step as lm
 from ..lm.trials import StallCounter
-from ..records import Result
+from ..records import Result, StepRecord
 from .memory import Multipliers
 from .minimization import Minimization
 from .outputs import Outputs
@@ -33,8 +34,8 @@ _INFEASIBLE = (
     "need another start."
 )
 _UNSETTLED = (
-    "The multipliers do not settle. A constraint may have a kink, or a gradient that vanishes or "
-    "depends on the others', or need float64."
+    "The multipliers do not settle. Constrain the entries themselves, and not their max, abs or "
+    "another kink. Or a constraint's gradient may vanish here, or it may need float64."
 )
 
 
@@ -69,14 +70,14 @@ class Lagrangian(Minimization):
             self._state = saved = converted(saved, excess)
             if ((excess - saved.excess).abs() <= SHARED.same_excess * saved.scale).all():
                 return self._keep(excess=excess)
-        size, scale = outputs.scales(self.problem, (start == 0).to(start))
-        self._state = Multipliers(outputs.constraints, excess, size, scale, scale, scale, 0.0)
-        return self._start_afresh(SHARED.first_stiffness)
+        scales = outputs.scales(self.problem, (start == 0).to(start))
+        self._state = Multipliers(outputs.constraints, excess, excess, excess, **scales)
+        return self._start_afresh((len(excess) + SHARED.soft_rows) ** -0.5)
 
     def _start_afresh(self, stiffness: float) -> None:
         self.stepper.memory = replace(self.stepper.memory, lm_state=lm.State())
         balanced = self._state.balanced
-        self._keep(weight=stiffness * balanced, shift=0 * balanced, opened=0.0)
+        self._keep(weight=stiffness * balanced, shift=0 * balanced, opened=0.0, first_slope=0.0)
 
     def _keep(self, **changes: Any) -> None:
         state = replace(self._state, **changes)
@@ -103,8 +104,10 @@ class Lagrangian(Minimization):
 
     def _is_slight(self, excess: Tensor) -> Tensor:
         state = self._state
-        rounding = _TOLERANCE_ULPS * self._eps * (state.scale + state.shift.abs() / state.weight)
-        return excess.abs() <= rounding.maximum(_TOLERANCE * state.scale)
+        terms = state.scale + state.limit + state.shift.abs() / state.weight
+        return excess.abs() <= (_TOLERANCE_ULPS * self._eps * terms).maximum(
+            _TOLERANCE * state.scale
+        )
 
     @property
     def _is_settled(self) -> Tensor:
@@ -120,12 +123,12 @@ class Lagrangian(Minimization):
         report, before = self.stepper.step(self._with_rows(), goal), math.sqrt(2 * self._loss)
         self._read()
         if record := report.record:
-            self._update(report.loss_before - record.loss - self._state.opened)
+            self._update(report.loss_before - record.loss - self._state.opened, record)
             self.stepper.last_step = record = replace(record, loss=self._loss)
         self._latest = report._replace(norm_before=before, record=record)
         return self._latest
 
-    def _update(self, gain: float) -> None:
+    def _update(self, gain: float, record: StepRecord) -> None:
         """`gain` is the last step's, beyond what the last update had opened up for it."""
         if (is_settled := self._is_settled).all():
             return self._keep(opened=0.0)
@@ -133,16 +136,31 @@ class Lagrangian(Minimization):
         dual_gain = 0.5 * float(move.dot(move))
         # While steps still gain much, the violation says little about the multipliers.
         share = dual_gain / gain if gain > dual_gain else 1.0
-        is_soft = ~is_settled & (gain < SHARED.idle_gain * dual_gain)
+        is_idle = gain < SHARED.idle_gain * dual_gain
+        # Steps that crawl gain little too, and stiffer rows would make that worse.
+        if is_idle and record.accepted and record.stationarity / SHARED.solved > state.first_slope:
+            return self._keep(opened=0.0, first_slope=SHARED.leniency * (state.first_slope or record.stationarity))
+        is_soft = ~is_settled & is_idle
         factor = torch.ones_like(move).masked_fill(is_soft, SHARED.stiffening)
         is_stuck = (state.weight * factor > self._stiffest(state)).any()
         self._stuck_steps = self._stuck_steps + 1 if is_stuck else 0
-        # The objective changes, but what LM has learned of it still holds.
-        memory = self.stepper.memory
-        lm_state = replace(memory.lm_state, norm=None, stall_counter=StallCounter())
-        self.stepper.memory = replace(memory, lm_state=lm_state)
+        self._tell_lm(stall_counter=StallCounter())
         weight, shift = state.weight * factor, (state.shift + share * move) / factor
-        return self._keep(weight=weight, shift=shift, opened=share**2 * dual_gain)
+        return self._keep(weight=weight, shift=shift, opened=share**2 * dual_gain, first_slope=0.0)
+
+    def _tell_lm(self, **changes: Any) -> None:
+        """The objective changes, but what LM has learned of it still holds."""
+        memory = self.stepper.memory
+        lm_state = replace(memory.lm_state, norm=None, **changes)
+        self.stepper.memory = replace(memory, lm_state=lm_state)
+
+    def _reserve(self) -> float:
+        """Slow steps leave time for those that restore feasibility."""
+        if not self._history or self.problem.feasible.lassos or self._is_settled.all():
+            return 0.0
+        pace = (time.perf_counter() - self._started) / len(self._history)
+        needed = SHARED.reserved_steps * pace - GRACE_SECONDS
+        return min(max(needed, 0.0), SHARED.reserved_share * self._seconds)
 
     def _verdict(self) -> Result | None:
         """The start's scales may be far from this point's, so they are measured again first."""
@@ -150,8 +168,7 @@ class Lagrangian(Minimization):
         if not (is_over or self._stuck_steps >= SHARED.stuck_steps):
             return None
         weight, self._stuck_steps = self._state.weight, 0
-        size, scale = self._outputs.scales(self.problem, self._least)
-        self._keep(size=size, scale=scale)
+        self._keep(**self._outputs.scales(self.problem, self._least))
         if is_over:
             is_sound = self._is_settled.all() and torch.equal(weight, self._state.weight)
             return super()._verdict() if is_sound else None
@@ -172,20 +189,22 @@ class Lagrangian(Minimization):
             return self._result(self._latest, "stalled", _UNSETTLED)
         return self._result(self._latest, "infeasible", _INFEASIBLE)
 
-    def _restore(self, steps: int) -> Report | None:
-        """Steps that lower only the violation, until it is slight. None if time runs out."""
+    def _restore(self, steps: int, margin: float = 0.0) -> Report | None:
+        """Steps that lower the violation and hardly care for the loss. None if time runs out."""
         stepper, report, balanced = self.stepper, self._latest, self._state.balanced
         memory, last_step = stepper.memory, stepper.last_step
         (feasible := copy.copy(self.problem.feasible)).lassos = {}
         problem = replace(self.problem, feasible=feasible, penalty=None)
-        problem = self._outputs.as_rows(problem, balanced, 0 * balanced, keeps_loss=False)
         stepper.memory = replace(memory, lm_state=lm.State())
         try:
             for _ in range(steps):
                 if self._is_slight(self._violation).all():
                     break
-                report = stepper.step(problem, replace(self._goal, tol=None))
+                shift = (self._floor == 0) * (margin * (balanced * self._violation).max())
+                rows = self._outputs.as_rows(problem, balanced, shift, SHARED.leash)
+                report = stepper.step(rows, replace(self._goal, tol=None))
                 self._read()
+                self._tell_lm()
                 if not report.has_moved:
                     break
         except OutOfTime:
@@ -199,7 +218,7 @@ class Lagrangian(Minimization):
         self._read()
         # A lasso's zeros would not survive steps that ignore it.
         if self._history and status != "stopped" and not problem.feasible.lassos:
-            self._restore(SHARED.restoring_steps)
+            self._restore(SHARED.restoring_steps, SHARED.margin)
         final = self.stepper.measure(self._with_rows(), self._goal, None, True)
         return self._result(final, status, message)
 

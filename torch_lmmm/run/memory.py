@@ -20,11 +20,13 @@ class Multipliers:
 
     constraints: list[list[Any]]  # Each one's closure, name and shape.
     excess: Tensor
-    size: float  # Of F.
-    scale: Tensor  # Of each entry of the excess.
     weight: Tensor  # √ρ.
     shift: Tensor  # The multiplier over √ρ.
-    opened: float  # The most that a step can gain from the last update of the shift.
+    size: float  # Of F.
+    scale: Tensor  # Of each entry of the excess.
+    limit: Tensor  # Its size, which adds to the rounding.
+    first_slope: float = 0.0  # The stationarity after the last update, if the next one waits.
+    opened: float = 0.0  # The most that a step can gain from the last update of the shift.
 
     @property
     def balanced(self) -> Tensor:

@@ -175,7 +175,7 @@ class Minimization:
     def _limit_reached(self) -> tuple[Status, str] | None:
         # One exchange, so that ranks whose clocks or arguments differ still decide alike.
         def limits() -> list[float]:
-            late = time.perf_counter() - self._started >= self._seconds
+            late = time.perf_counter() - self._started >= self._seconds - self._reserve()
             return [len(self._history) >= self._steps, self._seconds if late else math.inf]
 
         steps, seconds = zip(*self._ranks.gather(limits, 2), strict=True)
@@ -184,6 +184,10 @@ class Minimization:
         if min(seconds) < math.inf:
             return "max_time", f"Reached max_time={min(seconds):g} s."
         return None
+
+    def _reserve(self) -> float:
+        """Seconds that `_at_limit` will need."""
+        return 0.0
 
     def _within_tolerance(self, at: Report) -> Result:
         message = f"The gradient mapping's norm is {at.stationarity:.3g}, within tol={self.tol:g}."

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closure.residual import Closure, ClosureError, Hinged, tensors_in
+from ..closure.residual import Closure, ClosureError, Hinged, flat_terms, tensors_in
 from ..closure.routes import Graph
 from ..core.numerics import noise, norm
 from ..lm.model.linearization import Linearization
@@ -55,16 +55,17 @@ class Outputs:
 
     def read(self, problem: Problem) -> tuple[float, Tensor]:
         """The loss and the excess."""
-        residual, excess, _ = self._apart(self._stepper.residuals(self._plain(problem)))
+        self._blocks = self._stepper.residuals(self._plain(problem, is_checked=True))
+        residual, excess, _ = self._apart(self._blocks)
         point = problem.feasible.layout.read()
         ridge = 0.0 if problem.penalty is None else norm(problem.penalty.sqrt() * point)
         lasso = float(problem.feasible.lasso_at(point))
         return loss_of(math.hypot(norm(residual), ridge)) + lasso, excess
 
-    def scales(self, problem: Problem, least: Tensor) -> tuple[float, Tensor]:
+    def scales(self, problem: Problem, least: Tensor) -> dict[str, Any]:
         """Of F and of each entry: its size, and its move as the parameters move by their sizes."""
 
-        def look(at: Linearization) -> tuple[float, Tensor]:
+        def look(at: Linearization) -> dict[str, Any]:
             sizes, blocks = at.point.hypot(least), list[Tensor]()
 
             def add(_: object, graph: Graph, __: int) -> Tensor:
@@ -77,20 +78,29 @@ class Outputs:
             residual, excess, limits = self._apart(blocks)
             ridge = norm(at.penalty.roots * sizes) if at.penalty else 0.0
             lasso = math.sqrt(at.feasible.lasso_at(sizes))
-            scale = excess.hypot(limits)
-            return math.hypot(norm(residual), ridge, lasso) or 1.0, scale.where(scale > 0, 1)
+            size = math.hypot(norm(residual), ridge, lasso) or 1.0
+            return {"size": size, "scale": excess.where(excess > 0, 1), "limit": limits}
 
         return self._stepper.inspect(self._plain(problem), look)
 
     def as_rows(
-        self, problem: Problem, weight: Tensor, shift: Tensor, keeps_loss: bool = True
+        self, problem: Problem, weight: Tensor, shift: Tensor, leash: float | None = None
     ) -> Problem:
-        """With the rows weight·excess + shift, which an inequality cuts at 0."""
+        """With the rows weight·excess + shift, which an inequality cuts at 0.
+
+        With a leash, F gives way to that multiple of its change since the last `read`.
+        """
+        blocks = self._blocks
         factors = list(zip(self.constraints, self.shaped(weight), self.shaped(shift), strict=True))
 
         def terms(index: int, residual: list[Tensor], found: list[OutputConstraint]) -> Hinged:
             own = (pair for (closure, *_), *pair in factors if closure == index)
-            result = Hinged(residual if keeps_loss else [])
+            result = Hinged(residual)
+            if leash is not None:
+                parts = flat_terms(residual, weight.device)
+                sizes = [len(part) for part in parts]
+                anchors = blocks[index][: sum(sizes)].split(sizes) if parts else ()
+                result[:] = [leash * (part - a) for part, a in zip(parts, anchors, strict=True)]
             for c, (w, s) in sorted(zip(found, own, strict=True), key=lambda p: -p[0].is_equality):
                 result.append(torch.addcmul(s, w, c.excess.to(w)))
                 result.rows += 0 if c.is_equality else c.excess.numel()
@@ -98,8 +108,14 @@ class Outputs:
 
         return self._rewritten(problem, terms)
 
-    def _plain(self, problem: Problem) -> Problem:
+    def _plain(self, problem: Problem, is_checked: bool = False) -> Problem:
         def terms(_: int, residual: list[Tensor], found: list[OutputConstraint]) -> list[Tensor]:
+            for c in found if is_checked else ():
+                if not c.excess.requires_grad:
+                    raise ClosureError(
+                        f"The value of {c.name} depends on none of the optimizer's parameters. "
+                        "Compute it from them inside the closure, without detach() or no_grad()."
+                    )
             return [*residual, *(c.excess for c in found), *(c.limit for c in found)]
 
         return self._rewritten(problem, terms)
