@@ -104,7 +104,11 @@ def _constraint(name: str, value: Tensor, limit: float | Tensor, sign: int) -> O
     if not isinstance(limit, Tensor) or limit.is_complex():
         raise TypeError(f"The limit of {name} must be a real number or tensor, got {limit!r}.")
     node = value.grad_fn.name().lower() if value.grad_fn else ""
-    if name != "equal_to" and node.startswith(("max", "amax") if sign > 0 else ("min", "amin")) and "pool" not in node:
+    if (
+        name != "equal_to"
+        and node.startswith(("max", "amax") if sign > 0 else ("min", "amin"))
+        and "pool" not in node
+    ):
         raise ValueError(
             f"{name} got the extreme of several values, on whose kinks a run would get stuck. Pass "
             f"the values themselves, as in {name}(u, limit), which means the same."

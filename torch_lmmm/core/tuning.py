@@ -51,7 +51,7 @@ class Tuning:
     stiffest: float = 0.1  # Over the root of eps. The multipliers then keep two digits.
     # If a step gains less than this share of what the multipliers would, rows are too soft.
     idle_gain: float = 0.3
-    solved: float = 0.3  # Before they are stiffened, the stationarity must fall to this share.
+    solved: float = 0.1  # Before they are stiffened, the stationarity must fall to this share.
     leniency: float = 1.02  # That share grows so with each step, as on a kink it never falls.
     stiffening: float = 4.0  # With 2, small fits take a third more steps.
     same_excess: float = 1e-3  # Of its scale. A constraint that has moved further is a new one.

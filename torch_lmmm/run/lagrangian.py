@@ -139,7 +139,9 @@ class Lagrangian(Minimization):
         is_idle = gain < SHARED.idle_gain * dual_gain
         # Steps that crawl gain little too, and stiffer rows would make that worse.
         if is_idle and record.accepted and record.stationarity / SHARED.solved > state.first_slope:
-            return self._keep(opened=0.0, first_slope=SHARED.leniency * (state.first_slope or record.stationarity))
+            return self._keep(
+                opened=0.0, first_slope=SHARED.leniency * (state.first_slope or record.stationarity)
+            )
         is_soft = ~is_settled & is_idle
         factor = torch.ones_like(move).masked_fill(is_soft, SHARED.stiffening)
         is_stuck = (state.weight * factor > self._stiffest(state)).any()
