@@ -41,6 +41,7 @@ nav:
       - training.md
       - trainers.md
       - constraints.md
+      - outputs.md
       - sparsity.md
       - losses.md
       - shaped_networks.md

@@ -353,6 +353,14 @@ def test_the_constrained_network_is_monotone_and_the_free_one_is_not(run):
     assert int(monotone[1]) == 0 < int(free[1])
 
 
+def test_quantile_curves_neither_cross_nor_rise_and_free_ones_do(run, tmp_path):
+    output = run("quantile_curves", "--max-time", 120)
+    free, held = np.array(re.findall(r"loss (\S+); .* by (\S+) and rise by (\S+)", output), float)
+    assert held[1:].max() < 1e-6 and free[1:].max() > 0.01
+    assert held[0] < 1.3  # Constant quantiles have about 2.3.
+    assert (tmp_path / "quantile_curves.png").exists()
+
+
 def test_the_pinn_finds_the_coefficient(run):
     assert figure("c =", run("pinn", "--max-time", 120)) == pytest.approx(1.2, abs=0.05)
 
