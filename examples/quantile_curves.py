@@ -26,7 +26,7 @@ def fit(x: Tensor, y: Tensor, grid: Tensor | None, max_time: float) -> nn.Module
         curves = model(grid)
         return residual, at_least(curves.diff(dim=1), 0), at_most(curves.diff(dim=0), 0)
 
-    optimizer = LMMM(model.named_parameters(), l2_penalty={"*.weight": 0.01})
+    optimizer = LMMM(model.named_parameters(), l2_penalty={"*.weight": 0.2})
     optimizer.minimize(closure, max_steps=100, max_time=max_time, progress=True)
     return model.requires_grad_(False)
 

@@ -17,7 +17,7 @@ from suite.ablations import RULES, without
 
 SEEDS, SECONDS = (100, 101, 102), 5
 # Adam's rate and the multipliers'. The penalty is ten times the latter.
-SETTINGS = list(itertools.product((0.01, 0.03), (0.03, 0.3, 3, 30, 300)))
+SETTINGS = list(itertools.product((0.01, 0.03), (0.3, 3, 30, 300, 3000)))
 
 
 def slsqp(problem: Problem) -> None:
@@ -116,9 +116,13 @@ def run(name: str, seed: int, seconds: float, setting: tuple | None = None) -> l
 
 
 def tuned(name: str) -> tuple[float, float]:
-    """The least violation among the settings that come within 20% of the lowest objective."""
+    """The least violation among the settings whose objective is within 20% of the best.
+
+    A setting can get below LMMM's objective by ignoring the constraints, so that is the floor.
+    """
     found = {setting: run(name, 0, SECONDS, setting) for setting in SETTINGS}
     lowest = min(figures[0] for figures in found.values() if math.isfinite(figures[0]))
+    lowest = max(lowest, run(name, 0, SECONDS)[0])
     return min((s for s in SETTINGS if found[s][0] <= 1.2 * lowest), key=lambda s: found[s][1])
 
 

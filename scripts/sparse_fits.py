@@ -23,7 +23,7 @@ from torch_lmmm import LMMM, GroupLasso, L2Ball, NonNegative, losses
 SEEDS, BATCH, SECONDS = (100, 101, 102), 128, 6
 PENALTIES = {"L1": 3e-4, "group lasso": 2e-3}  # For the mean loss.
 HELD = "0.weight", "2.weight"
-RATES = 3e-4, 1e-3, 3e-3, 1e-2
+RATES = 0.002, 0.005, 0.01, 0.02, 0.05
 
 
 def timed(run: Callable[[], object]) -> tuple[float, object]:

@@ -96,6 +96,22 @@ def _gradient_through_a_fit(device: str) -> Tensor:
     return torch.autograd.grad(fit.x.sum(), y)[0]
 
 
+def _lasso(device: str) -> Tensor:
+    x, w = torch.randn(40, 12).to(device), torch.zeros(12, device=device, requires_grad=True)
+    optimizer = LMMM([w], l1_penalty=5)
+    (x @ w - x[:, 0]).square().sum().backward()
+    optimizer.step()
+    optimizer.minimize(lambda: x @ w - x[:, :3].sum(1), max_steps=12)
+    return torch.cat([w, (w == 0).to(w)])
+
+
+def _constraints_on_outputs(device: str) -> Tensor:
+    residual, start, y = _decays(device, 1)
+    fit = lmmm.least_squares(lambda p: (residual(p, y[0]), lmmm.at_most(p[0] / p[1], 1)), start)
+    require(fit.success, f"it ends as {fit.status}")
+    return fit.x
+
+
 def _resume(device: str) -> str:
     """Through the host, against a run that was not stopped."""
     torch.manual_seed(0)
@@ -132,6 +148,8 @@ def checks(setting: Setting) -> Checks:
         "a PINN": (partial(_pinn, 8 + steps // 4), "number of digits", 0.15),
         "a batch of fits": (partial(_batch_of_fits, 10 * steps**2), "fits and error bars", 1e-3),
         "a gradient through a fit": (_gradient_through_a_fit, "gradient", 1e-3),
+        "a lasso": (_lasso, "weights and zeros", 1e-3),
+        "constraints on outputs": (_constraints_on_outputs, "fit", 3e-3),
     }
     found = {
         name: partial(_compared, solve, device, *rest) for name, (solve, *rest) in problems.items()

@@ -357,7 +357,7 @@ def test_quantile_curves_neither_cross_nor_rise_and_free_ones_do(run, tmp_path):
     output = run("quantile_curves", "--max-time", 120)
     free, held = np.array(re.findall(r"loss (\S+); .* by (\S+) and rise by (\S+)", output), float)
     assert held[1:].max() < 1e-6 and free[1:].max() > 0.01
-    assert held[0] < 1.3  # Constant quantiles have about 2.3.
+    assert held[0] < 1.3
     assert (tmp_path / "quantile_curves.png").exists()
 
 

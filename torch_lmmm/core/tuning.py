@@ -57,7 +57,7 @@ class Tuning:
     same_excess: float = 1e-3  # Of its scale. A constraint that has moved further is a new one.
     stuck_steps: int = 10  # With the stiffest rows, before the violation alone is looked at.
     proving_steps: int = 200  # The most that this look takes.
-    restoring_steps: int = 20  # The most that lower the violation after a limit has ended the run.
+    restoring_steps: int = 50  # The most that lower the violation after a limit has ended the run.
     # In those, a change of F has this weight, or entries that no constraint holds could fly off.
     leash: float = 1e-3
     margin: float = 0.2  # Of the worst violation. They aim so far inside, and so end sooner.
