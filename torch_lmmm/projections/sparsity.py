@@ -81,6 +81,11 @@ class Lasso:
         shares = ((2 * x + move) / total).where(total > 0, 0)
         return self.c * (move * shares * self._shaped(weights)).sum()
 
+    def slope(self, x: Tensor) -> Tensor:
+        """The gradient, with 0 on the kinks."""
+        lengths = self._lengths(x)
+        return (self.c * x.reshape(self.shape) / lengths.where(lengths > 0, 1)).reshape(x.shape)
+
     def shrinkage(self, x: Tensor, length: Tensor | float) -> tuple[Tensor, Tensor]:
         """What the proximal map of `length` times the penalty subtracts, and where it leaves 0."""
         shaped, threshold = x.reshape(self.shape), self.c * self._shaped(length)

@@ -13,7 +13,7 @@ from ..core.layout import Layout, as_real, check_parameter
 from ..projections.base import Projection, as_set
 from ..projections.feasible import Constraint, check_applies
 from ..projections.sparsity import Lasso
-from ..stochastic.state import Variable
+from ..stochastic.state import Penalty, Variable
 
 _HALVES = torch.bfloat16, torch.float16
 _PROJECTION_ULPS = 100  # By which projecting a feasible point again may move it.
@@ -116,11 +116,12 @@ class Slot:
                 gradient = as_real(self.constraint.set._tangential(*shaped)).view(value.shape)
         rate = min(member.rate for member in run.members)
         decay = min(member.weight_decay for member in run.members)
-        lasso, shrink = run.members[0].lasso, None
+        lasso, penalty = run.members[0].lasso, None
         if lasso:
-            shrink = partial(self._shrink, replace(lasso, c=lasso.c / (unit or 1) ** 2))
+            lasso = replace(lasso, c=lasso.c / (unit or 1) ** 2)
+            penalty = Penalty(partial(self._shrink, lasso), lasso.slope(value))
         project = self._project if self.constraint or lasso else None
-        arguments = value, gradient, rate, decay, project, self._rounding, shrink
+        arguments = value, gradient, rate, decay, project, self._rounding, penalty
         return Variable(self.place, self._shapes, *arguments)
 
     def _shrink(self, lasso: Lasso, point: Tensor, target: Tensor, length: Tensor) -> Tensor:

@@ -18,6 +18,14 @@ from .trust_region import TrustRegion
 from .tuning import TUNED
 
 
+class Penalty(NamedTuple):
+    """One with kinks, which the gradient leaves out."""
+
+    # In place of `project`, the proximal map of a length times the penalty.
+    shrink: Callable[[Tensor, Tensor, Tensor], Tensor]
+    slope: Tensor
+
+
 class Variable(NamedTuple):
     """A real tensor in float32 or float64, which the step overwrites."""
 
@@ -29,8 +37,7 @@ class Variable(NamedTuple):
     weight_decay: float
     project: Callable[[Tensor, Tensor], Tensor] | None  # A target, or failing that the start.
     rounding: float  # The share of its norm by which `project` may move a feasible point.
-    # In place of `project`, the proximal map of a length times a penalty.
-    shrink: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+    penalty: Penalty | None = None
 
 
 @dataclass(frozen=True)

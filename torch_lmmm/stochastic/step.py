@@ -73,7 +73,22 @@ class _Batch:
             for v, g in zip(row, gradients, strict=True)
         ]
         self.norms = torch.cat([norms(gradient) for gradient in self._gradients])
+        self._pulls: Tensor | None = None  # The penalties' slopes along the last step.
+        if any(v and v.penalty for row in members for v in row):
+            self._add_penalties(given)
         self.decomposes = any(self._has_gradient) and decomposes_at(cohort.age)
+
+    def _add_penalties(self, given: list[list[Tensor | None]]) -> None:
+        """Without them, a trained model would never warm up to trade its loss for less penalty."""
+        sizes, pulls = [], []
+        for row, gradients, stack in zip(self._members, given, self._cohort.stacks, strict=True):
+            pairs = zip(row, gradients, strict=True)
+            parts = [
+                v.penalty.slope if v and v.penalty and g is not None else None for v, g in pairs
+            ]
+            sizes.append(norms(slope := _stacked(parts, stack)))
+            pulls.append(stack.slopes(slope))
+        self.norms, self._pulls = self.norms.hypot(torch.cat(sizes)), torch.cat(pulls)
 
     def advance(self, is_finite: Tensor | None, pace: float, writes: _Writes) -> Cohort:
         """`is_finite` is None if the host knows that it is true."""
@@ -87,7 +102,7 @@ class _Batch:
             [s.slopes(g) for s, g in zip(cohort.stacks, self._gradients, strict=True)]
         )
         offsets = torch.cat([s.decay_slope for s in cohort.stacks]) if any(self._decays) else None
-        region, factors = cohort.region.steer(like, slopes, offsets, age, is_live)
+        region, factors = cohort.region.steer(like, slopes, offsets, self._pulls, age, is_live)
         rates = _each([v.rate if v else 0.0 for row in self._members for v in row], like)
         lengths = region.lengths(rates * (pace * decay(age + cohort.head_start)))
         decays = lengths * _each(self._decays, like) if any(self._decays) else None
@@ -158,11 +173,11 @@ def _projector(
     """A penalty gets the gradient's `factor` too."""
 
     def project(targets: Tensor, rho: Tensor) -> Tensor:
-        lengths = controls.length * factor / rho if any(v and v.shrink for v in members) else rho
+        lengths = controls.length * factor / rho if any(v and v.penalty for v in members) else rho
         results = []
         for v, w, x, length in zip(members, start, targets, lengths, strict=True):
-            if v and v.shrink:
-                x = v.shrink(w, x, length)
+            if v and v.penalty:
+                x = v.penalty.shrink(w, x, length)
             elif v and v.project:
                 x = v.project(w, x)
             results.append(x)

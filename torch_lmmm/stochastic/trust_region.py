@@ -51,12 +51,14 @@ class TrustRegion:
         norms: Tensor,
         slopes: Tensor,
         offsets: Tensor | None,
+        pulls: Tensor | None,
         age: int,
         is_live: Tensor | None,
     ) -> tuple["TrustRegion", Tensor]:
         """From the new gradients' norms and slopes. It also gives the factor on those gradients.
 
-        `offsets` add to the slopes, and are in units of the usual norm already.
+        `offsets` add to the slopes, and are in units of the usual norm already. `pulls` are the
+        slopes of penalties with kinks.
         A tensor that is not live keeps its state, and its factor is 0. None stands for all live.
         """
 
@@ -76,7 +78,10 @@ class TrustRegion:
         log_stretch = _stretched(self.log_stretch, _ratio(mean_slope, mean_expected))
 
         # The warm-up goes on while most entries find that their last step was too short.
-        ballots = _ratio(slopes, self.expected).sign_()
+        expected = self.expected
+        if pulls is not None:  # They would also lengthen the radius, which makes too many zeros.
+            slopes, expected = (s + if_live(pulls * factor, 0.0) for s in (slopes, expected))
+        ballots = _ratio(slopes, expected).sign_()
         votes = self.votes.add(ballots.mul_(self.voice).sum(), alpha=TUNED.warm_up_rate)
         region = replace(
             self,
