@@ -64,11 +64,11 @@ def test_a_lasso_and_an_elastic_net_are_scikit_learns(shape, l2, is_positive):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["paper", "pg", "blocks", "tol", "steps"])
+@pytest.mark.parametrize("way", ["paper", "pg", "apg", "blocks", "tol", "steps"])
 def test_each_way_to_call_reaches_that_lasso(way):
     matrix, y, x = linear(30, 8)
     make = LMMM.paper if way == "paper" else LMMM
-    optimizer = make([x], l1_penalty=6, **({"solver": "pg"} if way == "pg" else {}))
+    optimizer = make([x], l1_penalty=6, **({"solver": way} if "pg" in way else {}))
     parts = zip(matrix.chunk(2), y.chunk(2), strict=True)
     blocks = [lambda a=a, b=b: a @ x - b for a, b in parts]
     if way == "steps":
@@ -100,6 +100,29 @@ def test_a_group_lasso_is_scikit_learns_multi_task_lasso():
     assert optimizer.minimize(lambda: model(x) - y).success
     peer = linear_model.MultiTaskLasso(5 / 30, **TIGHT | {"fit_intercept": True}).fit(x, y)
     assert_same_with_its_zeros(model.weight, peer.coef_)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("offset", "units"), [(100, (1, 1, 1)), (0, (1e-2, 1, 1e3))])
+def test_raw_features_need_no_preparation(offset, units):
+    x, model = torch.randn(100, 3).double(), torch.nn.Linear(3, 1).double()
+    y, x = 2 * x[:, 1] + 0.1 * torch.randn(100), (x + offset) * double(*units)
+    optimizer = LMMM(model.named_parameters(), l1_penalty={"weight": 5})
+    assert optimizer.minimize(lambda: model(x)[:, 0] - y).success
+    assert_same_with_its_zeros(model.weight, linear_model.LassoLars(0.05).fit(x, y).coef_)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("weight", "answer"), [(1, 0.7), (0, 0)])
+def test_a_trained_tensor_or_one_without_a_slope_shrinks_from_its_gradient(weight, answer):
+    w = torch.ones(10, requires_grad=True)
+    optimizer = LMMM([w], l1_penalty=0.3)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 500)
+    for _ in range(500):
+        w.grad = weight * (w.detach() - 1)
+        optimizer.step()
+        scheduler.step()
+    assert w.tolist() == pytest.approx([answer] * 10, rel=0.02)
 
 
 def test_a_penalty_above_every_slope_makes_all_zero():
@@ -274,7 +297,7 @@ def test_what_cannot_be_done_exactly_is_refused(options, words):
 
 def test_other_solvers_and_error_bars_are_refused():
     x = leaf(1, 2)
-    with pytest.raises(ValueError, match="solver='direct' cannot take an l1_penalty"):
+    with pytest.raises(ValueError, match="solver='direct' cannot take this l1_penalty"):
         LMMM([x], l1_penalty=1, solver="direct").minimize(lambda: x - 3)
     with pytest.raises(ValueError, match="covariance.*l1_penalty"):
         LMMM([x], l1_penalty=1).covariance(lambda: x - 3)

@@ -77,7 +77,7 @@ class LMMM(Optimizer):
             It counts once in each step, and every reported loss includes it. From `.grad`, it adds
             to whatever loss you differentiated, be that a mean or a sum.
         l1_penalty: A number c, which adds c‖w‖₁ to the loss in the same way, a `GroupLasso`, or a
-            dict from patterns to either. Weights become exactly 0. LM steps then use "apg".
+            dict from patterns to either. Weights become exactly 0.
         weight_decay: Decoupled decay within the set, as strong as AdamW's with the same number in
             steps of the same length. Only stochastic steps take it: others refuse all but 0.
         solver: "auto" chooses by itself. "stochastic" takes one cheap step on each batch, and only

@@ -10,7 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..core.numerics import Real, larger, norm, nudges, ratio, smaller
+from ..core.numerics import Real, larger, noise, norm, nudges, ratio, smaller
 from ..core.tuning import SHARED
 from .model.blocks import Trial
 from .model.linearization import Linearization, Need
@@ -68,9 +68,9 @@ def _lacks_digits(at: Linearization) -> bool:
 def _gradient_check(linearization: Linearization, is_dense: bool) -> str | None:
     """With J's columns scaled to length 1, a gradient step must predict no reduction."""
     by_entry = is_dense or linearization.has_unlike_scales
-    columns, sets = column_norms(linearization, by_entry), linearization.feasible.tied_spans
+    columns, sets = column_norms(linearization, by_entry), linearization.feasible.constraints
     spans = linearization.layout.spans if linearization.is_network else []
-    spans = spans + ([] if by_entry else sets)
+    spans = spans + [entry.span for entry in sets if not by_entry]
     scale, unguarded = (pooled(columns, linearization, spans, wary) for wary in (True, False))
     allowed = _allowance(linearization, TUNED.predicted_noises)
     if linearization.is_all_rounding:
@@ -187,14 +187,16 @@ def examine(linearization: Linearization, is_dense: bool, allowance: float) -> F
     """A fall of the loss counts if it exceeds `allowance`."""
     feasible, size = linearization.feasible, linearization.layout.size
     ways: list[Callable[[Linearization, float], Finding]] = []
-    if feasible.lassos:
-        return _by_iteration(ThoroughAccelerated, linearization, allowance)
-    if feasible.has_faces:
+    if feasible.has_orthants if feasible.lassos else feasible.has_faces:
         ways.append(partial(_by_iteration, ThoroughConjugateGradient))
-    if not feasible.is_box:
+    if not feasible.has_orthants:
         ways.append(partial(_by_iteration, ThoroughAccelerated))
     is_flat = feasible.is_box or feasible.is_linear
-    if linearization.fits_dense and (is_flat or size <= SHARED.few_parameters):
+    if (
+        linearization.fits_dense
+        and (is_flat or size <= SHARED.few_parameters)
+        and not feasible.lassos
+    ):
         is_first = is_dense or size <= SHARED.few_parameters
         ways.insert(0 if is_first else len(ways), _by_factorisation)
     return next(filter(None, (way(linearization, allowance) for way in ways)), False)
@@ -222,11 +224,12 @@ def _by_factorisation(linearization: Linearization, allowance: float) -> Finding
 def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: float) -> Finding:
     feasible = linearization.feasible
     measured = column_norms(linearization, False, TUNED.check_probes)
-    columns, spans = pooled(measured, linearization, []), feasible.tied_spans
+    columns, spans = pooled(measured, linearization, []), [c.span for c in feasible.constraints]
     scale = pooled(columns, linearization, spans)
     for span in spans:  # A set can shrink an entry to next to nothing, and its column is no noise.
         columns[span] = pooled(measured, linearization, [], wary=False)[span]
     model = QuadraticModel(linearization, scale, wide=True)
+    model = model.on_orthant() if kind is ThoroughConjugateGradient else model
     lengths = (columns / scale).to(model.gradient)  # Of the columns, in the model's variables.
     enough = max(TUNED.gradient_ulps * model.eps, TUNED.least_gradient) * model.residual_norm
     settings = Settings(
@@ -240,7 +243,28 @@ def _by_iteration(kind: type[Solver], linearization: Linearization, allowance: f
     def is_solved(step: Step, damping: float) -> bool:
         return _is_minimiser(model, step.direction, lightness * damping, lengths, enough, allowance)
 
-    return _climb(linearization, solver, allowance, is_solved, lightness)
+    finding = _climb(linearization, solver, allowance, is_solved, lightness)
+    if finding is False and feasible.lassos:
+        # It has a slope even where J is flat, which only the loss's own curvature ends.
+        heaviness = _omitted_curvature(linearization, model, allowance) / _lightest(model)
+        return heaviness > 1 and _climb(linearization, solver, allowance, is_solved, heaviness)
+    return finding
+
+
+def _omitted_curvature(at: Linearization, model: QuadraticModel, allowance: float) -> float:
+    """What Gauss-Newton leaves out along a slight move that changes no sign, if it is visible."""
+    wanted = at.eps**0.25 * at.point * noise(at.point, seed=17)
+    ends = [at.feasible.retract(at.point + move) for move in (wanted, -wanted)]
+    moves = [model.steps.from_parameters(end - at.point).to(model.gradient) for end in ends]
+    errors = [
+        at.try_point(end, is_probe=True).change + model.evaluate(u, u, 0, 0).predicted_reduction
+        for end, u in zip(ends, moves, strict=True)
+    ]
+    return abs(sum(errors)) / norm(moves[0]) ** 2 if allowance < abs(sum(errors)) < math.inf else 0
+
+
+def _lightest(model: QuadraticModel) -> float:
+    return min(model.eps, _SINGLE_EPS) ** 2
 
 
 def _fresh(curvature: float) -> History:
@@ -258,11 +282,10 @@ def _climb(
 
     A promise that no trial keeps came from noise in J, or from curvature that the model omits.
     """
-    damping = lightness * min(solver.model.eps, _SINGLE_EPS) ** 2
+    damping = lightness * _lightest(solver.model)
     while (step := solver.solve(damping)).predicted_reduction > allowance:
         if not step.length_square:  # The reduction is the projection's rounding.
             break
-        omitted = 0.0
         if (point := solver.model.steps.point_at(step.direction)).isfinite().all():
             trial = linearization.try_point(point, keep_residual=solver.max_corrections > 0)
             trial = corrected(linearization, solver, step, damping, trial)
@@ -270,10 +293,9 @@ def _climb(
                 trial = without_plateau_moves(linearization, trial)
             if trial.change < -allowance / 2:
                 return trial
-            # A lasso has a slope even where J is flat, which only the loss's own curvature ends.
-            omitted = trial.change if solver.model.set.lassos and trial.change < math.inf else 0.0
-        bend = max(TUNED.check_damping_growth * step.predicted_reduction, omitted)
-        damping = max(TUNED.check_damping_growth * damping, 2 * bend / step.length_square)
+        damping = TUNED.check_damping_growth * max(
+            damping, 2 * step.predicted_reduction / step.length_square
+        )
         if not damping < 1 / solver.model.eps:
             return False
     return is_solved(step, damping)

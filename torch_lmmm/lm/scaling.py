@@ -43,8 +43,6 @@ def rescale(
         return last, False
     # Columns that differed grossly tend to change grossly too, so such a scale is kept up.
     force = not is_new or by_columns
-    # No dense solver stands behind a lasso, to mend what unlike columns cost.
-    force |= bool(linearization.feasible.lassos) and not linearization.is_network
     scale = _coarse_scale(column_norms(linearization, is_dense), linearization, kind, force)
     return replace(last, scale=scale), is_new
 
@@ -75,14 +73,18 @@ def column_norms(
 
 def is_uniform_on_sets(scale: Tensor | None, linearization: Linearization) -> bool:
     """Only then are the sets' Euclidean projections those of the scaled variables."""
-    spans = linearization.feasible.tied_spans
-    return scale is None or all(bool((scale[span] == scale[span.start]).all()) for span in spans)
+    if scale is None:
+        return True
+    feasible = linearization.feasible
+    if feasible.lassos and not torch.equal(scale, feasible.by_groups(scale)):
+        return False
+    return all(bool((scale[c.span] == scale[c.span.start]).all()) for c in feasible.constraints)
 
 
 def pooled(
     columns: Tensor, linearization: Linearization, spans: list[slice], wary: bool = True
 ) -> Tensor:
-    """Positive column norms, equal within each span. Unless `wary`, faint ones count in full."""
+    """Positive norms, equal within spans and groups. Unless `wary`, faint ones count in full."""
     columns = columns.nan_to_num(0, 0, 0)
     for span in spans:
         columns[span] = norm(columns[span]) / (span.stop - span.start) ** 0.5
@@ -92,7 +94,8 @@ def pooled(
     for span in spans:
         faint[span] = faint[span].all()
     columns = torch.where(faint, columns.clamp(min=_typical(columns[~faint])), columns)
-    return torch.where(columns > torch.finfo(columns.dtype).tiny, columns, _typical(columns))
+    columns = torch.where(columns > torch.finfo(columns.dtype).tiny, columns, _typical(columns))
+    return linearization.feasible.by_groups(columns)
 
 
 def _coarse_scale(
@@ -104,7 +107,9 @@ def _coarse_scale(
     for which the model fails first.
     """
     tensors, layers = linearization.layout.spans, linearization.layers
-    sets = [] if kind.is_dense else linearization.feasible.tied_spans
+    if linearization.feasible.lassos and not linearization.is_network:
+        layers, force = [], True  # No dense solver stands behind it, to mend unlike columns.
+    sets = [] if kind.is_dense else [c.span for c in linearization.feasible.constraints]
     columns = pooled(columns, linearization, (tensors if layers or kind.is_dense else []) + sets)
     spans = [tensors[member] for layer in layers for member in layer.members]
     typical = _typical(columns)

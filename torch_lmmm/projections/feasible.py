@@ -239,11 +239,33 @@ class FeasibleSet:
         pairs = ((self.layout.spans[index], lasso) for index, lasso in self.lassos.items())
         return sum(lasso.change(point[span], move[span]) for span, lasso in pairs)
 
+    def by_groups(self, scale: Tensor) -> Tensor:
+        """The largest entry of each group for all of it, as the proximal map needs."""
+        scale = scale.clone()
+        for index, lasso in self.lassos.items():
+            if lasso.dims:
+                part = scale[self.layout.spans[index]].view(lasso.shape)
+                part.copy_(part.amax(lasso.dims, keepdim=True))
+        return scale
+
     @property
-    def tied_spans(self) -> list[slice]:
-        """Within each, the proximal map needs one scale for all entries."""
-        groups = [self.layout.spans[index] for index, lasso in self.lassos.items() if lasso.dims]
-        return [constraint.span for constraint in self.constraints] + groups
+    def has_orthants(self) -> bool:
+        """Whether fixing the signs leaves a box, and makes any penalty linear."""
+        return self.is_box and not any(lasso.dims for lasso in self.lassos.values())
+
+    def orthant(self, point: Tensor, gradient: Tensor) -> tuple["FeasibleSet", Tensor]:
+        """That box at a point, and the penalty's slope in it. A zero may only move downhill."""
+        local, slope = FeasibleSet(self.layout, []), torch.zeros_like(point)
+        for index, lasso in self.lassos.items():
+            slope[self.layout.spans[index]] = lasso.c
+        slope = slope.copysign(point.where(point != 0, -gradient))
+        lower, upper = self.bounds or (point - math.inf, point + math.inf)
+        local.bounds = (
+            lower.where(slope <= 0, lower.relu()),
+            upper.where(slope >= 0, -(-upper).relu()),
+        )
+        local.bounded = self.bounded | set(self.lassos)
+        return local, slope
 
     def obey(self, deadline: Deadline) -> None:
         """From now on, projections that iterate check this deadline."""

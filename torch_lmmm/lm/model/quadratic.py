@@ -1,6 +1,7 @@
 """The subproblem as the solvers see it."""
 
 import bisect
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -175,6 +176,19 @@ class QuadraticModel:
     def curvature(self, u: Tensor, need: Need = Need.YES) -> Curvature:
         plain = self._linearization.curvature(self._over_scale(u).to(self.set.layout.dtype), need)
         return Curvature(plain.value.to(u), lambda: self._over_scale(plain.product().to(u)))
+
+    def on_orthant(self) -> "QuadraticModel":
+        """The same without L1 penalties, where fixed signs turn them into bounds and a slope."""
+        if not (self.set.lassos and self.set.has_orthants):
+            return self
+        twin, steps = copy.copy(self), self.steps
+        twin.set, slope = self.set.orthant(self._linearization.point, self._linearization.gradient)
+        twin.steps = FeasibleSteps(
+            twin.set, self.point, self._scale, steps.unit, self._linearization.blocks.deadline
+        )
+        twin.gradient = self.gradient + self._over_scale(slope.to(self.point)) / steps.unit
+        vars(twin)["norms"] = norm_of_each(twin.gradient, steps.origin)
+        return twin
 
     def slope(self, u: Tensor) -> Tensor:
         """g·u, and the change of any L1 penalty."""

@@ -147,7 +147,7 @@ class SolverKind:
     is_dense: bool = False  # Whether it factorises J, and so gives each entry a scale of its own.
     in_subspace: bool = False  # Whether it does so only in a subspace, which "auto" alone picks.
     takes_scale: bool = True
-    takes_lassos: bool = False  # Whether it needs nothing of a set but its proximal map.
+    takes_lassos: bool = False
     first_curvature: float | None = None  # η₀, if it is not to be measured.
 
     @property
@@ -157,6 +157,8 @@ class SolverKind:
 
 
 def _cg(model: QuadraticModel, settings: Settings, history: History) -> Solver:
+    if model.set.lassos:
+        return ConjugateGradient(model.on_orthant(), settings, history)
     return (KfacCG if model.layers else ConjugateGradient)(model, settings, history)
 
 
@@ -171,7 +173,7 @@ SOLVERS = (
         in_subspace=True,
     ),
     SolverKind("direct", Direct, lambda s: s.is_box, dense_pays, is_dense=True),
-    SolverKind("cg", _cg, lambda s: s.is_box),
+    SolverKind("cg", _cg, lambda s: s.has_orthants, takes_lassos=True),
     SolverKind("active-set", Direct, lambda s: s.is_linear, dense_pays, is_dense=True),
     SolverKind("cutting-planes", Direct, pays=cutting_pays, is_dense=True),
     SolverKind("projected-cg", _cg, pays=lambda m, _: m.set.has_faces or bool(m.layers)),
@@ -206,7 +208,7 @@ def choose_solver(
     if model.set.lassos:
         able = [kind for kind in able if kind.takes_lassos]
         if name not in ("auto", *(kind.name for kind in able)):
-            raise ValueError(f"solver={name!r} cannot take an l1_penalty. Use 'auto' or 'apg'.")
+            raise ValueError(f"solver={name!r} cannot take this l1_penalty. Use 'auto' or 'apg'.")
     if name == "auto":
         now = replace(situation, has_previous=any(kind.name == previous for kind in able))
         return next(k for k in able if k.pays(model, replace(now, is_previous=k.name == previous)))
