@@ -20,11 +20,13 @@ from torch_lmmm import (
     Box,
     L2Ball,
     NonNegative,
+    Polyhedron,
     Simplex,
     at_least,
     at_most,
     equal_to,
     least_squares,
+    losses,
 )
 from torch_lmmm.closure.residual import Hinged
 from torch_lmmm.jacobian import rows
@@ -240,6 +242,46 @@ def test_an_entry_that_no_constraint_holds_stays_put_on_the_way_to_feasibility()
     assert result.violation < 1e-4 and w[0].item() == pytest.approx(y.mean().item(), abs=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("start", "closure", "answer"),
+    [
+        (0, lambda x: (x - 20, at_most(x.tanh(), 0.5)), math.atanh(0.5)),
+        (0, lambda x: (x + 100, at_least(x.exp(), 0.5)), math.log(0.5)),
+        (1, lambda x: (x + 3, at_least(x.relu(), 0.5)), 0.5),
+        (1e-6, lambda x: (x, at_least(x, 5)), 5),
+        (0, lambda x: (x, at_least(x, 1e7)), 1e7),
+        (1, lambda x: (x - 1, at_least(x, 1e7)), 1e7),
+    ],
+)
+def test_a_flat_or_distant_constraint_is_not_called_infeasible(start, closure, answer, dtype):
+    fit = least_squares(closure, torch.tensor([start], dtype=dtype))
+    assert fit.success and fit.x.item() == pytest.approx(answer, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loss_that_vanishes_does_not_excuse_a_violation(seed):
+    torch.manual_seed(seed)
+    x = torch.randn(40, 2).double()
+
+    def closure(w):
+        residual = losses.binary_cross_entropy(x @ w, (x[:, 0] > 0).double())
+        return residual, at_most((x @ w).sigmoid(), 0.9)
+
+    fit = least_squares(closure, double(0, 0))
+    linear = least_squares(
+        lambda w: closure(w)[0], double(0, 0), projection=Polyhedron(x, upper=math.log(9))
+    )
+    assert fit.success and fit.x.tolist() == pytest.approx(linear.x.tolist(), abs=1e-5)
+
+
+def test_inference_mode_is_no_obstacle():
+    x = leaf(0, 0)
+    with torch.inference_mode():
+        assert LMMM([x]).minimize(lambda: in_disc(x)).success
+
+
 def test_a_large_limit_does_not_keep_float32_from_converging():
     x = leaf(0, 0, dtype=torch.float32)
     result = LMMM([x]).minimize(lambda: (x - 3, at_most(x + 3000, 3001)))
@@ -338,11 +380,13 @@ def test_what_cannot_take_them_refuses_and_changes_nothing(call, words):
         (lambda x: at_most(x > 0, 1), "torch.bool"),
         (lambda x: equal_to(x, [1, 2]), "number or tensor"),
         (lambda x: equal_to(x[:, None], TARGET), r"\(2, 1\) and \(2,\)"),
-        (lambda x: at_least(x, math.nan), "NaN"),
+        (lambda x: at_least(x, math.nan), "constraint 0, at_least.*NaN"),
+        (lambda x: equal_to(x, math.inf), "constraint 0, equal_to.*infinite"),
+        (lambda x: at_least(x[:, None].diff(), 0), "empty"),
         (lambda x: at_most(x.detach(), 1), "depends on none"),
         (lambda x: at_most(x.max(), 1), "the values themselves"),
         (lambda x: at_least(x.amin(0), 1), "the values themselves"),
-        (lambda x: at_most(x[x < 1], 9), "have changed"),
+        (lambda x: at_most(x[: 1 + bool(x[0] < 1)], 9), "have changed"),
     ],
 )
 def test_a_bad_constraint_is_named(constraint, words):

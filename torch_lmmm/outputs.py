@@ -85,9 +85,9 @@ def equal_to(value: Tensor, target: float | Tensor) -> OutputConstraint:
         The constraint.
 
     Examples:
-        >>> near = torch.tensor([3.0, 4.0])
-        >>> fit = least_squares(lambda x: (x - near, equal_to(x.norm(), 1)), torch.ones(2))
-        >>> fit.x.round(decimals=3)
+        >>> near = torch.tensor([3.0, 4.0], dtype=torch.float64)
+        >>> fit = least_squares(lambda x: (x - near, equal_to(x.norm(), 1)), near)
+        >>> fit.x.float()
         tensor([0.6000, 0.8000])
     """
     return _constraint("equal_to", value, target, 1)
@@ -103,6 +103,11 @@ def _constraint(name: str, value: Tensor, limit: float | Tensor, sign: int) -> O
         limit = torch.full((), float(limit), dtype=value.dtype, device=value.device)
     if not isinstance(limit, Tensor) or limit.is_complex():
         raise TypeError(f"The limit of {name} must be a real number or tensor, got {limit!r}.")
+    if not value.numel():
+        raise ValueError(
+            f"{name} got an empty value, of shape {tuple(value.shape)}. Check the dim of a diff, "
+            "or leave the constraint out."
+        )
     node = value.grad_fn.name().lower() if value.grad_fn else ""
     if (
         name != "equal_to"

@@ -71,7 +71,7 @@ class Graph(ABC):
             raise
         self.uncut = self.residual
         if self.hinged_rows:
-            self.active = ~(self.uncut <= 0)
+            self.active = (self.uncut > 0) | ~self.uncut.isfinite()
             self.active[: -self.hinged_rows] = True
             self.residual = self._cut(self.uncut)
 

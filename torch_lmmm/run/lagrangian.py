@@ -63,6 +63,12 @@ class Lagrangian(Minimization):
         layout, saved = self.problem.feasible.layout, self.stepper.memory.multipliers
         self._outputs = outputs = Outputs(self.stepper)
         (self._loss, excess), start = outputs.read(self.problem), layout.read()
+        if not excess.isfinite().all():
+            raise ClosureError(
+                f"The value or the limit of {outputs.name(~excess.isfinite())} is NaN or infinite. "
+                "Check its limit, and start where its value is defined."
+            )
+        self._fallback = start
         self._eps, self._floor = layout.eps, outputs.floor(excess)
         self._least = layout.eps**0.5 * start.abs().where(start != 0, 1)
         self._stuck_steps, self._has_escaped, self._was_settled = 0, False, False
@@ -104,7 +110,7 @@ class Lagrangian(Minimization):
 
     def _is_slight(self, excess: Tensor) -> Tensor:
         state = self._state
-        terms = state.scale + state.limit + state.shift.abs() / state.weight
+        terms = state.scale + state.limit
         return excess.abs() <= (_TOLERANCE_ULPS * self._eps * terms).maximum(
             _TOLERANCE * state.scale
         )
@@ -178,20 +184,42 @@ class Lagrangian(Minimization):
         return None if has_room.all() else self._at_impasse()
 
     def _at_impasse(self) -> Result | None:
-        """The stiffest rows do not settle. Steps on the violation alone tell why."""
-        if (end := self._restore(SHARED.proving_steps)) is None:
-            return None
+        """The stiffest rows do not settle. Steps on the violation alone tell why.
+
+        Soft rows may have let the run stray to where a constraint is flat, so they also set out
+        from the start, or from the last feasible point. Only steps without a leash prove anything.
+        """
+        layout, ends = self.problem.feasible.layout, list[tuple[Report, Tensor]]()
+        for start, leash in (
+            (layout.read(), SHARED.leash),
+            (self._fallback, SHARED.leash),
+            (None, 0),
+        ):
+            self._go_to(ends[0][1] if start is None else start)
+            end = self._restore(SHARED.proving_steps, leash)
+            if is_feasible := self._is_slight(self._violation).all():
+                break
+            ends.append((end or self._latest, layout.read()))
+            if end is None:
+                self._go_to(ends[0][1])
+                return None
+        self._go_to(layout.read() if is_feasible else ends[0][1])
         self._start_afresh(SHARED.second_stiffness)
-        is_feasible, self._was_settled = self._is_slight(self._violation).all(), False
+        self._was_settled, self._fallback = False, layout.read()
         if is_feasible and not self._has_escaped:
             self._has_escaped = True
             return None
         self.stepper.memory = replace(self.stepper.memory, multipliers=None)
-        if is_feasible or end.has_moved or end.reason:
+        if is_feasible or ends[-1][0].has_moved or ends[-1][0].reason:
             return self._result(self._latest, "stalled", _UNSETTLED)
         return self._result(self._latest, "infeasible", _INFEASIBLE)
 
-    def _restore(self, steps: int, margin: float = 0.0) -> Report | None:
+    def _go_to(self, point: Tensor) -> None:
+        self.problem.feasible.layout.write(point)
+        self._read()
+        self._keep(**self._outputs.scales(self.problem, self._least))
+
+    def _restore(self, steps: int, leash: float, margin: float = 0.0) -> Report | None:
         """Steps that lower the violation and hardly care for the loss. None if time runs out."""
         stepper, report, balanced = self.stepper, self._latest, self._state.balanced
         memory, last_step = stepper.memory, stepper.last_step
@@ -203,7 +231,7 @@ class Lagrangian(Minimization):
                 if self._is_slight(self._violation).all():
                     break
                 shift = (self._floor == 0) * (margin * (balanced * self._violation).max())
-                rows = self._outputs.as_rows(problem, balanced, shift, SHARED.leash)
+                rows = self._outputs.as_rows(problem, balanced, shift, leash)
                 report = stepper.step(rows, replace(self._goal, tol=None))
                 self._read()
                 self._tell_lm()
@@ -220,7 +248,7 @@ class Lagrangian(Minimization):
         self._read()
         # A lasso's zeros would not survive steps that ignore it.
         if self._history and status != "stopped" and not problem.feasible.lassos:
-            self._restore(SHARED.restoring_steps, SHARED.margin)
+            self._restore(SHARED.restoring_steps, SHARED.leash, SHARED.margin)
         final = self.stepper.measure(self._with_rows(), self._goal, None, True)
         return self._result(final, status, message)
 
@@ -234,6 +262,6 @@ class Lagrangian(Minimization):
         return replace(
             super()._result(at, status, message),
             loss=self._loss,
-            violation=float(violation.max()) if len(violation) else 0.0,
+            violation=float(violation.max()),
             multipliers=self._outputs.shaped(state.weight * shift),
         )

@@ -49,7 +49,7 @@ class Outputs:
     def name(self, values: Tensor) -> str:
         """Of the entry with the largest value."""
         parts = enumerate(self.shaped(values))
-        index, part = max(parts, key=lambda pair: pair[1].max() if pair[1].numel() else -math.inf)
+        index, part = max(parts, key=lambda pair: float(pair[1].max()))
         entry = [int(place) for place in (part == part.max()).nonzero()[0]]
         return f"constraint {index}, {self.constraints[index][1]}" + f", at {entry}" * bool(entry)
 
@@ -102,7 +102,7 @@ class Outputs:
                 anchors = blocks[index][: sum(sizes)].split(sizes) if parts else ()
                 result[:] = [leash * (part - a) for part, a in zip(parts, anchors, strict=True)]
             for c, (w, s) in sorted(zip(found, own, strict=True), key=lambda p: -p[0].is_equality):
-                result.append(torch.addcmul(s, w, c.excess.to(w)))
+                result.append(torch.addcmul(s, w.clone(), c.excess.to(w)))  # Out of inference mode.
                 result.rows += 0 if c.is_equality else c.excess.numel()
             return result
 
