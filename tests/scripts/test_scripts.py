@@ -1,11 +1,17 @@
 """The scripts run, and their references are right."""
 
+import itertools
+import types
+from unittest import mock
+
 import pytest
 import torch
 
 import mgh
 import nist
+import output_constraints
 import reproduce_paper
+import sparse_fits
 from baselines import BASELINES
 from mgh_problems import PROBLEMS
 from problems import SENSING, Draws
@@ -85,6 +91,23 @@ def test_steps_are_timed_and_their_operations_counted():
     ]
     passes, adamw, ours = (int(row[4]) for row in rows if row[0] == "| mlp")
     assert passes + 2 == adamw < ours
+
+
+@pytest.mark.slow
+def test_cooper_is_set_up_to_meet_the_constraints():
+    pytest.importorskip("cooper")
+    problem = output_constraints.SMALL["14"].problem()
+    clock = types.SimpleNamespace(process_time=itertools.count().__next__)
+    with mock.patch.object(output_constraints, "time", clock):
+        output_constraints.descent_ascent(problem, 600, 0.03, 0.3)
+    objective, violation = problem.measure()
+    assert 2 * objective == pytest.approx(9 - 23 * 7**0.5 / 8, rel=0.01) and violation < 0.01
+
+
+@pytest.mark.slow
+def test_the_sparse_benchmark_gives_both_solvers_one_problem():
+    *_, difference, other_zeros = sparse_fits.regression("elastic net", 0)
+    assert difference < 1e-6 and not other_zeros
 
 
 @pytest.mark.slow
