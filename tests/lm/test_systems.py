@@ -46,7 +46,7 @@ def test_newton_steps_and_corrections(kind, samples, terms, blocks):
 
     with linearized(parameters, closures, projection=Box(-9, 9)) as linearization:
         model, unit = QuadraticModel(linearization, scale, dense=True), linearization.unit
-        system, residual = kind(model), (network(x) - y).flatten() / unit
+        system, residual = kind(model, model.jacobian()), (network(x) - y).flatten() / unit
         system.damping = 1e-3
         expected = -inverse @ (gradient + residual @ jacobian + slope)
         torch.testing.assert_close(system.newton_step(u, free, normals, barrier), expected)

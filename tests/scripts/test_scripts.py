@@ -99,7 +99,7 @@ def test_cooper_is_set_up_to_meet_the_constraints():
     problem = output_constraints.SMALL["14"].problem()
     clock = types.SimpleNamespace(process_time=itertools.count().__next__)
     with mock.patch.object(output_constraints, "time", clock):
-        output_constraints.descent_ascent(problem, 600, 0.03, 0.3)
+        output_constraints.descent_ascent(problem, 1500, 0.1, 0.3)
     objective, violation = problem.measure()
     assert 2 * objective == pytest.approx(9 - 23 * 7**0.5 / 8, rel=0.01) and violation < 0.01
 
