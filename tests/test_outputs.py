@@ -276,6 +276,20 @@ def test_a_loss_that_vanishes_does_not_excuse_a_violation(seed):
     assert fit.success and fit.x.tolist() == pytest.approx(linear.x.tolist(), abs=1e-5)
 
 
+@pytest.mark.slow
+def test_an_interrupt_during_a_look_from_the_start_keeps_the_runs_point():
+    x, steps = leaf(-7, -7), []
+
+    def closure():
+        if steps and x.tolist() == [-7, -7]:
+            raise KeyboardInterrupt
+        return x - 3, at_most(x, 1), at_least(x, 2)
+
+    with pytest.raises(KeyboardInterrupt):
+        LMMM([x]).minimize(closure, callback=steps.append)
+    assert x.tolist() == pytest.approx([1.5, 1.5], abs=0.5)
+
+
 def test_inference_mode_is_no_obstacle():
     x = leaf(0, 0)
     with torch.inference_mode():

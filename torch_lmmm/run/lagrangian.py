@@ -195,8 +195,13 @@ class Lagrangian(Minimization):
             (self._fallback, SHARED.leash),
             (None, 0),
         ):
-            self._go_to(ends[0][1] if start is None else start)
-            end = self._restore(SHARED.proving_steps, leash)
+            try:
+                self._go_to(ends[0][1] if start is None else start)
+                end = self._restore(SHARED.proving_steps, leash)
+            except BaseException:
+                if ends:  # Or the run would be back at its start.
+                    layout.write(ends[0][1])
+                raise
             if is_feasible := self._is_slight(self._violation).all():
                 break
             ends.append((end or self._latest, layout.read()))
