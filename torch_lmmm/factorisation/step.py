@@ -174,10 +174,8 @@ class FactorisationStep:
             self._here = self._evaluate(self._here.point, self._deadline)
         last, index, is_cautious = self.state, part.index, is_cautious or self.state.has_barrier
         model, weights, sweeps = self._model(part, is_cautious), last.weights[index], last.age // 2
-        may_retreat, is_first = (
-            model.is_constrained and not is_cautious,
-            index not in last.multipliers,
-        )
+        may_retreat = model.is_constrained and not is_cautious
+        is_first = index not in last.multipliers
         for _ in range(TUNED.factor_trials):
             step = model.step(weights, last.multipliers.get(index))
             if not step.predicted_reduction > self._noise:

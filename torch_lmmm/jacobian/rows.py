@@ -292,10 +292,8 @@ class GraphReader:
         """Carry rows from a weight back to the parameters that it is made from."""
         indices = sorted(self._uses.sources(weight))
         parameters = [self._layout.parameters[index] for index in indices]
-        edge, dtype = (
-            torch.autograd.graph.GradientEdge(*weight),
-            weight[0]._input_metadata[weight[1]].dtype,
-        )
+        edge = torch.autograd.graph.GradientEdge(*weight)
+        dtype = weight[0]._input_metadata[weight[1]].dtype
 
         def pull(row: Tensor) -> Tensor:
             parts = torch.autograd.grad([edge], parameters, [row], True, materialize_grads=True)

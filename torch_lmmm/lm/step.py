@@ -260,10 +260,8 @@ class Iteration:
     def _count_products(self, state: State, outcome: Outcome) -> State:
         """Add an iterative step's products to those that a dense step might have saved."""
         counts, last = self._linearization.counts, state.previous
-        share, has_given_up = (
-            last.relative_reduction,
-            outcome.inner_iterations >= TUNED.max_inner_iterations,
-        )
+        share = last.relative_reduction
+        has_given_up = outcome.inner_iterations >= TUNED.max_inner_iterations
         is_slow = share > TUNED.converging_share * abs(self._state.previous.relative_reduction)
         spent = (counts.jvps + counts.vjps) * (is_slow or has_given_up)
         is_wasted = share < TUNED.slow_reduction or has_given_up

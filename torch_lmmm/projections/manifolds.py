@@ -172,10 +172,8 @@ class Orthogonal(Manifold, MatrixSet):
 
     def _normals(self, point: Tensor) -> Tensor:
         side = min(point.shape[-2:])
-        units, (first, second) = (
-            point.new_ones(side).diag(),
-            torch.triu_indices(side, side, device="cpu"),
-        )
+        units = point.new_ones(side).diag()
+        first, second = torch.triu_indices(side, side, device="cpu")
         pairs = units[first, :, None] * units[second, None, :]
         pairs, is_tall = pairs + pairs.mT, point.shape[-1] == side
         matrices = point.reshape(-1, *point.shape[-2:])

@@ -195,10 +195,8 @@ def after_step(
     """For the next call. `before` and `after` are values of ‖F‖, and `noise` is theirs."""
     kind, last, problem = choice.kind, choice.evidence, transaction.problem
     repeats, layout = _repeats(before, last, problem.feasible.layout.eps), problem.feasible.layout
-    steps, trial = (
-        last.stochastic_steps + (kind == STOCHASTIC),
-        last.trial if choice.tries_lm else None,
-    )
+    steps = last.stochastic_steps + (kind == STOCHASTIC)
+    trial = last.trial if choice.tries_lm else None
     if kind == STOCHASTIC:
         looks = sketches = _is_due(steps) or repeats or last.kind != kind or trial is not None
     else:

@@ -145,10 +145,8 @@ class Batch:
         largest_norm = pool.largest_norm.maximum(models.norm)
         scale, sizes = by_sizes(models.effects, pool.x, largest_norm, pool.sizes)
         steps = Steps.of(models, models.lengths.where(pool.by_columns, scale), pool.damping)
-        is_below_noise, is_stalled = (
-            steps.predicted_reduction <= models.noise,
-            self._has_stalled(pool, models, steps),
-        )
+        is_below_noise = steps.predicted_reduction <= models.noise
+        is_stalled = self._has_stalled(pool, models, steps)
         status = self._judge(pool, models, is_stalled)
         # The step that shows a fit to have converged is there anyway, and yields another digit.
         is_last = (status == CONVERGED) & is_below_noise & ~pool.is_probing & (self._tol is None)

@@ -135,10 +135,8 @@ class QuadraticModel:
         self.allows_relaxed_test = self.is_network and (
             self.set.is_free or linearization.normalises
         )
-        self.normalises, self.differentiates = (
-            linearization.normalises,
-            linearization.differentiates,
-        )
+        self.normalises = linearization.normalises
+        self.differentiates = linearization.differentiates
         self.structure = linearization.structure
         self.release_large_graph = linearization.release_large_graph
         self.check_time = self.steps.check_time

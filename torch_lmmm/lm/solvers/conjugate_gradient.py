@@ -153,10 +153,8 @@ class ConjugateGradient(Solver):
             if last_size <= enough and self.ends_on_small_gradient:
                 return step, reduction, True
             length = last_size / bend
-            step, reduction = (
-                step.add(direction, alpha=-length),
-                reduction + 0.5 * length * last_size,
-            )
+            step = step.add(direction, alpha=-length)
+            reduction = reduction + 0.5 * length * last_size
             if (
                 progress.iterations >= self.max_iterations
                 or last_size <= enough

@@ -260,12 +260,10 @@ class Kernel(System):
     ) -> Tensor:
         """In the variables z = move / weights, all that is diagonal becomes λI."""
         self._model.check_time()
-        matrix, varying, damping, count = (
-            self._matrix,
-            self._varying,
-            self.damping,
-            len(self._matrix),
-        )
+        matrix = self._matrix
+        varying = self._varying
+        damping = self.damping
+        count = len(self._matrix)
         barrier = barrier or Barrier(0 * u, 0 * u, u.new_zeros(0, len(u)))
         weights = free * (damping / (damping + barrier.diagonal + self._penalty)).sqrt()
         if normals is not None:
