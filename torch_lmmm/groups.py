@@ -198,11 +198,8 @@ def _check_constant(runs: Sequence[Run]) -> None:
                 for member in () if owners else (m for other in runs for m in other.members):
                     owners.setdefault(storage_address(member.parameter), []).append(member)
                 for member in owners.get(storage_address(value) or -1, ()):
-                    if (
-                        0
-                        <= value.data_ptr() - member.parameter.data_ptr()
-                        < member.parameter.nbytes
-                    ):
+                    offset = value.data_ptr() - member.parameter.data_ptr()
+                    if 0 <= offset < member.parameter.nbytes:
                         raise ValueError(
                             f"In group {run.group}, {name} of {type(part).__name__} is "
                             f"{member.label}, {TRAINED}"

@@ -79,9 +79,8 @@ def from_loss(values: Tensor) -> Tensor:
     # turn that gradient into a huge row of J, so such samples get none.
     values = values.to(torch.promote_types(values.dtype, torch.float32))
     is_zero, root = values == 0, torch.finfo(values.dtype).eps ** 0.5
-    at_zero = (
-        root + values / root if KEEPS_ZERO_WEIGHTS.get() else 0.0
-    )  # ½ of its square has slope 1.
+    # Half the square of this has the slope 1.
+    at_zero = root + values / root if KEEPS_ZERO_WEIGHTS.get() else 0.0
     return torch.where(is_zero, at_zero, (2 * values.masked_fill(is_zero, 1)).sqrt())
 
 

@@ -183,9 +183,8 @@ def agree(residual: Tensor, graph: Graph, point: Tensor) -> bool:
 
 def are_close(first: Tensor, second: Tensor, graph: Graph) -> bool:
     first, second = first.nan_to_num(0, 0, 0), second.nan_to_num(0, 0, 0)
-    return torch.equal(first, second) or norm(first - second) <= _tolerance(graph) ** 2 * norm(
-        second
-    )
+    share = _tolerance(graph) ** 2
+    return torch.equal(first, second) or norm(first - second) <= share * norm(second)
 
 
 def _tolerance(graph: Graph) -> float:

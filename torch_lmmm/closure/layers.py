@@ -58,9 +58,8 @@ class LayerCall:
     input: Tensor
     hidden: bool  # Whether the input is a result of something trainable.
     form: Form = Form.PLAIN
-    window: Sequence[
-        tuple[int, int, int]
-    ] = ()  # Size, stride and dilation per convolved dimension.
+    # Size, stride and dilation per convolved dimension.
+    window: Sequence[tuple[int, int, int]] = ()
     groups: int = 1
     output_dim: int = -1
     padding: tuple[int, int] = (0, 0)  # The rows of the matrix before and after those in use.
@@ -156,9 +155,8 @@ class LayerFinder:
         if (view := self._views.get(id(args[0]))) is None or any(view.padding):
             return
         if isinstance(output, Tensor):
-            views = [(output, view._replace(is_transposed=not view.is_transposed))] * (
-                output.ndim == 2
-            )
+            flipped = view._replace(is_transposed=not view.is_transposed)
+            views = [(output, flipped)] if output.ndim == 2 else []
         elif view.is_transposed or (args[2:] or [kwargs.get("dim", 0)])[0] != 0:
             return
         else:
@@ -227,9 +225,8 @@ class LayerTable(list[float]):
     def add(self, calls: Sequence[LayerCall]) -> None:
         for call in calls:
             row = 3 * call.weight
-            is_mixed = self[row] and (self[row] == Form.TRANSPOSED) != (
-                call.form == Form.TRANSPOSED
-            )
+            is_transposed = call.form == Form.TRANSPOSED
+            is_mixed = self[row] and (self[row] == Form.TRANSPOSED) != is_transposed
             self[row] = Form.PROBED if is_mixed else max(self[row], call.form)
             self[row + 1] = max(self[row + 1], 0 if call.bias is None else call.bias + 1)
             self[row + 2] = max(

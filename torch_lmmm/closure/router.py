@@ -32,9 +32,7 @@ _MAX_REMEMBERED = 1024
 
 class Route(Enum):
     PREFERRED = auto()  # `torch.func`, unless that has refused a closure.
-    MOVABLE = (
-        auto()
-    )  # The same, with a small graph that can follow the parameters to the next step.
+    MOVABLE = auto()  # The same, with a small graph that can follow the parameters.
     AUTOGRAD = auto()  # It is the cheaper one, and its graph can be read.
     FIRST_ORDER = auto()  # Autograd on torch's own kernels, for one backward pass.
 

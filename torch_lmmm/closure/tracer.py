@@ -256,9 +256,8 @@ class Tracer(TorchFunctionMode):
 
     def _record_writes(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         effects = self._trace.effects
-        if (
-            generator := kwargs.get("generator")
-        ) is not None and self._trace.care.rewinds_generators:
+        generator = kwargs.get("generator")
+        if generator is not None and self._trace.care.rewinds_generators:
             effects.track_stream(Stream(generator.device, generator))
         if name in _WITH_STATISTICS:
             if kwargs.get("training", kwargs.get("use_input_stats", True)):

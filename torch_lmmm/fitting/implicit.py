@@ -255,9 +255,8 @@ def has_true_hessian(
         except DOMAIN_ERRORS:
             continue
         expected = (_pulled(slope, point, moved.detach() - x) * inverses).where(is_free, 0)
-        change = ((_pulled(there, moved, there.detach()) - slope.detach()) * inverses).where(
-            is_free, 0
-        )
+        difference = _pulled(there, moved, there.detach()) - slope.detach()
+        change = (difference * inverses).where(is_free, 0)
         agrees = norms(change - expected, 0)[0] <= eps**0.25 * norms(expected, 0)[0]
         # A Hessian that is not finite has a message of its own.
         is_true |= (agrees & (moved != x).any(0)) | ~pattern.any(0) | ~expected.isfinite().all(0)

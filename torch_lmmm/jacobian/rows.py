@@ -227,12 +227,8 @@ class GraphReader:
             return basis.reduce(graph.vjp(factor * cotangent).to(matrix)) / factor
 
         found, true = probes.to(matrix) @ matrix, pulled(1)
-        sizes = (
-            found.abs()
-            .amax(0)
-            .maximum(true.abs())
-            .clamp(min=torch.finfo(graph.residual.dtype).tiny)
-        )
+        tiny = torch.finfo(graph.residual.dtype).tiny
+        sizes = found.abs().amax(0).maximum(true.abs()).clamp(min=tiny)
         for span in (basis.spans[index] for index in basis.factors):
             sizes[span] = sizes[span].max()  # A mixture has the rounding of its largest part.
         errors = (found[0] - true) / sizes

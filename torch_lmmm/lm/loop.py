@@ -150,11 +150,9 @@ def ensure_condition_1(
     This costs no product unless the step falls short, and η rises only while it is too small.
     """
     model, curvature = solver.model, solver.curvature
-    for _ in range(
-        0
-        if solver.meets_condition_1 and step.predicted_reduction > 0
-        else TUNED.max_curvature_raises
-    ):
+    if solver.meets_condition_1 and step.predicted_reduction > 0:
+        return step, curvature
+    for _ in range(TUNED.max_curvature_raises):
         eta = curvature + damping
         if 2 * eta * step.predicted_reduction >= model.norms[0] * model.norms[0]:
             break  # No projection can promise more than the free step does.

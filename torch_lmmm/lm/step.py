@@ -338,9 +338,8 @@ def carry_damping(linearization: Linearization, state: State) -> tuple[float | N
         return factor, least
     norm, loss = linearization.norm, linearization.loss
     # After a short or easy batch, M = λ/‖F‖ is huge for no fault of the model. So λ carries over.
-    last_start = (state.norm or 0.0) / math.sqrt(
-        max(1 - previous.relative_reduction, linearization.eps)
-    )
+    remainder = max(1 - previous.relative_reduction, linearization.eps)
+    last_start = (state.norm or 0.0) / math.sqrt(remainder)
     if last_start < norm:
         # After an exact fit, λ is lost with ‖F‖. The least one stands in, or else a first guess.
         factor = (factor * last_start or least) / norm or None
@@ -350,11 +349,9 @@ def carry_damping(linearization: Linearization, state: State) -> tuple[float | N
     overshoot = slope / (2 * previous.relative_reduction * loss) if loss else 0.0
     if math.isnan(overshoot):
         return factor, least
-    pressure = min(max(overshoot, -0.5), 0.5) + TUNED.floor_feedback * (
-        TUNED.floor_share - previous.damping_share
-    )
-    pressure -= TUNED.plateau_pull * max(
-        1 - previous.relative_reduction / TUNED.harmless_reduction, 0.0
-    )
+    pressure = min(max(overshoot, -0.5), 0.5)
+    pressure += TUNED.floor_feedback * (TUNED.floor_share - previous.damping_share)
+    harmlessness = max(1 - previous.relative_reduction / TUNED.harmless_reduction, 0.0)
+    pressure -= TUNED.plateau_pull * harmlessness
     least = max(least, TUNED.floor_reach * (factor * norm)) if least else factor * norm
     return factor, least * math.exp(TUNED.floor_rate * pressure)

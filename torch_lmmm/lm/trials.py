@@ -135,9 +135,8 @@ def corrected(
 def without_plateau_moves(linearization: Linearization, trial: Trial) -> Trial:
     """The trial without its huge moves, if half of them does as well, which the model denies."""
     start = linearization.point
-    is_huge = (trial.point - start).abs() > TUNED.plateau_growth * torch.where(
-        start == 0, 1, start.abs()
-    )
+    sizes = torch.where(start == 0, 1, start.abs())
+    is_huge = (trial.point - start).abs() > TUNED.plateau_growth * sizes
     if not is_huge.any():
         return trial
 

@@ -168,9 +168,8 @@ class Halfspace(_LinearSet):
         self._normals, self._offsets = unit.rows.T, unit.upper[-1:]
 
     def _project(self, tensor: Tensor) -> Tensor:
-        outside = (
-            tensor.reshape(-1) @ from_host(self._normals, tensor) > from_host(self._offsets, tensor)
-        ).any()
+        heights = tensor.reshape(-1) @ from_host(self._normals, tensor)
+        outside = (heights > from_host(self._offsets, tensor)).any()
         return torch.where(outside, _onto_plane(tensor, self._normals, self._offsets), tensor)
 
 

@@ -142,9 +142,8 @@ class Constraint:
         self.check_finite()
         self._check_idempotent(projected)
         moved, size = norms(torch.stack([projected - entries, projected]), 1)
-        is_rounding = (moved <= 20 * self._layout.eps * size) & (
-            entries.sign() == projected.sign()
-        ).all()
+        keeps_signs = (entries.sign() == projected.sign()).all()
+        is_rounding = (moved <= 20 * self._layout.eps * size) & keeps_signs
         return torch.where(is_rounding, entries, projected)
 
     def check_finite(self) -> None:
@@ -343,9 +342,8 @@ class FeasibleSet:
         """A parameter that a projection function, having changed, no longer leaves in place."""
         for constraint in (entry for entry in self.constraints if entry.set._is_opaque):
             entries = point[constraint.span]
-            if norm(constraint.project(entries) - entries) > math.sqrt(self.layout.eps) * norm(
-                entries
-            ):
+            moved = norm(constraint.project(entries) - entries)
+            if moved > math.sqrt(self.layout.eps) * norm(entries):
                 return self.layout.labels[constraint.members[0]]
         return None
 

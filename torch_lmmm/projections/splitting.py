@@ -146,11 +146,9 @@ class _Accelerated:
         length, most = norm_of_each(jump, plain.view(-1))
         # Where the gap hardly changes, mixing would throw the multipliers out of reach.
         self._plain = plain if 0 < length < math.inf else None
-        return (
-            plain
-            if self._plain is None
-            else plain.add(jump.view_as(plain), alpha=min(1, most / length))
-        )
+        if self._plain is None:
+            return plain
+        return plain.add(jump.view_as(plain), alpha=min(1, most / length))
 
 
 def _balanced(penalty: float, moves: Tensor, pulls: Tensor, most: float) -> float:

@@ -1,1 +1,1 @@
-"""What users see of a run: its limits and callbacks, rollback, and agreement among ranks."""
+"""Chooses a kind of step, takes it, and commits or undoes it. Start at `stepper`."""

@@ -70,10 +70,9 @@ class GradientSteps:
                     self._isolated(runs, signals, self._begin)
                 is_usual, output = watch(closure, [p for group in groups for p in group["params"]])
             finally:
-                for parameter, original in (
-                    () if is_usual else zip(parameters, originals, strict=True)
-                ):
-                    parameter.data.copy_(original)
+                if not is_usual:
+                    for parameter, original in zip(parameters, originals, strict=True):
+                        parameter.data.copy_(original)
             if is_usual:
                 self._usual[code] = looks_like_a_residual(output)
             else:

@@ -1,4 +1,4 @@
-"""Makes sure that all ranks work on the same problem."""
+"""The problem that a step gets, and the check that all ranks have the same one."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -38,11 +38,8 @@ class Samples:
 
     def before(self, start: Tensor, end: Tensor) -> FeasiblePoint | None:
         """Where a step began, unless the user has moved the parameters since its end."""
-        return (
-            self.problem.feasible.project_start(start)
-            if torch.equal(end, self._here.point)
-            else None
-        )
+        is_unmoved = torch.equal(end, self._here.point)
+        return self.problem.feasible.project_start(start) if is_unmoved else None
 
     def sketch(self, start: Tensor, end: Tensor) -> Tensor:
         """Of F, which the targets shape, and of its change over a step, which the inputs do."""

@@ -243,11 +243,8 @@ class Stepper:
         if iteration.has_new_objective and memory.factorisation:
             choice = choice._replace(evidence=replace(choice.evidence, factorisation_is_over=False))
         found = state.norm, outcome.trial, outcome.reason, at.blocks.calls.undo_log
-        return (
-            Report(at.norm, stationarity, record, *found),
-            choice,
-            replace(memory, lm_state=state),
-        )
+        report = Report(at.norm, stationarity, record, *found)
+        return report, choice, replace(memory, lm_state=state)
 
     def _try_lm(
         self, transaction: Transaction, choice: Choice, memory: Memory
@@ -256,9 +253,8 @@ class Stepper:
 
         def work() -> tuple[Choice, Memory]:
             at = self._linearize(transaction)
-            _, outcome, state = Iteration(
-                at, self.options, lm.State(), memory.steps, ONE_STEP
-            ).run()
+            iteration = Iteration(at, self.options, lm.State(), memory.steps, ONE_STEP)
+            _, outcome, state = iteration.run()
             end = (outcome and outcome.trial) or at
             return with_trial(choice, end.point, at.norm, end.norm), replace(memory, lm_state=state)
 

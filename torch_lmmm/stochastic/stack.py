@@ -96,9 +96,8 @@ class Stack:
             weights = weights - decay
             slope = controls.if_live(_dots(momentum, decay).mul_(per_length), slope)
 
-        free = metric.solve(
-            force := pull.sub_(self.multipliers).addcmul_(self.direction, self.scale)
-        )
+        force = pull.sub_(self.multipliers).addcmul_(self.direction, self.scale)
+        free = metric.solve(force)
         if self.has_idle_entries:  # They get K = 1, so that the set can still move them.
             free = force.mul_(0.5).where(momentum == 0, free)
         size = norms(free).div_(self.root)

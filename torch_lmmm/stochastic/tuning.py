@@ -12,9 +12,7 @@ class Tuning:
     # Of a tensor's first size. A share of its present size would let it grow exponentially.
     radius: float = 0.08
     vector_size: float = 0.1  # Of any vector, which makes its radius an Adam's rate of 0.008.
-    large_vector: float = (
-        0.01  # Or this share of its entries, or float32 would lose its first step.
-    )
+    large_vector: float = 0.01  # Or this share of its entries, or float32 loses its first step.
     # A matrix counts as at least this over the root of its longer side, as in torch's usual start.
     least_size: float = 0.58
     zero_size: float = 0.01  # Of a matrix that starts at 0. With more, LoRA fits noisy batches.
@@ -34,9 +32,7 @@ class Tuning:
 
     # ---- Running means ----
     new_weight: float = 0.1  # Of the latest batch in the momentum and the factors, as in Adam.
-    momentum_ramp: int = (
-        20  # In steps. Early gradients soon go out of date, so new ones weigh more.
-    )
+    momentum_ramp: int = 20  # In steps. Early gradients soon go stale, so new ones weigh more.
     slow_weight: float = 0.01  # The same in a gradient's usual norm, and in a vector's squares.
     max_jump: float = 10.0  # Over the usual norm. One outlier must not drown the other batches.
     noise_pull: float = 0.25  # What Nesterov's momentum keeps of the norm of pure noise.

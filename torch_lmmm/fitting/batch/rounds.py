@@ -29,7 +29,7 @@ from .models import (
 )
 from .stacks import PerFit, coordinates, picked, times, which
 
-# One trial for each of many fits, bent as in `method/corrections.py` where it falls short.
+# One trial for each of many fits, bent as in `lm/trials.py` where it falls short.
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,8 @@ def tried(
     change, difference = models.compare(family.residuals(models.fits), steps.x)
     x, u, places = steps.x.clone(), steps.u, torch.arange(len(change), device=change.device)
     for _ in range(TUNED.batch_corrections):
-        if not len(
-            left := which(
-                may_bend & (change[places] > -TUNED.batch_gain_ratio * steps.predicted_reduction)
-            )
-        ):
+        is_short = change[places] > -TUNED.batch_gain_ratio * steps.predicted_reduction
+        if not len(left := which(may_bend & is_short)):
             break
         models, steps, u, places = models[left], steps[left], picked(u, left), places[left]
         basis, problem = picked(basis, left), models.damped(steps.scale, steps.damping)
@@ -71,9 +68,8 @@ def tried(
         u = replace(problem, residual=problem.residual + error).minimizer_beside(steps.u)
         bent = models.point_at(u, steps.scale, problem)
         new, difference = models.compare(family.residuals(models.fits), bent)
-        is_near = (u - steps.u).square().sum(
-            0
-        ) <= TUNED.longest_correction**2 * steps.u.square().sum(0)
+        shift, length = (u - steps.u).square().sum(0), steps.u.square().sum(0)
+        is_near = shift <= TUNED.longest_correction**2 * length
         better = which(may_bend := is_near & (new < change[places]))
         x[:, places[better]], change[places[better]] = bent[:, better], new[better]
     return x, change

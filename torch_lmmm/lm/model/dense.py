@@ -188,9 +188,8 @@ class DenseJacobian:
 
         if self._ranks.count == 1 and self._roots is None:
             return _finite(local())
-        stacked = self._ranks.stack(lambda: local().reshape(-1), width**2, self._dtype).view(
-            -1, width
-        )
+        triangles = self._ranks.stack(lambda: local().reshape(-1), width**2, self._dtype)
+        stacked = triangles.view(-1, width)
         if self._roots is not None:
             residual = self._roots * self._point / self._unit
             stacked = torch.cat([stacked, torch.cat([self._roots.diag(), residual[:, None]], 1)])
@@ -307,9 +306,8 @@ class DenseJacobian:
         def local() -> Tensor:
             return self._fold(place, self._zeros()).expand(self._rows, *width).reshape(-1)
 
-        return self._ranks.sum(local, self._rows * math.prod(width), self._dtype).view(
-            self._rows, *width
-        )
+        entries = self._ranks.sum(local, self._rows * math.prod(width), self._dtype)
+        return entries.view(self._rows, *width)
 
 
 @dataclass(frozen=True)

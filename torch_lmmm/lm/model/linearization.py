@@ -227,13 +227,9 @@ class Linearization:
             or self.is_network
         ):
             return False
-        live = (
-            columns[columns > 0] for columns in (self.dense.column_norms[span] for span in spans)
-        )
-        return any(
-            len(columns) and columns.max() > TUNED.unlike_columns * columns.min()
-            for columns in live
-        )
+        by_set = (self.dense.column_norms[span] for span in spans)
+        live = (columns[columns > 0] for columns in by_set)
+        return any(len(c) and c.max() > TUNED.unlike_columns * c.min() for c in live)
 
     @property
     def separable_layers(self) -> list[Layer]:

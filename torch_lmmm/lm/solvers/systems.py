@@ -196,9 +196,8 @@ class Triangular(NormalEquations):
     def _safe_damping(self) -> float:
         """From this up, the normal equations are as accurate as J deserves, and damp its noise."""
         eps = torch.finfo(self._matrix.dtype).eps
-        return max(eps / max(self._model.eps, eps) ** 0.5, self._noise) * float(
-            self.diagonal().max()
-        )
+        share = max(eps / max(self._model.eps, eps) ** 0.5, self._noise)
+        return share * float(self.diagonal().max())
 
     @cached_property
     def _noise(self) -> float:
@@ -232,9 +231,8 @@ class Kernel(System):
         self._matrix, self._residual = self._jacobian.whole()
         # Only constrained or penalised columns have weights of their own in a Newton step.
         assert isinstance(model.steps, PolytopeSteps)
-        self._penalty = (0 * model.gradient if model.penalty is None else model.penalty).to(
-            self._matrix
-        )
+        penalty = 0 * model.gradient if model.penalty is None else model.penalty
+        self._penalty = penalty.to(self._matrix)
         self._pull = -self._penalty * model.steps.origin.where(self._penalty > 0, 0)
         self._varying = model.steps.constrained_entries | (self._penalty > 0)
         self._columns = self._matrix[:, self._varying]
