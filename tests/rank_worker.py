@@ -16,7 +16,7 @@ import torch
 import torch.distributed as dist
 
 from support import factors, flat, regression
-from torch_lmmm import LMMM, Box, L2Ball, NonNegative
+from torch_lmmm import LMMM, Box, GroupLasso, L2Ball, NonNegative
 from torch_lmmm.lm.tuning import TUNED
 
 SHARDS = {1: [40], 2: [29, 11], 3: [25, 0, 15]}
@@ -28,6 +28,8 @@ SETUPS = {
     "apg": {"solver": "apg"},
     "penalised": {"l2_penalty": 0.5},
     "penalised cg": {"solver": "cg", "l2_penalty": 0.5},
+    "lasso": {"l1_penalty": 0.5},
+    "group lasso": {"l1_penalty": GroupLasso(0.5, dim=-1)},
 }
 
 

@@ -178,14 +178,14 @@ def test_ctrl_c_at_any_moment_leaves_a_whole_step():
     assert number > 5000
 
 
-@pytest.mark.parametrize("last_call", [8, 11, 14])
-def test_a_step_that_runs_out_of_time_keeps_its_updates(monkeypatch, last_call):
+@pytest.mark.parametrize(("last_call", "most"), [(8, 5), (11, 8), (14, 11)])
+def test_a_step_that_runs_out_of_time_keeps_its_updates(monkeypatch, last_call, most):
     (_, optimizer, closure), calls = problem(), []
     clock = types.SimpleNamespace(perf_counter=lambda: 1e9 * (len(calls) > last_call))
     monkeypatch.setattr(deadline, "time", clock)
     result = optimizer.minimize(lambda: calls.append(1) or closure(), max_time=1e3)
     (record,) = result.history
-    assert result.status == "max_time" and 0 < record.inner_iterations < 12
+    assert result.status == "max_time" and 0 < record.inner_iterations <= most
     assert record.loss == pytest.approx(0.5 * closure().square().sum().item())
 
 
