@@ -149,11 +149,11 @@ def _peak_on_ratings(method: str, mode: str, settings: Path) -> float:
 
     train(ratings(FIRST_SEED, 1000), 1)  # Pays for imports.
     problem = ratings(FIRST_SEED, 1000 if plan.is_smoke else 10**6)
-    return peak_megabytes(lambda: train(problem, 12 if "LM steps" in method else 2))
+    return peak_megabytes(lambda: train(problem, 12))
 
 
 def memory_on_ratings(plan: Plan) -> str:
-    methods = ["LMMM", "LMMM, on to its LM steps", "LMMM, in blocks of 100,000, on to its LM steps"]
+    methods = ["LMMM, 12 steps", "LMMM, 12 steps in blocks of 100,000"]
     rows = [
         [
             method,
