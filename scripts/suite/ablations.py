@@ -68,7 +68,7 @@ RULES = {
     "kinks": Rule({"kink_iterations": 0}, {}),
     "solved-first": Rule({"solved": math.inf}, {}),
     "restoration": Rule({"restoring_steps": 0}, {}),
-    # A process cannot take this one back, so only `--without` can measure it.
+    # A process cannot take this one back. It shows only where no large block was freed before.
     "freed-memory": Rule({"freed_bytes": 0}, {}),
 }
 
