@@ -280,7 +280,6 @@ def by_forward_mode(model, x):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("derivative", [by_autograd, by_reverse_mode, by_forward_mode])
 @pytest.mark.parametrize(("minibatches", "period"), [(None, 1), (True, 1), (None, 2)])
 def test_a_pinn_that_resamples_gets_lm_steps_although_they_are_dear(

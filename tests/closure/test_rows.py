@@ -14,8 +14,6 @@ from torch_lmmm.jacobian import rows
 from torch_lmmm.lm.model import dense
 from torch_lmmm.lm.model.quadratic import draw_basis
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")  # Within torch's jacfwd.
-
 
 def partial(values, points):
     return torch.autograd.grad(values.sum(), points, create_graph=True)[0]

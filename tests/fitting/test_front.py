@@ -115,7 +115,6 @@ def test_it_runs_where_gradients_are_off(mode, in_dims):
     assert not fit.x.requires_grad
 
 
-@pytest.mark.filterwarnings("ignore:`torch.jit.script` is")
 def test_forward_mode_and_torch_func_are_refused():
     def answer(y):
         return least_squares(difference, START, (y,)).x.sum()

@@ -138,7 +138,6 @@ def long_chain():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*")
 @pytest.mark.parametrize("make", [shared_rates, long_chain])
 def test_a_fit_that_the_iterative_solver_holds_back_moves_over_soon(make):
     residual, start, truth = make()

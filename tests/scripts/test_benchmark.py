@@ -227,7 +227,6 @@ def test_in_each_loop_lmmm_and_its_peers_have_one_objective(loop, fashion):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize(
     ("job", "peer"),
     [(job, peer) for job in JOBS if not job.modules for peer in job.peers[2:]],

@@ -222,7 +222,6 @@ def test_a_submodule_that_is_really_called_module_keeps_its_own_name():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("with_closure", [False, True])
 def test_a_compiled_model_stays_compiled(with_closure):
     (model, x, y), graphs, runs = regression(3, 6, 2), [], []

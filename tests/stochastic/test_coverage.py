@@ -114,7 +114,6 @@ def under_autocast(model):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize(
     "wrap",
     [
