@@ -60,6 +60,53 @@ def test_a_peak_that_starts_on_a_plateau_is_found_or_reported(fit, start):
     assert not result.success or result.loss < 1e-20
 
 
+def peak(p):
+    return p[0] * (-((T - p[1]) ** 2) / (2 * p[2] ** 2)).exp()
+
+
+def decay(p):
+    return p[0] * (-p[1] * (T + 3.05)).exp() + p[2]
+
+
+def step(p):
+    return p[0] * ((T - p[1]) / p[2]).sigmoid()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "truth", "start"),
+    [
+        (peak, (2, 0.35, 1), (1, 1e-15, 2e-14)),
+        (peak, (2, 0.35, 1), (1, 0.09, 0.001)),
+        (peak, (2, 0.35, 1), (1, 0.06, 0.01)),
+        (decay, (2, 1, 0), (1, 600, 0)),
+        (step, (1, 0, 1), (1, 0.3, 0.001)),
+    ],
+)
+def test_a_term_that_collapses_onto_a_sample_is_no_success(fit, model, truth, start):
+    data = model(double(*truth))
+    result = fit(lambda p: model(p) - data, double(*start))
+    assert not result.success or result.loss < 1e-20
+
+
+def test_the_message_names_a_collapsed_term():
+    p = double(1, 0.09, 0.001).requires_grad_()
+    result = LMMM([("shape", p)]).minimize(lambda: peak(p) - PEAK)
+    assert result.status == "stalled" and "'shape' act on too few rows" in result.message
+
+
+def test_a_redundant_factor_in_a_poor_model_is_no_collapse(fit):
+    data = (-8 * (T + 3)).exp() + 0.1
+    assert fit(lambda p: p[0] * p[1] * (-p[2] * (T + 3)).exp() - data, double(1, 1, 5)).success
+
+
+def test_nor_is_a_group_with_more_parameters_than_samples(fit):
+    def residual(p):
+        return torch.cat([p[0] - PEAK, (p[1] * p[2].exp() - 3)[None]])
+
+    assert fit(residual, double(1, 1, 1)).success
+
+
 def test_a_rate_whose_amplitude_is_held_at_zero_is_no_plateau(fit):
     result = fit(lambda p: p[0] * (-p[1] * T).exp() + 1, double(1, 1), projection=NonNegative())
     assert result.success and result.x.flatten()[0] == 0

@@ -48,6 +48,7 @@ RULES = {
     "held-back-fits": Rule({"inexact_steps": math.inf}, {}),  # Tests show the runs that need it.
     "far-starts": Rule({"far_start": math.inf}, {"poor-starts": None}),
     "damping-cuts": Rule({"damping_cuts": 0}, {}),  # A test shows the run that needs it.
+    "collapsed-terms": Rule({"edge_bisections": 0}, {}),  # Tests show the runs that need it.
     "plateau-moves": Rule({"plateau_growth": math.inf}, {"plateaus": None}),
     "twelve-digits": Rule({"negligible_change": 0}, {"nist": None, "one-fit": None}),
     "batch-corrections": Rule(

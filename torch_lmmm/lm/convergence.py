@@ -47,7 +47,11 @@ def check_convergence(linearization: Linearization, is_dense: bool, is_thorough:
     if is_exact or not is_thorough:
         return Check()
     check = _undamped_check(linearization, is_dense)
-    return check if check.reason else Check(_kink_check(linearization))
+    return (
+        check
+        if check.reason
+        else Check(_kink_check(linearization) or _collapse_check(linearization))
+    )
 
 
 def _lacks_digits(at: Linearization) -> bool:
@@ -144,6 +148,28 @@ def _kink_check(at: Linearization) -> str | None:
     return (
         "the point lies on a kink of the loss, where a lower loss close by cannot be ruled out. "
         "For absolute errors, use losses.quantile or losses.huber, and with those float64"
+    )
+
+
+def _collapse_check(at: Linearization) -> str | None:
+    if not (at.layout.size <= TUNED.narrow_fit and at.fits_dense):
+        return None
+    own_parts, columns = at.dense.triangle.diagonal()[:-1].abs(), at.dense.column_norms
+    if not has_loose_entry(at.point, columns, own_parts, at.norm, at.eps):
+        return None
+
+    def difference_at(move: Tensor) -> Tensor:
+        point = at.feasible.retract(at.point + move.to(at.point))
+        return at.dense.change(at.try_point(point, keep_residual=True, is_probe=True))
+
+    allowed = _allowance(at, TUNED.predicted_noises)
+    found = are_collapsed(at.point, at.dense.residual(), difference_at, allowed, at.eps)
+    if not found.any():
+        return None
+    return (
+        f"entries of {at.layout.name(found)} act on too few rows to be determined, and a lower "
+        "loss cannot be ruled out. If a peak, a step or a decay has become narrower than the "
+        "samples' spacing, start it wider, or bound its width"
     )
 
 
@@ -374,20 +400,66 @@ def are_flat(x: Tensor, columns: Tensor, norm: Real, eps: float) -> Tensor:
 def lies_on_plateau(
     x: Tensor, is_flat: Tensor, change_at: Callable[[Tensor], Real], allowed: Real, eps: float
 ) -> Any:
-    """Whether the loss falls along the flat entries, together or else one by one.
+    """Whether the loss falls along the flat entries, together or else one by one."""
+    masks, falls = [is_flat], cast(Any, False)
+    if 1 < len(x) <= TUNED.narrow_fit and is_flat.all(0).any():  # Nothing else leads anywhere.
+        masks += [is_flat.all(0) & entry for entry in _each_entry(x)]
+    for mask, move in itertools.product(masks, _probes(x, eps)):
+        falls = falls | (change_at(move * mask) < -allowed)
+    return falls
 
-    At the shortest move, a fall of second order still shows. An entry may have shrunk to next to
-    nothing, so the last move takes no notice of its size.
+
+def has_loose_entry(
+    x: Tensor, columns: Tensor, own_parts: Tensor, norm: Real, eps: float
+) -> Tensor:
+    """Whether a column is all but flat, or has all but no part that the earlier ones lack."""
+    return (are_flat(x, columns, norm, eps**0.5) | (own_parts <= eps**0.5 * columns)).any(0)
+
+
+def are_collapsed(
+    x: Tensor,
+    residual: Tensor,
+    difference_at: Callable[[Tensor], Tensor],
+    allowed: Real,
+    eps: float,
+) -> Tensor:
+    """The entries that act on fewer rows than x has entries, and would help the next in reach.
+
+    The whole loss need not fall there, as another entry may have grown huge to make up for them.
+    """
+    typical = residual.square().mean(0).sqrt()
+    probes, result = _probes(x, eps), torch.zeros_like(x, dtype=torch.bool)
+    for entry in _each_entry(x):
+        is_own = ~(difference_at(probes[0] * entry).abs() <= eps**0.75 * typical)
+        is_confined = is_own.sum(0) < len(x)
+        for move in probes[-4:] if is_confined.any() else ():
+            inside, outside = 0 * typical, 0 * typical + 1  # Shares of the move, around the edge.
+            for halving in range(TUNED.edge_bisections):
+                share = (inside + outside) / 2 if halving else outside
+                others = difference_at(share * move * entry).masked_fill(is_own, 0)
+                change = (others * (residual + 0.5 * others)).sum(0)
+                result |= entry & is_confined & (change < -allowed)
+                is_inside = others.abs().amax(0) <= TUNED.edge_height * typical
+                inside, outside = share.where(is_inside, inside), outside.where(is_inside, share)
+                if ((inside == 1) | ~is_confined | result.any(0)).all():
+                    break
+    return result
+
+
+def _probes(x: Tensor, eps: float) -> list[Tensor]:
+    """Ever longer moves, each both ways.
+
+    At the shortest, a fall of second order still shows. An entry may have shrunk to next to
+    nothing, so the last takes no notice of its size.
     """
     moves = [nudges(x, share) for share in (eps ** (1 / 3), *TUNED.plateau_shares)]
     moves.append(nudges(0 * x, TUNED.plateau_shares[0]))
-    masks, falls = [is_flat], cast(Any, False)
-    if 1 < len(x) <= TUNED.narrow_fit and is_flat.all(0).any():  # Nothing else leads anywhere.
-        entries = torch.arange(len(x), device=x.device).view(-1, *[1] * (x.ndim - 1))
-        masks += [is_flat.all(0) & (entries == entry) for entry in range(len(x))]
-    for mask, move, sign in itertools.product(masks, moves, (1, -1)):
-        falls = falls | (change_at(sign * move * mask) < -allowed)
-    return falls
+    return [sign * move for move in moves for sign in (1, -1)]
+
+
+def _each_entry(x: Tensor) -> Tensor:
+    masks = torch.eye(len(x), dtype=torch.bool, device=x.device)
+    return masks.view(*masks.shape, *[1] * (x.ndim - 1))
 
 
 # The norm of the gradient mapping, as `tol` needs it.

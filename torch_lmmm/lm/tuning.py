@@ -85,6 +85,9 @@ class Tuning:
     shortest_probe_ulps: int = 1000  # A shorter gradient step would measure the projection's noise.
     # Of entries without a derivative: how far they move to look for the end of their plateau.
     plateau_shares: tuple[float, ...] = (0.3, 3, 30, 300)
+    # A collapsed term's edge is where it moves a new row by this share of a typical one.
+    edge_height: float = 0.01
+    edge_bisections: int = 20  # To find it. Beside a huge amplitude it is steep.
     slight_change: float = 0.01  # Of the loss. An F that oscillates over the move changes more.
     overstatement: int = 30  # Of the curvature. A robust loss's model has a few times too much.
     check_probes: int = 12  # Noise in the columns' norms would itself spoil the conditioning.

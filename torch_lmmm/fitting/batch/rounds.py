@@ -238,6 +238,8 @@ class Batch:
         is_flat = convergence.are_flat(models.x, models.columns, models.norm, eps)
         if len(places := which((status == CONVERGED) & is_flat.any(0) & (models.norm > 0))):
             status[places[lies_on_plateau(family, models[places], eps)]] = STALLED
+        if family.size <= TUNED.narrow_fit and len(places := which(status == CONVERGED)):
+            status[places[has_collapsed(family, models[places], eps)]] = STALLED
         if self._is_wider:
             status.masked_fill_((status == CONVERGED) & lacks_digits(models, eps), STALLED)
         return status.masked_fill(~is_finite, NOT_FINITE)
@@ -274,6 +276,10 @@ def visible_reduction(models: Models) -> Tensor:
 
 def _allowance(models: Models, eps: float) -> Tensor:
     return convergence.allowance(TUNED.predicted_noises, models.noise, models.explained, 0.5, eps)
+
+
+def _probe_allowance(models: Models, eps: float) -> Tensor:
+    return _allowance(models, eps) + TUNED.column_ulps * eps  # `compare` rounds even constant rows.
 
 
 def predicts_more(models: Models, eps: float) -> Tensor:
@@ -324,6 +330,21 @@ def lacks_digits(at: Models, eps: float) -> Tensor:
     return is_lost.any(0) & (TUNED.exact_ulps[1] * eps * output < 1) & (not len(at.sums))
 
 
+def has_collapsed(family: Family, models: Models, eps: float) -> Tensor:
+    own_parts = models.triangle.diagonal().T.abs() * models.columns
+    result = convergence.has_loose_entry(models.x, models.columns, own_parts, models.norm, eps)
+    if len(suspects := which(result := result & (models.norm > 0))):
+        at, residuals = models[suspects], family.residuals(models.fits[suspects])
+
+        def difference_at(move: Tensor) -> Tensor:
+            return at.compare(residuals, at.retracted(at.x + move))[1]
+
+        allowed = _probe_allowance(at, eps)
+        found = convergence.are_collapsed(at.x, at.residual, difference_at, allowed, eps)
+        result[suspects] = found.any(0)
+    return result
+
+
 def lies_on_plateau(family: Family, at: Models, eps: float) -> Tensor:
     residuals = family.residuals(at.fits)
     is_flat = convergence.are_flat(at.x, at.columns, at.norm, eps)
@@ -331,5 +352,4 @@ def lies_on_plateau(family: Family, at: Models, eps: float) -> Tensor:
     def change_at(move: Tensor) -> Tensor:
         return at.compare(residuals, at.retracted(at.x + move))[0]
 
-    allowed = _allowance(at, eps) + TUNED.column_ulps * eps  # `compare` rounds even constant rows.
-    return convergence.lies_on_plateau(at.x, is_flat, change_at, allowed, eps)
+    return convergence.lies_on_plateau(at.x, is_flat, change_at, _probe_allowance(at, eps), eps)

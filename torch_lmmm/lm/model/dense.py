@@ -94,7 +94,7 @@ class Hinges:
 class DenseJacobian:
     """JB, in the widest dtype. This rank's rows are kept if they fit, and else formed on each use.
 
-    All but `whole` and `change` include the penalty's rows.
+    All but `whole`, `residual` and `change` include the penalty's rows.
     """
 
     def __init__(
@@ -246,7 +246,11 @@ class DenseJacobian:
         """All of J and of F / unit, on every rank."""
         matrix = self._stacked(lambda block: block.rows.matrix, self._size)
         _finite(matrix.sum())
-        return matrix, self._stacked(lambda block: block.residual)
+        return matrix, self.residual()
+
+    def residual(self) -> Tensor:
+        """F / unit alone, in that order."""
+        return self._stacked(lambda block: block.residual)
 
     def change(self, trial: Trial) -> Tensor:
         """The trial's residual less F, over unit, in the order of `whole`."""
