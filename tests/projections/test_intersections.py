@@ -121,15 +121,39 @@ def test_a_large_empty_intersection_needs_no_program(monkeypatch):
         doubly_stochastic(40)(torch.randn(40, 41, dtype=torch.float64))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed",
-    [*range(20), pytest.param(630860, marks=pytest.mark.xfail(strict=True, reason="called empty"))],
-)
-def test_nearly_dependent_equations_are_met(seed):
+def moment_miss(seed, count):
     torch.manual_seed(seed)
-    rows = torch.linspace(0, 1, 30).double() ** torch.arange(14)[:, None]
+    rows = torch.linspace(0, 1, 30).double() ** torch.arange(count)[:, None]
     moments = rows @ (torch.rand(30).double() * (torch.rand(30) < 0.3))
-    projection = Intersection(Polyhedron(rows, moments, moments), NonNegative())
-    found = projection(torch.randn(30).double())
-    assert found.min() >= 0 and (rows @ found - moments).abs().max() < 1e-4
+    found = Intersection(Polyhedron(rows, moments, moments), NonNegative())(
+        torch.randn(30).double()
+    )
+    assert found.min() >= 0
+    return (rows @ found - moments).abs().max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [*range(20), 630860])
+def test_nearly_dependent_equations_are_met(seed):
+    assert moment_miss(seed, 14) < 1e-7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(18, 42))
+def test_those_that_rounding_cannot_tell_apart_are_met_or_refused_as_such(seed):
+    try:
+        assert moment_miss(seed, 18) < 1e-4
+    except ValueError as error:
+        assert "too near to dependent" in str(error)
+
+
+@pytest.mark.parametrize("digits", [0, 4, 9])
+def test_a_contradiction_is_refused_however_nearly_dependent_the_equations_are(digits):
+    for _ in range(10):
+        rows, turns = torch.rand(8, 20).double(), torch.linalg.qr(torch.randn(2, 8, 8).double())[0]
+        levels = rows @ torch.rand(20).double()
+        levels[0] = -0.1
+        mixing = turns[0] * torch.logspace(0, -digits, 8).double() @ turns[1]
+        equations = Polyhedron(mixing @ rows, mixing @ levels, mixing @ levels)
+        with pytest.raises(ValueError, match="empty|dependent" if digits > 4 else "empty"):
+            Intersection(equations, NonNegative())(torch.randn(20).double())

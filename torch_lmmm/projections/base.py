@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.numerics import sent
 from .polytope import Polytope
-from .quadratic_program import NEARLY_DEPENDENT, DegenerateError, EmptyError, nearest
+from .quadratic_program import NEARLY_DEPENDENT, DegenerateError, EmptyError, nearest, relative_miss
 
 MAX_ROW_ENTRIES = 2**24  # Of the rows that a linear set is written out as: 128 MiB.
 _GROSS_MISS = 1e-6  # Of the largest entry. No rounding explains a row that is missed by more.
@@ -185,8 +185,7 @@ class ConvexSet(ABC):
                 f"{type(self).__name__} is empty: no tensor of shape {tuple(tensor.shape)} meets "
                 "all of its conditions. Loosen one of them."
             ) from None
-        terms = point.abs().max() + target.abs().max()
-        if unit.excess(point, eps).abs().max() > max(_GROSS_MISS, 100 * eps) * terms:
+        if relative_miss(unit, target, eps, point) > max(_GROSS_MISS, 100 * eps):
             raise DegenerateError(f"{self!r} has no accurate projection. {NEARLY_DEPENDENT}")
         return from_host(point.view(tensor.shape), tensor)
 

@@ -6,7 +6,9 @@ so no error piles up, and many conditions enter at once for as long as that pays
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -178,12 +180,29 @@ class Program:
             return rates * divisors[index] / divisors
         if terms.sum() - limit <= self._contradiction * (terms.abs().sum() + limit.abs()):
             return None
+        # Beside such shares, those that were neglected may well resolve the contradiction.
+        if shares.abs().max() > self._eps**-0.5:
+            return None
         raise EmptyError
 
 
 def nearest(polytope: Polytope, target: Tensor, data_eps: float) -> Tensor:
-    """The Euclidean projection."""
-    return Program(Distance(target), polytope, data_eps).minimize()[0]
+    """The Euclidean projection, for rows of length 1."""
+    miss = partial(relative_miss, polytope, target, data_eps)
+    point = Program(Distance(target), polytope, data_eps).minimize()[0]
+    if miss(point) > _NEGLIGIBLE_ULPS * data_eps:
+        # Rounding can part nearly dependent equations from the bounds. With leeway they meet again.
+        leeway = polytope.rounding(point.nan_to_num(0, 0, 0), torch.finfo(point.dtype).eps) / 2
+        wider = Polytope(polytope.rows, polytope.lower - leeway, polytope.upper + leeway)
+        with suppress(EmptyError, DegenerateError):
+            point = min(point, Program(Distance(target), wider, data_eps).minimize()[0], key=miss)
+    return point
+
+
+def relative_miss(polytope: Polytope, target: Tensor, eps: float, point: Tensor) -> float:
+    """The most by which a projection misses a condition, over the largest entries."""
+    miss = polytope.excess(point, eps).abs().max()
+    return float(miss and (miss / (point.abs().max() + target.abs().max())).nan_to_num(math.inf))
 
 
 def _is_new(sides: Tensor, seen: set[int]) -> bool:
