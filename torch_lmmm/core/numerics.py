@@ -206,14 +206,6 @@ def ratio(numerator: Any, denominator: Any, otherwise: float) -> Any:
     return where(is_positive, numerator / where(is_positive, denominator, 1.0), otherwise)
 
 
-def keep_freed_memory() -> None:
-    """Until glibc has freed one large block, it hands each round's memory back to the system.
-
-    Paging that in again would take a third to a half of the time. This block is never touched.
-    """
-    torch.empty(SHARED.freed_bytes, dtype=torch.uint8, device="cpu")
-
-
 def widest_dtype(device: torch.device) -> torch.dtype:
     """float64, on every device that has it."""
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64

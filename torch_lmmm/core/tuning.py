@@ -64,10 +64,8 @@ class Tuning:
     reserved_steps: int = 6  # They get the time of so many, but at most this share of `max_time`.
     reserved_share: float = 0.3
 
-    # ---- Shortcuts that change no result ----
+    # ---- A shortcut that changes no result ----
     cached_mask: int = 2**14  # Entries, from which the places of a mask are worth keeping.
-    # Just below the largest block from which glibc learns to keep memory.
-    freed_bytes: int = 2**25 - 2**16
 
 
 SHARED = Tuning()

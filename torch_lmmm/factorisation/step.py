@@ -17,7 +17,7 @@ from ..closure.calls import Calls
 from ..closure.residual import DOMAIN_ERRORS
 from ..core.deadline import Deadline, OutOfTime
 from ..core.layout import Layout
-from ..core.numerics import keep_freed_memory, norm, typical
+from ..core.numerics import norm, typical
 from ..core.ranks import Ranks
 from ..core.tuning import SHARED
 from ..options import FACTORISATION
@@ -152,7 +152,9 @@ class FactorisationStep:
         )
 
     def run(self) -> None:
-        keep_freed_memory()
+        # Until glibc has freed one large block, it hands each trial's memory back to the system.
+        # Paging that in again would take a third of the time. This block is never touched.
+        torch.empty(TUNED.freed_bytes, dtype=torch.uint8, device="cpu")
         try:
             for sweep in range(TUNED.sweeps):
                 if not sum(map(self._update, self.state.parts.values())):

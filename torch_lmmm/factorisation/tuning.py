@@ -19,6 +19,7 @@ class Tuning:
     gram_ridge: float = 1e-4  # Without it, a component that dies takes its partner to ∞.
     factor_admm_iterations: int = 4  # From the last multipliers, more gain nothing.
     faint_row: float = 1e-3  # Of a typical row's curvature term. Less is mostly rounding.
+    freed_bytes: int = 2**25 - 2**16  # The largest block from which glibc learns to keep memory.
 
 
 TUNED = Tuning()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ...core.numerics import keep_freed_memory, nudges
+from ...core.numerics import nudges
 from ...lm import convergence
 from ...lm.damping import Attempt, damping_limits
 from ...lm.scaling import by_sizes, first_sizes, is_far
@@ -109,7 +109,6 @@ class Batch:
 
     def run(self, progress: bool) -> Answers:
         count, entered, pool = self._family.count, 0, self._entering(0, 0)
-        keep_freed_memory()
         with tqdm(total=count, unit="fit", disable=not progress) as bar:
             while entered < count or len(pool.fits):
                 if entered < count and 2 * len(pool.fits) <= self._capacity:
