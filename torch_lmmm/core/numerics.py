@@ -225,10 +225,15 @@ def noise(like: Tensor, seed: int, offset: int = 0) -> Tensor:
     return table[start:stop].clone().view(like.shape)
 
 
+def magnitudes(x: Tensor) -> Tensor:
+    """|x|, and 1 for an entry of 0, which gives no hint of its unit."""
+    return x.abs().where(x != 0, 1)
+
+
 def nudges(x: Tensor, share: float) -> Tensor:
     """Moves of about that share of each entry, in a fixed pattern along the first dimension."""
     pattern = noise(x.new_empty(len(x), *[1] * (x.ndim - 1)), seed=11)
-    return share * x.abs().where(x != 0, 1) * pattern
+    return share * magnitudes(x) * pattern
 
 
 @functools.lru_cache(maxsize=8)

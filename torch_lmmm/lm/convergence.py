@@ -10,7 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..core.numerics import Real, larger, noise, norm, nudges, ratio, smaller
+from ..core.numerics import Real, larger, magnitudes, noise, norm, nudges, ratio, smaller
 from ..core.tuning import SHARED
 from .model.blocks import Trial
 from .model.linearization import Linearization, Need
@@ -394,7 +394,7 @@ def lies_on_kink(change_at: Callable[[float], Real], rise: Real, noise: Real, lo
 
 def are_flat(x: Tensor, columns: Tensor, norm: Real, eps: float) -> Tensor:
     """The entries that can double, or leave 0, with no effect on F that J would show."""
-    return columns * x.abs().where(x != 0, 1) <= eps * norm
+    return columns * magnitudes(x) <= eps * norm
 
 
 def lies_on_plateau(

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.numerics import norm
+from ..core.numerics import magnitudes, norm
 from ..core.tuning import SHARED
 from .damping import Attempt
 from .model.blocks import Trial
@@ -135,8 +135,7 @@ def corrected(
 def without_plateau_moves(linearization: Linearization, trial: Trial) -> Trial:
     """The trial without its huge moves, if half of them does as well, which the model denies."""
     start = linearization.point
-    sizes = torch.where(start == 0, 1, start.abs())
-    is_huge = (trial.point - start).abs() > TUNED.plateau_growth * sizes
+    is_huge = (trial.point - start).abs() > TUNED.plateau_growth * magnitudes(start)
     if not is_huge.any():
         return trial
 

@@ -154,14 +154,19 @@ class Constraint:
                 "or use a built-in set."
             )
 
+    def visible_distance(self, entries: Tensor) -> float:
+        """How far the projection moves them, or 0 if that may be its rounding."""
+        moved = norm(self.project(entries) - entries)
+        return moved if moved > math.sqrt(self._layout.eps) * norm(entries) else 0.0
+
     def _check_idempotent(self, projected: Tensor) -> None:
         if not self.set._is_opaque:
             return
         with torch.enable_grad():
             self._check_constant(self.set._project(self.shaped(projected)))
-        moved = norm(self.project(projected) - projected)
+        moved = self.visible_distance(projected)
         self.check_finite()
-        if moved > math.sqrt(self._layout.eps) * norm(projected):
+        if moved:
             raise ValueError(
                 f"{self.name} is not idempotent: applied to its own result, it moved the tensor by "
                 f"{moved:.3g}. It must be the Euclidean projection onto a closed convex set."
@@ -341,9 +346,7 @@ class FeasibleSet:
     def left_behind(self, point: Tensor) -> str | None:
         """A parameter that a projection function, having changed, no longer leaves in place."""
         for constraint in (entry for entry in self.constraints if entry.set._is_opaque):
-            entries = point[constraint.span]
-            moved = norm(constraint.project(entries) - entries)
-            if moved > math.sqrt(self.layout.eps) * norm(entries):
+            if constraint.visible_distance(point[constraint.span]):
                 return self.layout.labels[constraint.members[0]]
         return None
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..closure.residual import ClosureError
 from ..core.deadline import GRACE_SECONDS, OutOfTime
-from ..core.numerics import converted
+from ..core.numerics import converted, magnitudes
 from ..core.statuses import Status
 from ..core.tuning import SHARED
 from ..lm import step as lm
@@ -70,7 +70,7 @@ class Lagrangian(Minimization):
             )
         self._fallback = start
         self._eps, self._floor = layout.eps, outputs.floor(excess)
-        self._least = layout.eps**0.5 * start.abs().where(start != 0, 1)
+        self._least = layout.eps**0.5 * magnitudes(start)
         self._stuck_steps, self._has_escaped, self._was_settled = 0, False, False
         if saved and saved.constraints == outputs.constraints:
             self._state = saved = converted(saved, excess)
