@@ -151,3 +151,15 @@ def test_a_narrow_peak_far_from_the_origin_is_no_kink(in_dims):
         lambda p, y: p[0] * (-((t - p[1]) ** 2)).exp() - y, start, (y,), in_dims=in_dims
     )
     assert fit.success.all() and (fit.x[..., 1] - 1e9).abs().max() < 0.3
+
+
+def test_a_faint_column_is_not_taken_for_a_collapsed_one():
+    """F is linear and at its minimum. Its first row pulls against all others."""
+    column, residual = torch.ones(2, 20, dtype=torch.float64)
+    column[0], residual[0] = 19, -1
+    x, eps = torch.ones(2, dtype=torch.float64), torch.finfo(torch.float64).eps
+    for size in torch.logspace(-10, -4, 25).tolist():
+        found = convergence.are_collapsed(
+            x, residual, lambda move, size=size: size * column * move[0], 1e-14, eps
+        )
+        assert not found.any(), size

@@ -430,7 +430,9 @@ def are_collapsed(
     typical = residual.square().mean(0).sqrt()
     probes, result = _probes(x, eps), torch.zeros_like(x, dtype=torch.bool)
     for entry in _each_entry(x):
-        is_own = ~(difference_at(probes[0] * entry).abs() <= eps**0.75 * typical)
+        effects = difference_at(probes[0] * entry).abs() / (eps**0.75 * typical)
+        # A faint column shows in its largest rows only, and is no more confined for that.
+        is_own = ~((effects <= 1) | (effects.amax(0) <= TUNED.clear_effect))
         is_confined = is_own.sum(0) < len(x)
         for move in probes[-4:] if is_confined.any() else ():
             inside, outside = 0 * typical, 0 * typical + 1  # Shares of the move, around the edge.

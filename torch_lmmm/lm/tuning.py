@@ -87,6 +87,7 @@ class Tuning:
     plateau_shares: tuple[float, ...] = (0.3, 3, 30, 300)
     # A collapsed term's edge is where it moves a new row by this share of a typical one.
     edge_height: float = 0.01
+    clear_effect: int = 100  # Times the least that shows, in the rows that it has collapsed onto.
     edge_bisections: int = 20  # To find it. Beside a huge amplitude it is steep.
     slight_change: float = 0.01  # Of the loss. An F that oscillates over the move changes more.
     overstatement: int = 30  # Of the curvature. A robust loss's model has a few times too much.
