@@ -2,6 +2,7 @@ import configparser
 import contextlib
 import gc
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -27,8 +28,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Threads of several workers would figh
 
 def optional_modules():
     (config := configparser.ConfigParser()).read(Path(__file__).parent.parent / "setup.cfg")
-    names = " ".join(config["options.extras_require"].values()).replace("-", "_").split()
-    return {*names, "sklearn", "numpy"}
+    lines = "\n".join(config["options.extras_require"].values()).replace("-", "_")
+    return {*re.findall(r"^\w+", lines, re.MULTILINE), "cooper", "sklearn", "numpy"}
 
 
 def skip_reason(error):

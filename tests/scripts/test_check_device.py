@@ -59,12 +59,13 @@ def test_a_device_that_leaves_a_set_fails(setting, monkeypatch):
 @pytest.mark.slow
 def test_the_tests_go_to_a_device_and_skip_what_lacks_a_package(tmp_path):
     (tmp_path / "conftest.py").write_text("from tests.conftest import *")
-    (tmp_path / "skorch.py").write_text("raise ModuleNotFoundError(name='skorch')")
-    (tmp_path / "test_optional.py").write_text("import skorch")
+    for name in "skorch", "chardet":  # The second is listed with a version.
+        (tmp_path / f"{name}.py").write_text(f"raise ModuleNotFoundError(name='{name}')")
+        (tmp_path / f"test_{name}.py").write_text(f"import {name}")
     (tmp_path / "test_place.py").write_text(
         "import torch\ndef test():\n    assert torch.randn(2, requires_grad=True).is_meta"
     )
     paths = f"pythonpath={tmp_path} {ROOT} {ROOT / 'tests'} {ROOT / 'scripts'}"
     command = [sys.executable, "-m", "pytest", "-o", paths, "--device", "meta"]
     output = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path).stdout
-    assert "1 passed, 1 skipped" in output, output
+    assert "1 passed, 2 skipped" in output, output
