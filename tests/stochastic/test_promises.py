@@ -255,14 +255,15 @@ def test_one_odd_batch_does_not_stall_the_others(odd, at):
 @pytest.mark.parametrize(
     "loss", [lambda out, y: out - y, lambda out, y: losses.cross_entropy(out, y.argmax(1))]
 )
-def test_a_step_that_renews_no_factor_waits_at_most_three_times(projection, loss):
+def test_a_step_that_renews_no_factor_waits_once_unless_a_trial_fails(projection, loss):
     model, optimizer, x, y = stateful(torch.float32, projection=projection)
     waits = []
     for a, b in batches(x, y, 32, 31):
         with emulation.Accelerator() as device:
             optimizer.step(lambda a=a, b=b: loss(model(a), b))
-        waits.append(device.waits.total())
-    assert 1 <= min(waits[17:]) <= max(waits[17:]) <= 3
+        waits.append((device.waits.total(), optimizer.last_step.rejections))
+    per_rejection = 3 if projection is torch.triu else 2  # A function's result is checked too.
+    assert all(1 <= count <= 1 + per_rejection * rejections for count, rejections in waits[17:])
 
 
 @pytest.mark.parametrize("device", [emulation.mps, lambda: torch.device("meta")])
