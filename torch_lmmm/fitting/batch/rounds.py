@@ -237,8 +237,11 @@ class Batch:
         is_flat = convergence.are_flat(models.x, models.columns, models.norm, eps)
         if len(places := which((status == CONVERGED) & is_flat.any(0) & (models.norm > 0))):
             status[places[lies_on_plateau(family, models[places], eps)]] = STALLED
-        if family.size <= TUNED.narrow_fit and len(places := which(status == CONVERGED)):
-            status[places[has_collapsed(family, models[places], eps)]] = STALLED
+        may_collapse = (status == CONVERGED) & (models.norm > 0)
+        if family.size <= TUNED.narrow_fit and may_collapse.any():
+            may_collapse &= has_loose_entry(models, eps)
+            if len(places := which(may_collapse)):
+                status[places[has_collapsed(family, models[places], eps)]] = STALLED
         if self._is_wider:
             status.masked_fill_((status == CONVERGED) & lacks_digits(models, eps), STALLED)
         return status.masked_fill(~is_finite, NOT_FINITE)
@@ -329,19 +332,18 @@ def lacks_digits(at: Models, eps: float) -> Tensor:
     return is_lost.any(0) & (TUNED.exact_ulps[1] * eps * output < 1) & (not len(at.sums))
 
 
-def has_collapsed(family: Family, models: Models, eps: float) -> Tensor:
+def has_loose_entry(models: Models, eps: float) -> Tensor:
     own_parts = models.triangle.diagonal().T.abs() * models.columns
-    result = convergence.has_loose_entry(models.x, models.columns, own_parts, models.norm, eps)
-    if len(suspects := which(result := result & (models.norm > 0))):
-        at, residuals = models[suspects], family.residuals(models.fits[suspects])
+    return convergence.has_loose_entry(models.x, models.columns, own_parts, models.norm, eps)
 
-        def difference_at(move: Tensor) -> Tensor:
-            return at.compare(residuals, at.retracted(at.x + move))[1]
 
-        allowed = _probe_allowance(at, eps)
-        found = convergence.are_collapsed(at.x, at.residual, difference_at, allowed, eps)
-        result[suspects] = found.any(0)
-    return result
+def has_collapsed(family: Family, at: Models, eps: float) -> Tensor:
+    residuals, allowed = family.residuals(at.fits), _probe_allowance(at, eps)
+
+    def difference_at(move: Tensor) -> Tensor:
+        return at.compare(residuals, at.retracted(at.x + move))[1]
+
+    return convergence.are_collapsed(at.x, at.residual, difference_at, allowed, eps).any(0)
 
 
 def lies_on_plateau(family: Family, at: Models, eps: float) -> Tensor:
