@@ -46,12 +46,9 @@ def check_convergence(linearization: Linearization, is_dense: bool, is_thorough:
         )
     if is_exact or not is_thorough:
         return Check()
-    check = _undamped_check(linearization, is_dense)
-    return (
-        check
-        if check.reason
-        else Check(_kink_check(linearization) or _collapse_check(linearization))
-    )
+    if (check := _undamped_check(linearization, is_dense)).reason:
+        return check
+    return Check(_kink_check(linearization) or _collapse_check(linearization))
 
 
 def _lacks_digits(at: Linearization) -> bool:
