@@ -264,6 +264,7 @@ def test_a_step_that_renews_no_factor_waits_once_unless_a_trial_fails(projection
         waits.append((device.waits.total(), optimizer.last_step.rejections))
     per_rejection = 3 if projection is torch.triu else 2  # A function's result is checked too.
     assert all(1 <= count <= 1 + per_rejection * rejections for count, rejections in waits[17:])
+    assert max(count for count, _ in waits[17:]) <= 1 + per_rejection
 
 
 @pytest.mark.parametrize("device", [emulation.mps, lambda: torch.device("meta")])
